@@ -1,1 +1,45 @@
-//! x
+//! All that a wallet needs to submit a payment to Coopmint and to check the receipt.
+//!
+//! A [`Client`] sends transactions and gets one [`Receipt`] for each, accepted
+//! or not. A receipt is checked offline against a [`Trust`]: the chain, and the
+//! keys that may sign for it. `docs/protocol.md` gives every format.
+//!
+//! ```no_run
+//! use coopmint_protocol::{Chain, Client, Event, Trust};
+//!
+//! # fn pay(transaction: &[u8], mint_address: &str) -> Result<(), Box<dyn std::error::Error>> {
+//! let trust = Trust::lone_mint(Chain::regtest().id(), mint_address.parse()?);
+//! let mut client = Client::connect("127.0.0.1:18555", Some(trust))?;
+//! match client.submit(transaction)?.entry.event {
+//!     Event::Accepted { txid, height, .. } => println!("{txid} is in block {height}"),
+//!     other => println!("not accepted: {other:?}"),
+//! }
+//! # Ok(())
+//! # }
+//! ```
+
+mod chain;
+mod checkpoint;
+mod client;
+mod entry;
+pub mod frame;
+mod key;
+mod reason;
+mod receipt;
+pub mod text;
+mod units;
+mod wire;
+
+pub use chain::{Chain, ChainError, ChainId, Founder, Rules};
+pub use checkpoint::Checkpoint;
+pub use client::{Client, ClientError, Receiver, Sender};
+pub use coopmint_log::{Hash, LogIndex};
+pub use entry::{Entry, Event};
+pub use key::{KeyError, NodeKey, SigningKey};
+pub use reason::Reason;
+pub use receipt::{Level, Receipt, ReceiptError, ReceiptRun, Trust};
+pub use units::{Epoch, Height, Timestamp};
+pub use wire::DecodeError;
+
+/// The version that every entry, checkpoint, frame, receipt and chain file carries.
+const FORMAT_VERSION: u8 = 1;

@@ -1,0 +1,195 @@
+//! The chain file: the rules that all nodes of one network share.
+//!
+//! A [`Chain`] is always within limits, and its id commits to every rule, so
+//! two nodes with one id cannot disagree about validity.
+
+use std::collections::BTreeSet;
+use std::fmt;
+
+use bitcoin::{Amount, Network};
+use coopmint_log::Hash;
+use serde::{Deserialize, Serialize};
+
+use crate::wire::{self, DecodeError};
+use crate::{FORMAT_VERSION, Height, NodeKey};
+
+/// The hash of a chain's rules. Every signed message names it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct ChainId(pub Hash);
+
+impl fmt::Display for ChainId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// Why a chain file is refused.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ChainError {
+    /// Not TOML, or a setting is missing, unknown or of the wrong type.
+    #[error("{0}")]
+    Syntax(String),
+    /// Written by a later release.
+    #[error(transparent)]
+    Version(#[from] DecodeError),
+    /// A setting is out of range.
+    #[error("{0}")]
+    Range(&'static str),
+}
+
+/// A key that may sign for the chain from its start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Founder {
+    /// The founder's node key.
+    pub key: NodeKey,
+    /// Its weight in votes.
+    pub stake: u64,
+}
+
+/// The settings of a chain file. Start from [`Chain::rules`] to make new ones.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Rules {
+    format: u8,
+    /// What people call the chain.
+    pub name: String,
+    /// The four bytes that open its Bitcoin P2P messages.
+    #[serde(with = "wire::hex")]
+    pub magic: [u8; 4],
+    /// The Bitcoin network whose address prefixes it uses.
+    pub addresses: Network,
+    /// The genesis block's time, in seconds since 1970.
+    pub genesis_time: u32,
+    /// Blocks between halvings of the subsidy.
+    pub halving_interval: u32,
+    /// The most that a block may weigh.
+    pub max_block_weight: u64,
+    /// Transactions that pay less are free, and count against the free quota.
+    pub min_fee_sat_per_kvb: u32,
+    /// The share of a block that free transactions may fill.
+    pub free_percent: u8,
+    /// The keys that may sign. The first is the first mint. With none, any key may.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub founders: Vec<Founder>,
+}
+
+impl Rules {
+    fn check(&self) -> Result<(), ChainError> {
+        let require = |holds: bool, rule| holds.then_some(()).ok_or(ChainError::Range(rule));
+        let plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+        require(
+            (1..=64).contains(&self.name.len()) && self.name.chars().all(plain),
+            "name must be 1 to 64 letters, digits, dashes, dots or underscores",
+        )?;
+        require(
+            (1..=210_000).contains(&self.halving_interval),
+            "halving_interval must be from 1 to 210000, which keeps the supply within 21 million",
+        )?;
+        require(
+            (1_000_000..=1_000_000_000_000).contains(&self.max_block_weight),
+            "max_block_weight must be from 1000000 to 1000000000000",
+        )?;
+        require(self.free_percent <= 100, "free_percent must be from 0 to 100")?;
+        require(self.founders.len() <= 1000, "a chain has at most 1000 founders")?;
+        let keys: BTreeSet<_> = self.founders.iter().map(|founder| founder.key).collect();
+        require(keys.len() == self.founders.len(), "founders lists one key twice")?;
+        let stakes = 1..=Amount::MAX_MONEY.to_sat();
+        require(
+            self.founders.iter().all(|founder| stakes.contains(&founder.stake)),
+            "a founder's stake must be from 1 to 2100000000000000",
+        )
+    }
+
+    fn id(&self) -> ChainId {
+        let mut bytes = vec![self.format];
+        for text in [&*self.name, self.addresses.to_core_arg()] {
+            wire::put_len(&mut bytes, text.len());
+            bytes.extend(text.as_bytes());
+        }
+        bytes.extend(self.magic);
+        bytes.extend(self.genesis_time.to_le_bytes());
+        bytes.extend(self.halving_interval.to_le_bytes());
+        bytes.extend(self.max_block_weight.to_le_bytes());
+        bytes.extend(self.min_fee_sat_per_kvb.to_le_bytes());
+        bytes.push(self.free_percent);
+        wire::put_len(&mut bytes, self.founders.len());
+        for founder in &self.founders {
+            bytes.extend(founder.key.to_bytes());
+            bytes.extend(founder.stake.to_le_bytes());
+        }
+        ChainId(Hash(blake3::derive_key("coopmint chain id", &bytes)))
+    }
+}
+
+/// Checked [`Rules`] and their id.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Chain {
+    rules: Rules,
+    id: ChainId,
+}
+
+impl Chain {
+    /// Checks `rules`.
+    pub fn new(rules: Rules) -> Result<Chain, ChainError> {
+        rules.check()?;
+        Ok(Chain { id: rules.id(), rules })
+    }
+
+    /// Bitcoin Core's regtest, which stock Core can follow.
+    pub fn regtest() -> Chain {
+        let rules = Rules {
+            format: FORMAT_VERSION,
+            name: "regtest".into(),
+            magic: Network::Regtest.magic().to_bytes(),
+            addresses: Network::Regtest,
+            genesis_time: 1_296_688_602,
+            halving_interval: 150,
+            max_block_weight: 4_000_000,
+            min_fee_sat_per_kvb: 100,
+            free_percent: 5,
+            founders: Vec::new(),
+        };
+        Chain { id: rules.id(), rules }
+    }
+
+    /// Reads a chain file. A misspelt setting is an error.
+    pub fn from_toml(text: &str) -> Result<Chain, ChainError> {
+        let syntax = |error: toml::de::Error| ChainError::Syntax(error.to_string());
+        // The version comes first: a later format's settings would look misspelt.
+        let table: toml::Table = toml::from_str(text).map_err(syntax)?;
+        if let Some(format) = table.get("format").and_then(toml::Value::as_integer) {
+            wire::check_version(format.unsigned_abs())?;
+        }
+        Chain::new(toml::from_str(text).map_err(syntax)?)
+    }
+
+    /// The chain file's text.
+    pub fn to_toml(&self) -> String {
+        toml::to_string(&self.rules).expect("checked rules fit TOML's integers")
+    }
+
+    /// The chain's rules.
+    pub fn rules(&self) -> &Rules {
+        &self.rules
+    }
+
+    /// The chain's id.
+    pub fn id(&self) -> ChainId {
+        self.id
+    }
+
+    /// Whether this is regtest, perhaps with larger blocks or with founders.
+    pub fn is_regtest(&self) -> bool {
+        self.rules.magic == Network::Regtest.magic().to_bytes()
+    }
+
+    /// New coins in the block at `height`.
+    pub fn subsidy(&self, height: Height) -> Amount {
+        let halvings = height.0 / self.rules.halving_interval;
+        Amount::from_sat(Amount::from_int_btc(50).to_sat().checked_shr(halvings).unwrap_or(0))
+    }
+}

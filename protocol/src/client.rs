@@ -1,0 +1,225 @@
+//! A blocking client of the native protocol.
+
+use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::net::{Shutdown, TcpStream, ToSocketAddrs};
+use std::thread;
+use std::time::Duration;
+
+use crate::frame::{Cause, Frame, MAX_PAYLOAD_LEN, PREFIX_LEN, Welcome};
+use crate::{DecodeError, Level, Receipt, ReceiptError, ReceiptRun, Trust};
+
+const BUFFER_LEN: usize = 64 * 1024;
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Why a submission has no receipt. It is always safe to send the transaction again.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ClientError {
+    /// The connection failed.
+    #[error(transparent)]
+    Io(io::Error),
+    /// The node closed the connection without a word.
+    #[error("the node closed the connection")]
+    Closed,
+    /// The node did not answer in time.
+    #[error("the node did not answer in time")]
+    TimedOut,
+    /// The node closed the connection and said why.
+    #[error("the node closed the connection: {}", message.escape_debug())]
+    Refused {
+        /// Why.
+        cause: Cause,
+        /// The node's words.
+        message: String,
+    },
+    /// The transaction cannot be framed.
+    #[error("a transaction of {0} bytes is over the frame limit of {MAX_PAYLOAD_LEN}")]
+    TooLarge(usize),
+    /// The answer is not the native protocol.
+    #[error("the answer is not Coopmint's native protocol: {0}")]
+    Protocol(#[from] DecodeError),
+    /// A receipt fails its check.
+    #[error("the node sent a bad receipt: {0}")]
+    Receipt(#[from] ReceiptError),
+}
+
+impl From<io::Error> for ClientError {
+    fn from(error: io::Error) -> ClientError {
+        match error.kind() {
+            io::ErrorKind::UnexpectedEof => ClientError::Closed,
+            io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut => ClientError::TimedOut,
+            _ => ClientError::Io(error),
+        }
+    }
+}
+
+/// A connection that checks every receipt before returning it.
+#[derive(Debug)]
+pub struct Client {
+    sender: Sender,
+    receiver: Receiver,
+    welcome: Welcome,
+    trust: Trust,
+}
+
+impl Client {
+    /// Connects to a node's `--listen` address.
+    ///
+    /// Without `trust`, the client believes the node about its chain and its mint.
+    pub fn connect(node: impl ToSocketAddrs, trust: Option<Trust>) -> Result<Client, ClientError> {
+        let stream = TcpStream::connect(node)?;
+        stream.set_nodelay(true)?;
+        stream.set_read_timeout(Some(DEFAULT_TIMEOUT))?;
+        let writer = BufWriter::with_capacity(BUFFER_LEN, stream.try_clone()?);
+        let mut sender = Sender { stream: writer, frame: Vec::new() };
+        let reader = BufReader::with_capacity(BUFFER_LEN, stream);
+        let mut receiver = Receiver { stream: reader, frame: Vec::new() };
+
+        let chain_id = trust.as_ref().map(Trust::chain_id);
+        sender.send(&Frame::Hello { chain_id, level: Level::Final })?;
+        sender.flush()?;
+        let Frame::Welcome(welcome) = receiver.frame()? else {
+            return Err(DecodeError::Invalid("first frame").into());
+        };
+        let trust = trust.unwrap_or_else(|| Trust::lone_mint(welcome.chain_id, welcome.mint));
+        Ok(Client { sender, receiver, welcome: *welcome, trust })
+    }
+
+    /// Who the node says it is.
+    pub fn welcome(&self) -> &Welcome {
+        &self.welcome
+    }
+
+    /// What receipts are checked against.
+    pub fn trust(&self) -> &Trust {
+        &self.trust
+    }
+
+    /// Sets how long to wait for the node's next frame. The default is a minute.
+    pub fn set_timeout(&self, timeout: Option<Duration>) -> Result<(), ClientError> {
+        Ok(self.receiver.stream.get_ref().set_read_timeout(timeout)?)
+    }
+
+    /// Submits one transaction and waits for its receipt.
+    pub fn submit(&mut self, transaction: &[u8]) -> Result<Receipt, ClientError> {
+        self.sender.submit(transaction)?;
+        self.sender.flush()?;
+        Ok(self.receiver.checked_receipts(&self.trust, &[transaction])?.remove(0))
+    }
+
+    /// Submits transactions in order, so that they may spend each other, and waits for all.
+    pub fn submit_all<T: AsRef<[u8]> + Sync>(
+        &mut self,
+        transactions: &[T],
+    ) -> Result<Vec<Receipt>, ClientError> {
+        transactions.iter().try_for_each(|transaction| check_len(transaction.as_ref()))?;
+        let Client { sender, receiver, trust, .. } = self;
+        // The node stops reading from a client that does not read, so do both at once.
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                transactions.iter().try_for_each(|each| sender.submit(each.as_ref()))?;
+                sender.flush()
+            });
+            // If sending fails then so does receiving, with the node's reason if it gave one.
+            receiver.checked_receipts(trust, transactions).inspect_err(|_| receiver.close())
+        })
+    }
+
+    /// The two directions, for a pipeline of one's own. Receipts are then the caller's to check.
+    pub fn split(self) -> (Sender, Receiver) {
+        (self.sender, self.receiver)
+    }
+}
+
+fn check_len(transaction: &[u8]) -> Result<(), ClientError> {
+    match transaction.len() {
+        len if len > MAX_PAYLOAD_LEN => Err(ClientError::TooLarge(len)),
+        _ => Ok(()),
+    }
+}
+
+/// The sending half of a [`Client`].
+#[derive(Debug)]
+pub struct Sender {
+    stream: BufWriter<TcpStream>,
+    frame: Vec<u8>,
+}
+
+impl Sender {
+    /// Queues a transaction. It leaves when the buffer fills, or on [`Sender::flush`].
+    pub fn submit(&mut self, transaction: &[u8]) -> Result<(), ClientError> {
+        check_len(transaction)?;
+        self.send(&Frame::Submit(transaction))
+    }
+
+    /// Sends what is queued.
+    pub fn flush(&mut self) -> Result<(), ClientError> {
+        Ok(self.stream.flush()?)
+    }
+
+    fn send(&mut self, frame: &Frame<'_>) -> Result<(), ClientError> {
+        self.frame.clear();
+        frame.encode(&mut self.frame);
+        Ok(self.stream.write_all(&self.frame)?)
+    }
+}
+
+/// The receiving half of a [`Client`].
+#[derive(Debug)]
+pub struct Receiver {
+    stream: BufReader<TcpStream>,
+    frame: Vec<u8>,
+}
+
+impl Receiver {
+    /// Waits for the next answers, which are not yet checked.
+    pub fn receive(&mut self) -> Result<ReceiptRun, ClientError> {
+        loop {
+            match self.frame()? {
+                Frame::Receipts(run) => return Ok(*run),
+                Frame::Unknown(_) => {}
+                _ => return Err(DecodeError::Invalid("frame for this point").into()),
+            }
+        }
+    }
+
+    /// Ends the connection in both directions, which also wakes a blocked [`Sender`].
+    pub fn close(&self) {
+        // An error means that it is closed already.
+        let _ = self.stream.get_ref().shutdown(Shutdown::Both);
+    }
+
+    fn checked_receipts(
+        &mut self,
+        trust: &Trust,
+        transactions: &[impl AsRef<[u8]>],
+    ) -> Result<Vec<Receipt>, ClientError> {
+        let mut receipts = Vec::with_capacity(transactions.len());
+        while receipts.len() < transactions.len() {
+            let run = self.receive()?;
+            run.check(trust)?;
+            for receipt in run.receipts()? {
+                let sent = transactions.get(receipts.len());
+                if !sent.is_some_and(|transaction| receipt.is_for(transaction.as_ref())) {
+                    return Err(DecodeError::Invalid("receipt: it is for another payment").into());
+                }
+                receipts.push(receipt);
+            }
+        }
+        Ok(receipts)
+    }
+
+    fn frame(&mut self) -> Result<Frame<'_>, ClientError> {
+        self.frame.resize(PREFIX_LEN, 0);
+        self.stream.read_exact(&mut self.frame)?;
+        let len = Frame::measure(&self.frame, MAX_PAYLOAD_LEN)?.ok_or(DecodeError::Truncated)?;
+        self.frame.resize(len, 0);
+        self.stream.read_exact(&mut self.frame[PREFIX_LEN..])?;
+        match Frame::decode(&self.frame)? {
+            Frame::Goodbye { cause, message } => {
+                Err(ClientError::Refused { cause, message: message.into() })
+            }
+            frame => Ok(frame),
+        }
+    }
+}

@@ -1,0 +1,222 @@
+//! Receipts, and how they are checked offline.
+
+use std::fmt;
+
+use bitcoin::hashes::Hash as _;
+use bitcoin::{Transaction, Wtxid};
+use coopmint_log::{Hash, InclusionProof, LogIndex, RangeProof, body_hash, leaf_hash};
+use serde::{Deserialize, Serialize};
+
+use crate::wire::{self, DecodeError};
+use crate::{Chain, ChainId, Checkpoint, Entry, Event, FORMAT_VERSION, NodeKey};
+
+/// How firm a receipt is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Level {
+    /// The mint has made the entry durable and signed for it.
+    Accepted,
+    /// The entry can never change. With one mint, accepted is final.
+    Final,
+}
+
+impl fmt::Display for Level {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Level::Accepted => "accepted",
+            Level::Final => "final",
+        })
+    }
+}
+
+/// Why a receipt proves nothing.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum ReceiptError {
+    /// The text is not a receipt.
+    #[error("not a receipt: {0}")]
+    Syntax(String),
+    /// Written by a later release.
+    #[error(transparent)]
+    Version(#[from] DecodeError),
+    /// It belongs to another chain.
+    #[error("it is for chain {found}, not {expected}")]
+    WrongChain {
+        /// The trusted chain.
+        expected: ChainId,
+        /// The receipt's.
+        found: ChainId,
+    },
+    /// It is signed by a key that is not trusted.
+    #[error("it is signed by {0}, which is not a mint of this chain")]
+    WrongSigner(String),
+    /// The checkpoint was altered or forged.
+    #[error("the checkpoint's signature is invalid")]
+    Signature,
+    /// The entry or its proof was altered.
+    #[error("the proof does not lead from the entry to the checkpoint's root")]
+    Proof,
+    /// It claims more than it shows.
+    #[error("it claims to be final without a valid certificate")]
+    NotFinal,
+}
+
+/// A chain, and the keys whose checkpoints count on it.
+#[derive(Clone, Debug)]
+pub struct Trust {
+    chain_id: ChainId,
+    mints: Vec<NodeKey>,
+}
+
+impl Trust {
+    /// Trusts the one mint of a chain.
+    pub fn lone_mint(chain_id: ChainId, mint: NodeKey) -> Trust {
+        Trust { chain_id, mints: vec![mint] }
+    }
+
+    /// Trusts the founders that a chain file names, if it names any.
+    pub fn founders(chain: &Chain) -> Option<Trust> {
+        let mints: Vec<_> = chain.rules().founders.iter().map(|founder| founder.key).collect();
+        (!mints.is_empty()).then(|| Trust { chain_id: chain.id(), mints })
+    }
+
+    /// The trusted chain.
+    pub fn chain_id(&self) -> ChainId {
+        self.chain_id
+    }
+
+    /// Checks that a trusted key signed `checkpoint` for the trusted chain.
+    pub fn check(&self, checkpoint: &Checkpoint) -> Result<(), ReceiptError> {
+        let (expected, found) = (self.chain_id, checkpoint.chain_id);
+        if found != expected {
+            Err(ReceiptError::WrongChain { expected, found })
+        } else if !self.mints.contains(&checkpoint.signer) {
+            Err(ReceiptError::WrongSigner(checkpoint.signer.to_string()))
+        } else if !checkpoint.is_signed() {
+            Err(ReceiptError::Signature)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn check_at(&self, level: Level, checkpoint: &Checkpoint) -> Result<(), ReceiptError> {
+        self.check(checkpoint)?;
+        // Only a lone mint's own signature makes an entry final.
+        if level == Level::Final && self.mints.len() > 1 {
+            return Err(ReceiptError::NotFinal);
+        }
+        Ok(())
+    }
+}
+
+/// An entry, its inclusion proof and a checkpoint. Believe none of it before [`Receipt::check`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Receipt {
+    format: u8,
+    /// How firm it is.
+    pub level: Level,
+    /// The entry's place in the ledger.
+    pub index: LogIndex,
+    /// The mint's verdict.
+    pub entry: Entry,
+    /// The BLAKE3 hash of the entry's body.
+    pub body_hash: Hash,
+    /// The path from the entry to the checkpoint's root.
+    pub proof: InclusionProof,
+    /// The mint's signed word.
+    pub checkpoint: Checkpoint,
+    /// The votes that make the checkpoint final. A lone mint needs none.
+    #[serde(with = "wire::hex")]
+    pub certificate: Vec<u8>,
+}
+
+impl Receipt {
+    /// Checks the signature, the proof and the level. Needs no network.
+    pub fn check(&self, trust: &Trust) -> Result<(), ReceiptError> {
+        wire::check_version(self.format.into())?;
+        trust.check_at(self.level, &self.checkpoint)?;
+        let leaf = leaf_hash(&self.entry.encode(), &self.body_hash);
+        let head = self.checkpoint.head();
+        self.proof.verify(self.index, &leaf, &head).map_err(|_| ReceiptError::Proof)
+    }
+
+    /// Whether this is the verdict on `transaction`, or on the same one with another witness.
+    pub fn is_for(&self, transaction: &[u8]) -> bool {
+        match self.entry.event {
+            Event::Accepted { txid, .. } => {
+                body_hash(transaction) == self.body_hash
+                    || bitcoin::consensus::deserialize::<Transaction>(transaction)
+                        .is_ok_and(|decoded| decoded.compute_txid() == txid)
+            }
+            Event::Rejected { hash, .. } => Wtxid::hash(transaction) == hash,
+            Event::Seal { .. } | Event::EpochStart { .. } => false,
+        }
+    }
+
+    /// Reads a receipt file.
+    pub fn from_json(text: &str) -> Result<Receipt, ReceiptError> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            format: u64,
+        }
+        let syntax = |error: serde_json::Error| ReceiptError::Syntax(error.to_string());
+        wire::check_version(serde_json::from_str::<Versioned>(text).map_err(syntax)?.format)?;
+        serde_json::from_str(text).map_err(syntax)
+    }
+
+    /// The text of a receipt file.
+    pub fn to_json(&self) -> String {
+        serde_json::to_string_pretty(self).expect("a receipt has only string keys")
+    }
+}
+
+/// The receipts of consecutive entries, sharing one checkpoint and one proof.
+///
+/// This is how receipts travel: 96 bytes each, and one signature to check for all.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ReceiptRun {
+    /// How firm they are.
+    pub level: Level,
+    /// The first entry's place in the ledger.
+    pub first: LogIndex,
+    /// The entries, each with the hash of its body.
+    pub entries: Vec<(Entry, Hash)>,
+    /// What joins them to the checkpoint's root.
+    pub proof: RangeProof,
+    /// The mint's signed word.
+    pub checkpoint: Checkpoint,
+    /// The votes that make the checkpoint final. A lone mint needs none.
+    pub certificate: Vec<u8>,
+}
+
+impl ReceiptRun {
+    /// Checks every receipt of the run at once.
+    pub fn check(&self, trust: &Trust) -> Result<(), ReceiptError> {
+        trust.check_at(self.level, &self.checkpoint)?;
+        let head = self.checkpoint.head();
+        self.proof.verify(self.first, &self.leaves(), &head).map_err(|_| ReceiptError::Proof)
+    }
+
+    /// One receipt per entry, each of which stands alone.
+    pub fn receipts(&self) -> Result<Vec<Receipt>, ReceiptError> {
+        let proofs = self.proof.split(self.first, &self.leaves(), self.checkpoint.size);
+        let proofs = proofs.map_err(|_| ReceiptError::Proof)?;
+        let receipt = |((&(entry, body_hash), proof), index)| Receipt {
+            format: FORMAT_VERSION,
+            level: self.level,
+            index: LogIndex(index),
+            entry,
+            body_hash,
+            proof,
+            checkpoint: self.checkpoint,
+            certificate: self.certificate.clone(),
+        };
+        let indexes = self.first.0..self.checkpoint.size.0;
+        Ok(self.entries.iter().zip(proofs).zip(indexes).map(receipt).collect())
+    }
+
+    fn leaves(&self) -> Vec<Hash> {
+        self.entries.iter().map(|(entry, body)| leaf_hash(&entry.encode(), body)).collect()
+    }
+}
