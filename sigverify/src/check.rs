@@ -35,21 +35,13 @@ impl Check {
 
     fn libsecp_verify(&self) -> Result<(), secp256k1::Error> {
         match self {
-            Check::Ecdsa {
-                key,
-                message,
-                signature,
-            } => {
+            Check::Ecdsa { key, message, signature } => {
                 let mut signature = ecdsa::Signature::from_compact(signature)?;
                 signature.normalize_s();
                 let key = PublicKey::from_slice(key)?;
                 SECP256K1.verify_ecdsa(&Message::from_digest(*message), &signature, &key)
             }
-            Check::Schnorr {
-                key,
-                message,
-                signature,
-            } => {
+            Check::Schnorr { key, message, signature } => {
                 let signature = schnorr::Signature::from_slice(signature)?;
                 let key = XOnlyPublicKey::from_slice(key)?;
                 SECP256K1.verify_schnorr(&signature, &Message::from_digest(*message), &key)
