@@ -1,0 +1,13 @@
+//! Servers run as child processes, and the folders that they write to.
+//!
+//! Nothing made here outlives its owner, even one that is killed: a child dies
+//! with its parent, and a scratch folder is then removed.
+
+mod bitcoind;
+mod child;
+mod node;
+mod scratch;
+
+pub use bitcoind::Bitcoind;
+pub use node::NodeProcess;
+pub use scratch::Scratch;
