@@ -15,7 +15,8 @@ use crate::{Error, Flaw};
 
 const MAGIC: &[u8; 8] = b"CMLOGMRK";
 const SLOT_DISTANCE: u64 = 4096;
-pub(crate) const MARK_FILE_LEN: u64 = SLOT_DISTANCE + 56;
+/// Reading this much of the file covers both slots.
+pub(crate) const MAX_MARK_FILE_LEN: u64 = 2 * SLOT_DISTANCE;
 
 /// What is going on in a folder.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -8,7 +8,7 @@ use std::io::ErrorKind;
 
 use super::folder::{Folder, Handle, Lock, read_start};
 use crate::Error;
-use crate::format::mark::{MARK_FILE_LEN, Mark};
+use crate::format::mark::{MAX_MARK_FILE_LEN, Mark};
 
 /// The mark, open for writing.
 pub(crate) struct MarkFile {
@@ -31,7 +31,8 @@ impl MarkFile {
         };
         // This waits only for read-only views that are being opened.
         file.0.lock().map_err(Error::io("lock", &path))?;
-        let (mark, serial) = Mark::decode_file(&path, &read_start(&file.0, &path, MARK_FILE_LEN)?)?;
+        let (mark, serial) =
+            Mark::decode_file(&path, &read_start(&file.0, &path, MAX_MARK_FILE_LEN)?)?;
         // No segment may be durable without the mark, whichever run created it.
         folder.sync()?;
         Ok(Self { handle: folder.open(path)?, mark, serial, _presence: file })
@@ -73,7 +74,7 @@ impl Observed {
             Err(TryLockError::WouldBlock) => true,
             Err(TryLockError::Error(cause)) => return Err(Error::io("lock", &path)(cause)),
         };
-        let (mark, _) = Mark::decode_file(&path, &read_start(&file.0, &path, MARK_FILE_LEN)?)?;
+        let (mark, _) = Mark::decode_file(&path, &read_start(&file.0, &path, MAX_MARK_FILE_LEN)?)?;
         Ok(Self { mark, has_writer, _lock: file })
     }
 }
