@@ -7,7 +7,10 @@ mod bitcoind;
 mod child;
 mod node;
 mod scratch;
+mod usage;
 
 pub use bitcoind::Bitcoind;
 pub use node::NodeProcess;
 pub use scratch::Scratch;
+pub use usage::Memory;
+pub(crate) use usage::{allow_open_files, cpu_time};

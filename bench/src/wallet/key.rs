@@ -12,7 +12,7 @@ use bitcoin::{
     Address, Amount, CompressedPublicKey, Network, ScriptBuf, Transaction, TxOut, Witness,
 };
 use secp256k1::constants::{GENERATOR_X, GENERATOR_Y};
-use secp256k1::{Message, PublicKey, SECP256K1, Scalar, SecretKey, XOnlyPublicKey};
+use secp256k1::{Message, PublicKey, SECP256K1, Scalar, SecretKey, XOnlyPublicKey, schnorr};
 
 const ALL: EcdsaSighashType = EcdsaSighashType::All;
 const IN_RANGE: &str = "the input is the transaction's, and its script suits its key";
@@ -123,7 +123,7 @@ impl Key {
             }
             Kind::P2tr => {
                 let digest = cache.taproot_key_spend_signature_hash(index, &prevouts, default);
-                witness_only(&[&self.schnorr(digest.expect(IN_RANGE))])
+                witness_only(&[&self.schnorr(digest.expect(IN_RANGE)).serialize()])
             }
             Kind::P2pkh => {
                 let digest = cache.legacy_signature_hash(index, script_pubkey, ALL.to_u32());
@@ -142,7 +142,7 @@ impl Key {
                 let digest =
                     cache.taproot_script_spend_signature_hash(index, &prevouts, hash, default);
                 let control = self.tree().control_block(&leaf).expect("the leaf is in the tree");
-                let signature = self.schnorr(digest.expect(IN_RANGE));
+                let signature = self.schnorr(digest.expect(IN_RANGE)).serialize();
                 witness_only(&[&signature, leaf.0.as_bytes(), &control.serialize()])
             }
             Kind::Multisig => {
@@ -164,9 +164,9 @@ impl Key {
         bitcoin::ecdsa::Signature::sighash_all(self.secret.sign_ecdsa(digest.into())).to_vec()
     }
 
-    pub(crate) fn schnorr(&self, digest: impl Into<Message>) -> [u8; 64] {
+    pub(crate) fn schnorr(&self, digest: impl Into<Message>) -> schnorr::Signature {
         let pair = self.secret.keypair(SECP256K1);
-        SECP256K1.sign_schnorr_no_aux_rand(&digest.into(), &pair).serialize()
+        SECP256K1.sign_schnorr_no_aux_rand(&digest.into(), &pair)
     }
 
     fn x_only(&self) -> XOnlyPublicKey {

@@ -1,0 +1,137 @@
+//! One connection of a load: a thread that sends and a thread that receives.
+//!
+//! They tell each other how far they are over two channels. When either ends,
+//! its channel closes and the other follows, so no failure leaves one waiting.
+
+use std::iter::StepBy;
+use std::ops::Range;
+use std::sync::atomic::Ordering;
+use std::sync::mpsc;
+use std::thread;
+use std::time::Duration;
+
+use coopmint_protocol::{Client, ClientError, Receiver, Sender};
+
+use super::recording::{Answer, Sent, Transcript};
+use super::{Pace, Run, join};
+
+/// The least time between an open loop's writes. What it adds to latency is counted.
+const TICK: Duration = Duration::from_micros(500);
+/// The most payments in one write, so that a sender far behind its schedule still sees `stop`.
+const MAX_BURST: usize = 1024;
+
+/// Runs connection number `position` to its end.
+pub(super) fn drive(
+    run: &Run<'_, '_>,
+    position: usize,
+    client: Client,
+) -> Result<Transcript, ClientError> {
+    let (sender, mut receiver) = client.split();
+    let (announce, announced) = mpsc::channel();
+    let (credit, credited) = mpsc::channel();
+    let outbound = Outbound { run, sender, announce, credited, sent: Vec::new() };
+    thread::scope(|scope| {
+        let sending = scope.spawn(move || outbound.send_all(position));
+        let answers = receive_all(run, &mut receiver, announced, credit);
+        if answers.is_err() {
+            run.stop.store(true, Ordering::Relaxed);
+        }
+        receiver.close();
+        let sent = join(sending);
+        // The receiver's error comes first, because it has the node's reason.
+        Ok(Transcript { answers: answers?, sent: sent? })
+    })
+}
+
+fn receive_all(
+    run: &Run<'_, '_>,
+    receiver: &mut Receiver,
+    announced: mpsc::Receiver<usize>,
+    credit: mpsc::Sender<usize>,
+) -> Result<Vec<Answer>, ClientError> {
+    let (mut answers, mut answered) = (Vec::new(), 0);
+    for sent in announced {
+        while answered < sent {
+            let receipts = receiver.receive()?;
+            let count = receipts.entries.len();
+            answers.push(Answer { at: run.start.elapsed(), receipts });
+            answered += count;
+            run.bar.inc(count as u64);
+            // A sender that has finished needs no credit.
+            let _ = credit.send(answered);
+        }
+    }
+    Ok(answers)
+}
+
+struct Outbound<'a, 'run> {
+    run: &'run Run<'a, 'run>,
+    sender: Sender,
+    /// How many payments have been sent, or are about to be.
+    announce: mpsc::Sender<usize>,
+    /// How many have been answered.
+    credited: mpsc::Receiver<usize>,
+    sent: Vec<Sent>,
+}
+
+impl Outbound<'_, '_> {
+    fn send_all(mut self, position: usize) -> Result<Vec<Sent>, ClientError> {
+        match self.run.load.pace {
+            Pace::Closed { window } => self.closed_loop(window.get())?,
+            Pace::Open { per_second } => self.open_loop(position, per_second)?,
+        }
+        Ok(self.sent)
+    }
+
+    /// Claims payments a burst at a time, so that a faster connection sends more of them.
+    fn closed_loop(&mut self, window: usize) -> Result<(), ClientError> {
+        let (burst, count) = (window.div_ceil(4).min(MAX_BURST), self.run.payments.len());
+        let mut answered = 0;
+        while !self.run.stop.load(Ordering::Relaxed) {
+            if self.sent.len() + burst > answered + window {
+                let Ok(credit) = self.credited.recv() else { break };
+                answered = credit;
+                continue;
+            }
+            let first = self.run.unclaimed.fetch_add(burst, Ordering::Relaxed);
+            if first >= count {
+                break;
+            }
+            let now = self.run.start.elapsed();
+            self.send((first..count.min(first + burst)).step_by(1), |_| now)?;
+        }
+        Ok(())
+    }
+
+    /// Payment `n` is due at `n / per_second`, and the connections take turns.
+    fn open_loop(&mut self, position: usize, per_second: f64) -> Result<(), ClientError> {
+        let (step, count) = (self.run.load.connections.get(), self.run.payments.len());
+        let due = |payment: usize| Duration::from_secs_f64(payment as f64 / per_second);
+        let (mut next, mut not_before) = (position, Duration::ZERO);
+        while next < count && !self.run.stop.load(Ordering::Relaxed) {
+            thread::sleep(due(next).max(not_before).saturating_sub(self.run.start.elapsed()));
+            let now = self.run.start.elapsed();
+            let overdue = (next..count).step_by(step).take_while(|&payment| due(payment) <= now);
+            let burst = overdue.take(MAX_BURST).count();
+            self.send((next..count.min(next + burst * step)).step_by(step), due)?;
+            next += burst * step;
+            not_before = if burst < MAX_BURST { now + TICK } else { now };
+            self.credited.try_iter().for_each(drop);
+        }
+        Ok(())
+    }
+
+    fn send(
+        &mut self,
+        payments: StepBy<Range<usize>>,
+        since: impl Fn(usize) -> Duration,
+    ) -> Result<(), ClientError> {
+        // First, because the write may block until the receiver reads.
+        self.announce.send(self.sent.len() + payments.len()).map_err(|_| ClientError::Closed)?;
+        for payment in payments {
+            self.sent.push(Sent::new(payment, since(payment)));
+            self.sender.submit(self.run.payments.get(payment))?;
+        }
+        self.sender.flush()
+    }
+}

@@ -1,0 +1,177 @@
+//! One huge block, sealed by the clock while payments keep coming.
+//!
+//! A rehearsal at a tenth of the size gives the CPU per payment to compare with,
+//! and predicts how long the block takes to fill. Slots are multiples of the
+//! block interval since 1970, so the interval is set to the very time at which
+//! the seal is wanted: the next slot is then that time, and no run waits longer.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc;
+use std::thread;
+use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, Result, ensure};
+use coopmint_protocol::Height;
+use serde_json::json;
+
+use super::site::Site;
+use super::{Settings, mebibytes, micros_each, millis};
+use crate::{Load, Payments, Recording, Report, Target, progress};
+
+const REHEARSAL_DIVISOR: u32 = 10;
+/// Unless a rate is given, the steady load is this share of the rehearsal's peak.
+const STEADY_SHARE: f64 = 0.25;
+/// The steady load starts this long before the slot, and ends as long after the seal.
+const SEAL_MARGIN: Duration = Duration::from_secs(2);
+const MAX_SEAL_DELAY: Duration = Duration::from_secs(10);
+const SNAPSHOT_MARGIN: Duration = Duration::from_millis(250);
+/// The steady load has payments for a snapshot that is written as slowly as this.
+const SLOWEST_COINS_PER_SECOND: f64 = 500_000.0;
+/// For the node to stop, to go quiet twice and to drain its window, whatever the size.
+const FIXED_ALLOWANCE: Duration = Duration::from_secs(3);
+const POLL_INTERVAL: Duration = Duration::from_millis(2);
+
+/// What a run of a tenth the size took.
+struct Rehearsal {
+    acked_per_second: f64,
+    cpu_us_per_payment: f64,
+    /// The restart and the load together.
+    elapsed: Duration,
+}
+
+pub(super) fn run(settings: &Settings) -> Result<Report> {
+    let rehearsal = Site::start(settings, &[])?.run(|site| rehearse(settings, site));
+    let rehearsal = rehearsal.context("the run of a tenth the size")?;
+    Site::start(settings, &[])?.run(|site| measure(settings, site, &rehearsal))
+}
+
+fn rehearse(settings: &Settings, site: &mut Site<'_>) -> Result<Rehearsal> {
+    let count = settings.count.div_ceil(REHEARSAL_DIVISOR as usize);
+    let workload = site.target.prepare(settings.mix, count)?;
+    site.snapshot()?;
+    let restart = site.restart(&[])?;
+    let (recording, cpu) = fill(settings, &site.target, workload.payments(), None)?;
+    let tally = recording.check(site.target.trust())?;
+    tally.require_all_acked()?;
+    Ok(Rehearsal {
+        acked_per_second: tally.acked_per_second(),
+        cpu_us_per_payment: micros_each(cpu, tally.acked()),
+        elapsed: restart + Duration::from_secs_f64(count as f64 / tally.acked_per_second()),
+    })
+}
+
+fn measure(settings: &Settings, site: &mut Site<'_>, rehearsal: &Rehearsal) -> Result<Report> {
+    let rate = settings.rate.unwrap_or((STEADY_SHARE * rehearsal.acked_per_second).ceil());
+    let across_seal = (rate * (2 * SEAL_MARGIN + MAX_SEAL_DELAY).as_secs_f64()) as usize;
+    let snapshot_seconds = 5.0 + 2.0 * settings.count as f64 / SLOWEST_COINS_PER_SECOND;
+    let across_snapshot = (rate * snapshot_seconds) as usize;
+    let workload =
+        site.target.prepare(settings.mix, settings.count + across_seal + across_snapshot)?;
+    let mut payments = workload.payments();
+
+    site.snapshot()?;
+    let allowed = (rehearsal.elapsed * REHEARSAL_DIVISOR).mul_f64(settings.slack);
+    let slot = schedule_seal(site, allowed + FIXED_ALLOWANCE + SEAL_MARGIN)?;
+    let (target, steady_from) = (&site.target, slot - SEAL_MARGIN);
+    let height = target.status()?.height.plus(1);
+    let (bulk_run, cpu) = fill(settings, target, payments.take(settings.count), Some(steady_from))?;
+    let spare = until(steady_from);
+    thread::sleep(spare);
+
+    let steady = settings.open_loop(target, rate)?;
+    let sealed = steady.run_during(payments.take(across_seal), || watch_seal(target, height, slot));
+    let (seal_run, seal_delay) = sealed.context("the load across the seal")?;
+    let (snapshot_run, (snapshot_bytes, snapshot_time)) = snapshot_under(&steady, site, payments)?;
+
+    let check = |run: &Recording<'_>| run.check(target.trust());
+    let (bulk, seal, snapshot) = (check(&bulk_run)?, check(&seal_run)?, check(&snapshot_run)?);
+    let audit = target.audit(&[&bulk_run, &seal_run, &snapshot_run])?;
+    let block = audit.blocks.iter().find(|(at, _)| *at == height);
+    let (_, block) = block.with_context(|| format!("no receipt names block {height}"))?;
+    let (cpu_us, tenth_us) = (micros_each(cpu, bulk.acked()), rehearsal.cpu_us_per_payment);
+
+    let mut report = Report::on(target)?;
+    report.add("kind", "kind", settings.mix.to_string());
+    report.add_outcomes([&bulk, &seal, &snapshot], &audit);
+    report.add("block_payments", "payments in the block", block.payments);
+    report.add("acked_per_s", "filled at, per second", bulk.acked_per_second());
+    report.add("spare_s", "filled with time to spare, s", spare.as_secs_f64());
+    report.add("node_cpu_us_per_tx", "node CPU per payment, µs", cpu_us);
+    report.add("tenth_cpu_us_per_tx", "at a tenth the size, µs", tenth_us);
+    report.add("cpu_over_tenth", "full size over a tenth", cpu_us / tenth_us);
+    report.add("steady_per_s", "steady load, per second", rate);
+    report.add("seal_delay_ms", "from slot to seal, ms", millis(seal_delay));
+    report.add("seal_p99_ms", "ack p99 across the seal, ms", seal.latency_ms(0.99));
+    report.add("seal_max_ms", "slowest across the seal, ms", seal.latency_ms(1.0));
+    report.add("snapshot_mib", "snapshot, MiB", mebibytes(snapshot_bytes));
+    report.add("snapshot_s", "snapshot written in, s", snapshot_time.as_secs_f64());
+    report.add("snapshot_p99_ms", "ack p99 across the snapshot, ms", snapshot.latency_ms(0.99));
+    report.add("snapshot_max_ms", "slowest across the snapshot, ms", snapshot.latency_ms(1.0));
+    report.add("merkle_root", "Merkle root, recomputed", block.header.merkle_root.to_string());
+    if bulk_run.sent() < settings.count || spare.is_zero() {
+        report.fault("the slot came before the block was full; raise --slack");
+    }
+    Ok(report)
+}
+
+/// Restarts the node so that its next slot is the first whole second after `delay`.
+fn schedule_seal(site: &mut Site<'_>, delay: Duration) -> Result<SystemTime> {
+    let seconds = (SystemTime::now() + delay).duration_since(UNIX_EPOCH)?.as_secs() + 1;
+    site.restart(&["--block-interval", &format!("{seconds}s")])?;
+    Ok(UNIX_EPOCH + Duration::from_secs(seconds))
+}
+
+/// Sends at the peak rate, until `deadline` at the latest. Also gives the node's CPU time.
+fn fill<'a>(
+    settings: &Settings,
+    target: &Target,
+    payments: Payments<'a>,
+    deadline: Option<SystemTime>,
+) -> Result<(Recording<'a>, Duration)> {
+    let (load, before) = (settings.closed_loop(target)?, target.settled_cpu()?);
+    let (stop, (filling, done)) = (&AtomicBool::new(false), mpsc::channel::<()>());
+    let recording = thread::scope(|scope| {
+        scope.spawn(move || {
+            // Either the time is up or the load is over.
+            let _ = done.recv_timeout(deadline.map_or(Duration::MAX, until));
+            stop.store(true, Ordering::Relaxed);
+        });
+        let _filling = filling;
+        load.run_until(payments, stop, progress::bar("filling", payments.len()))
+    })?;
+    Ok((recording, target.settled_cpu()?.saturating_sub(before)))
+}
+
+/// The time from `slot` until a client sees block `height`.
+fn watch_seal(target: &Target, height: Height, slot: SystemTime) -> Result<Duration> {
+    let is_sealed = || {
+        let tip: Height = serde_json::from_value(target.http().call("getblockcount", json!([]))?)?;
+        anyhow::Ok(tip >= height)
+    };
+    ensure!(until(slot).is_zero() || !is_sealed()?, "block {height} was sealed before its slot");
+    thread::sleep(until(slot));
+    let deadline = Instant::now() + MAX_SEAL_DELAY;
+    while !is_sealed()? {
+        ensure!(Instant::now() < deadline, "block {height} is {MAX_SEAL_DELAY:?} late");
+        thread::sleep(POLL_INTERVAL);
+    }
+    let delay = slot.elapsed().context("the system clock stepped back")?;
+    thread::sleep(SEAL_MARGIN);
+    Ok(delay)
+}
+
+fn snapshot_under<'a>(
+    load: &Load,
+    site: &Site<'_>,
+    payments: Payments<'a>,
+) -> Result<(Recording<'a>, (u64, Duration))> {
+    let snapshot = || {
+        thread::sleep(SNAPSHOT_MARGIN);
+        site.snapshot().inspect(|_| thread::sleep(SNAPSHOT_MARGIN))
+    };
+    load.run_during(payments, snapshot).context("the load across the snapshot")
+}
+
+fn until(time: SystemTime) -> Duration {
+    time.duration_since(SystemTime::now()).unwrap_or_default()
+}

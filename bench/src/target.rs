@@ -1,0 +1,176 @@
+//! The node under load, seen through its public interfaces alone.
+
+use std::collections::{BTreeSet, HashMap};
+use std::net::SocketAddr;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use bitcoin::Txid;
+use coopmint_protocol::{Client, Event, Hash, Height, HttpClient, NodeKey, Trust};
+use serde::Deserialize;
+use serde_json::json;
+
+use crate::block::{self, CheckedBlock};
+use crate::{Funding, Mix, NodeProcess, Recording, Wallet, Workload, progress};
+
+/// A node counts as quiet once it uses under a tenth of a core for this long.
+const QUIET: Duration = Duration::from_millis(100);
+const MAX_SETTLING: Duration = Duration::from_secs(5);
+
+/// The part of `/api/status` that benchmarks use.
+#[derive(Debug, Deserialize)]
+pub(crate) struct Status {
+    pub(crate) height: Height,
+    pub(crate) coins: u64,
+    pub(crate) sigverify: String,
+    pub(crate) transport: String,
+    pub(crate) cores: usize,
+    pub(crate) cpu_us: u64,
+}
+
+/// A regtest node to fund, to load and to audit.
+#[derive(Debug)]
+pub struct Target {
+    listen: SocketAddr,
+    http: HttpClient,
+    trust: Trust,
+    mint: NodeKey,
+    wallet: Wallet,
+}
+
+impl Target {
+    /// Attaches to a running node, and from then on trusts only the mint that it now names.
+    pub fn attach(listen: SocketAddr, http: &HttpClient) -> Result<Target> {
+        let client = Client::connect(listen, None);
+        let client = client.with_context(|| format!("cannot connect to {listen}"))?;
+        let (trust, mint) = (client.trust().clone(), client.welcome().mint);
+        Ok(Target { listen, http: http.clone(), trust, mint, wallet: Wallet::new(http) })
+    }
+
+    /// Attaches to a child process.
+    pub fn of(node: &NodeProcess) -> Result<Target> {
+        Target::attach(node.listen(), node.http())
+    }
+
+    /// What its receipts are checked against.
+    pub fn trust(&self) -> &Trust {
+        &self.trust
+    }
+
+    /// The key that signs its receipts.
+    pub fn mint(&self) -> NodeKey {
+        self.mint
+    }
+
+    pub(crate) fn listen(&self) -> SocketAddr {
+        self.listen
+    }
+
+    pub(crate) fn http(&self) -> &HttpClient {
+        &self.http
+    }
+
+    pub(crate) fn status(&self) -> Result<Status> {
+        serde_json::from_value(self.http.get("/api/status")?).context("the status is malformed")
+    }
+
+    /// The node's CPU time once its background work is done, so that a difference includes that.
+    pub(crate) fn settled_cpu(&self) -> Result<Duration> {
+        let cpu = || anyhow::Ok(Duration::from_micros(self.status()?.cpu_us));
+        let (start, mut before) = (Instant::now(), cpu()?);
+        loop {
+            thread::sleep(QUIET);
+            let after = cpu()?;
+            if after.saturating_sub(before) < QUIET / 10 || start.elapsed() > MAX_SETTLING {
+                return Ok(after);
+            }
+            before = after;
+        }
+    }
+
+    /// Makes `count` coins in sealed blocks, and signs a payment from each.
+    pub fn prepare(&self, mix: Mix, count: usize) -> Result<Workload> {
+        Ok(Workload::sign(&self.fund(mix, count)?))
+    }
+
+    /// Makes `count` coins in sealed blocks.
+    pub(crate) fn fund(&self, mix: Mix, count: usize) -> Result<Funding> {
+        let purse = self.wallet.mature_worth(Funding::cost(count))?;
+        let mut funding = Funding::new(mix, count, purse);
+        let mut client = Client::connect(self.listen, Some(self.trust.clone()))?;
+        let bar = progress::bar("funding", funding.len());
+        for block in &mut funding {
+            for receipt in client.submit_all(&block).context("funding failed")? {
+                if let Event::Rejected { reason, .. } = receipt.entry.event {
+                    bail!("a funding transaction was rejected as {reason}: {}", reason.meaning());
+                }
+            }
+            self.wallet.generate(1)?;
+            bar.inc(1);
+        }
+        Ok(funding)
+    }
+
+    /// Seals blocks until every one that a receipt names exists.
+    pub fn seal(&self, recordings: &[&Recording<'_>]) -> Result<()> {
+        if let Some(last) = heights(recordings).last() {
+            let missing = last.0.saturating_sub(self.status()?.height.0);
+            if missing > 0 {
+                self.wallet.generate(missing)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Seals and reads the blocks that the receipts name, and looks for every acked payment.
+    pub fn audit(&self, recordings: &[&Recording<'_>]) -> Result<Audit> {
+        self.seal(recordings)?;
+        let entries = || recordings.iter().flat_map(|recording| recording.entries());
+        let mut unseen = HashMap::with_capacity(entries().count());
+        for (entry, hash) in entries() {
+            if let Event::Accepted { txid, height, .. } = &entry.event {
+                unseen.insert(hash, (txid, *height));
+            }
+        }
+        let bar = progress::bar("auditing", unseen.len());
+        let mut blocks = Vec::new();
+        for height in heights(recordings) {
+            let block = self.read_block(height, |txid, hash| {
+                if unseen.get(hash) == Some(&(&txid, height)) {
+                    unseen.remove(hash);
+                    bar.inc(1);
+                }
+            });
+            blocks.push((height, block.with_context(|| format!("block {height} is bad"))?));
+        }
+        Ok(Audit { lost: unseen.len() as u64, blocks })
+    }
+
+    fn read_block(&self, height: Height, visit: impl FnMut(Txid, &Hash)) -> Result<CheckedBlock> {
+        let block = block::read(self.http.stream(&format!("/api/block/{height}"))?, visit)?;
+        let (hash, sealed) =
+            (block.header.block_hash(), self.http.call("getblockhash", json!([height]))?);
+        ensure!(json!(hash) == sealed, "its hash is {hash}, but the chain has {sealed}");
+        Ok(block)
+    }
+}
+
+/// What the sealed blocks show.
+#[derive(Debug)]
+pub struct Audit {
+    /// Acked payments whose bytes are not in the block that their receipt names.
+    pub lost: u64,
+    /// The blocks that receipts name, in order.
+    pub blocks: Vec<(Height, CheckedBlock)>,
+}
+
+fn heights(recordings: &[&Recording<'_>]) -> BTreeSet<Height> {
+    let mut heights = BTreeSet::new();
+    for (entry, _) in recordings.iter().flat_map(|recording| recording.entries()) {
+        if let Event::Accepted { height, .. } = entry.event {
+            heights.insert(height);
+        }
+    }
+    heights
+}
