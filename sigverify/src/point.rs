@@ -65,9 +65,9 @@ impl<L: Lanes> Jacobian<L> {
                     z = Wide::product(y, z).fold().doubled().carry();
 
                     let slope_squared = Wide::square(slope).fold();
-                    let shifted_x = Wide::product(x, yy2).fold().doubled(); // 4xy²
-                    let new_x = slope_squared - shifted_x.doubled();
-                    let run = (new_x - shifted_x).carry();
+                    let scaled_x = Wide::product(x, yy2).fold().doubled(); // 4xy²
+                    let new_x = slope_squared - scaled_x.doubled();
+                    let run = (new_x - scaled_x).carry();
                     let yyyy4 = Wide::square(yy2);
                     x = new_x.carry();
                     y = (-(Wide::product(slope, run) + yyyy4 + yyyy4).fold()).carry();
@@ -92,12 +92,12 @@ impl<L: Lanes> Jacobian<L> {
                 let dx_squared = dx.square();
                 self.z = self.z * dx;
                 let dx_cubed = dx_squared * dx;
-                let shifted_x = Wide::product(self.x, dx_squared).fold();
-                let new_x = Wide::square(dy).fold() - (dx_cubed.loose() + shifted_x.doubled());
-                let run = (shifted_x - new_x).carry();
-                let minus_shifted_y = Wide::product(minus_y, dx_cubed);
+                let scaled_x = Wide::product(self.x, dx_squared).fold();
+                let new_x = Wide::square(dy).fold() - (dx_cubed.loose() + scaled_x.doubled());
+                let run = (scaled_x - new_x).carry();
+                let minus_scaled_y = Wide::product(minus_y, dx_cubed);
                 self.x = new_x.carry();
-                self.y = (Wide::product(dy, run) + minus_shifted_y).fold().carry();
+                self.y = (Wide::product(dy, run) + minus_scaled_y).fold().carry();
             },
         );
     }

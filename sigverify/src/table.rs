@@ -58,10 +58,10 @@ impl<L: Lanes> KeyTable<L> {
         // Blending every entry in is cheaper than ten gather instructions.
         let index = L::from_fn(|lane| digit(lane).index() as u64);
         let Affine { mut x, mut y } = self.entries[0];
-        for (i, entry) in self.entries.iter().enumerate().skip(1) {
+        for i in 1..KEY_ENTRIES {
             let wanted = index.equals(i as u64);
-            x = Element::select(wanted, &entry.x, &x);
-            y = Element::select(wanted, &entry.y, &y);
+            x = Element::select(wanted, &self.entries[i].x, &x);
+            y = Element::select(wanted, &self.entries[i].y, &y);
         }
         Affine { x, y: y.negate_in(L::mask(|lane| digit(lane).is_negative())) }
     }

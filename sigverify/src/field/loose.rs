@@ -31,20 +31,14 @@ impl<L: Lanes> Loose<L> {
         Loose { limbs, weight }
     }
 
-    /// Multiplied by 2^`bits`, as is the weight.
-    #[inline(always)]
-    pub(crate) fn shifted(self, bits: u32) -> Self {
-        let mut limbs = self.limbs;
-        for limb in &mut limbs {
-            *limb = *limb << bits;
-        }
-        Self::new(limbs, self.weight << bits)
-    }
-
     /// Twice the value, and twice the weight.
     #[inline(always)]
     pub(crate) fn doubled(self) -> Self {
-        self.shifted(1)
+        let mut limbs = self.limbs;
+        for limb in &mut limbs {
+            *limb = *limb << 1;
+        }
+        Self::new(limbs, self.weight << 1)
     }
 
     /// Brings the limbs within the bounds of an [`Element`], from any weight.
