@@ -1,1 +1,35 @@
-//! x
+//! Coopmint's engine: Bitcoin's rules, the coins, the sequencer and block assembly.
+//!
+//! A [`Mint`] judges transactions on the threads that call it and orders them.
+//! Its [`Committer`] makes them durable and signs for them. The [`Ledger`] is
+//! what everyone else reads. There are no sockets here, no threads are started
+//! but `rayon`'s and the index store's, and time is passed in.
+//!
+//! This crate is a part of the `coopmint` program, not an interface of its own.
+
+mod blocks;
+mod coins;
+mod error;
+mod hashing;
+mod ledger;
+mod mint;
+mod order;
+mod replay;
+mod rules;
+mod schedule;
+#[doc(hidden)]
+pub mod stages;
+mod state;
+mod store;
+
+pub use blocks::{Block, Seal};
+pub use coins::{Coin, CoinScript, Origin};
+pub use error::{Error, Fault};
+pub use ledger::{Ledger, MerkleBranch, Options, Progress, Status, Task};
+pub use mint::{Committer, Counters, Mint, MintOptions};
+pub use order::Draft;
+pub use replay::audit::{Audit, audit};
+pub use schedule::Schedule;
+pub use store::backup::back_up;
+pub use store::snapshot::SnapshotInfo;
+pub use store::{has_ledger, read_log};

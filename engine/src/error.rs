@@ -1,0 +1,88 @@
+//! What can go wrong other than a bad transaction, which is a [`Reason`].
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use coopmint_protocol::{Epoch, Height, LogIndex, Reason};
+
+/// A failure of storage, of start-up, or of a ledger that is being checked.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// The log failed or is damaged.
+    #[error(transparent)]
+    Log(#[from] coopmint_log::Error),
+    /// A file other than the log failed.
+    #[error("{}: {cause}", path.display())]
+    Io {
+        /// The file.
+        path: PathBuf,
+        /// The failure.
+        cause: io::Error,
+    },
+    /// An entry breaks the rules.
+    #[error("ledger entry {index} is invalid: {fault}")]
+    Invalid {
+        /// The entry.
+        index: LogIndex,
+        /// The rule.
+        fault: Fault,
+    },
+    /// A stored checkpoint does not vouch for the stored entries.
+    #[error("the checkpoint at size {size} does not hold: {cause}")]
+    Checkpoint {
+        /// The size that it is stored at.
+        size: LogIndex,
+        /// What is wrong.
+        cause: String,
+    },
+    /// The entry's body has been pruned.
+    #[error("the body of ledger entry {0} is pruned")]
+    Pruned(LogIndex),
+    /// The ledger's history is pruned, and no snapshot stands in for it.
+    #[error("the ledger is pruned at entry {0} and no snapshot is usable: restore a backup")]
+    Unrecoverable(LogIndex),
+    /// The entry is not signed for yet.
+    #[error("the ledger has no entry {0}")]
+    NoEntry(LogIndex),
+    /// The transaction index cannot answer until it has been rebuilt.
+    #[error("the transaction index is being rebuilt: try again later")]
+    Reindexing,
+    /// This node's key may not write this ledger.
+    #[error("this ledger's mint is {0}, which is not this node's key")]
+    NotMint(String),
+    /// A new epoch must be later than the ledger's.
+    #[error("the ledger is in epoch {0} already: a new epoch needs a higher number")]
+    StaleEpoch(Epoch),
+    /// The node is stopping, or has failed.
+    #[error("the node is stopping")]
+    Stopped,
+}
+
+impl Error {
+    /// For `map_err`: attaches `path` to an I/O error.
+    pub(crate) fn at(path: &Path) -> impl Fn(io::Error) -> Error {
+        |cause| Error::Io { path: path.into(), cause }
+    }
+}
+
+/// The rule that a ledger entry breaks.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Fault {
+    /// The mint accepted what it should have rejected.
+    #[error("its transaction should have been rejected as {0}")]
+    Transaction(Reason),
+    /// The seal is not that of the block which the entries make.
+    #[error("it does not seal the block {0} that the ledger's entries make")]
+    Seal(Height),
+    /// Some other rule, named.
+    #[error("{0}")]
+    Entry(&'static str),
+}
+
+impl From<Reason> for Fault {
+    fn from(reason: Reason) -> Fault {
+        Fault::Transaction(reason)
+    }
+}

@@ -1,0 +1,124 @@
+//! The work that is kept off the ack path: block trees, the index, snapshots and pruning.
+//!
+//! Each `keep_*` method is a thread's whole job, and returns when the ledger closes.
+//! A failure here loses nothing, so it is logged and tried again.
+
+use std::fs;
+use std::time::Duration;
+
+use coopmint_protocol::{Entry, Event, Height, LogIndex};
+
+use super::Ledger;
+use crate::Error;
+use crate::order::Order;
+use crate::store::SNAPSHOT_DIR;
+use crate::store::snapshot::{self, SnapshotInfo};
+
+/// The second stands in if the newest is damaged.
+const SNAPSHOTS_KEPT: usize = 2;
+const RETRY_PAUSE: Duration = Duration::from_secs(5);
+
+/// What is known of the newest snapshot.
+#[derive(Default)]
+pub(super) struct Archive {
+    /// The ledger's length in bytes at its cut.
+    ledger_len: u64,
+    file_len: u64,
+}
+
+impl Archive {
+    pub(super) fn after(cut: &Order, file_len: u64) -> Archive {
+        Archive { ledger_len: cut.len, file_len }
+    }
+}
+
+impl Ledger {
+    /// Hashes unsealed blocks as they grow.
+    pub fn keep_assembled(&self) {
+        let mut seen = LogIndex(0);
+        self.repeat("assemble the open block", Duration::from_millis(50), || {
+            self.block_until(seen.next())?;
+            seen = self.size();
+            for draft in self.drafts() {
+                let durable = draft.entries.start..draft.entries.end.min(seen);
+                self.assembler.lock().advance(&self.log, draft.height, durable)?;
+            }
+            let tip = self.state.order.lock().tip;
+            self.assembler.lock().forget(tip);
+            Ok(())
+        });
+    }
+
+    /// Moves the index to disk, and rebuilds it if it is found damaged.
+    pub fn keep_indexed(&self) {
+        self.repeat("index transactions", Duration::from_millis(250), || {
+            while !self.signed.is_closed() && self.index.advance(&self.log)? {}
+            Ok(())
+        });
+    }
+
+    /// Writes snapshots when they are due, and prunes behind them.
+    pub fn keep_archived(&self) {
+        self.repeat("write a snapshot or prune", Duration::from_secs(1), || {
+            let archive = self.archive.lock();
+            let grown = self.state.order.lock().len - archive.ledger_len;
+            // In proportion to the coins, so that snapshots cost each payment the same at any size.
+            let due = grown >= self.options.snapshot_after.max(2 * archive.file_len);
+            drop(archive);
+            if due { self.write_snapshot().map(drop) } else { self.prune() }
+        });
+    }
+
+    fn repeat(&self, job: &str, pause: Duration, mut work: impl FnMut() -> Result<(), Error>) {
+        loop {
+            let pause = match work() {
+                Err(error) if !self.signed.is_closed() => {
+                    tracing::warn!("cannot {job}, and will try again: {error}");
+                    RETRY_PAUSE
+                }
+                _ => pause,
+            };
+            if self.pause(pause).is_err() {
+                return;
+            }
+        }
+    }
+
+    /// Writes a snapshot now, while payments go on, then prunes behind it.
+    pub fn write_snapshot(&self) -> Result<SnapshotInfo, Error> {
+        let mut archive = self.archive.lock();
+        let cut = self.state.cut();
+        let order = cut.order.clone();
+        self.block_until(order.next)?;
+        let last = order.next.0.checked_sub(1).ok_or(Error::NoEntry(order.next))?;
+        let checkpoint = self.checkpoint_covering(LogIndex(last))?;
+        let dir = self.options.data_dir.join(SNAPSHOT_DIR);
+        let stopping = || self.signed.is_closed();
+        let info = snapshot::write(&dir, cut, self.state.coins.salt(), checkpoint, stopping)?;
+        tracing::info!("wrote a snapshot of {} bytes at entry {}", info.len, info.log_size);
+        *archive = Archive::after(&order, info.len);
+        for old in snapshot::list(&dir)?.iter().skip(SNAPSHOTS_KEPT) {
+            fs::remove_file(&old.path).map_err(Error::at(&old.path))?;
+        }
+        drop(archive);
+        self.prune().map(|()| info)
+    }
+
+    /// Drops the transactions that neither a kept block nor a kept snapshot's replay needs.
+    fn prune(&self) -> Result<(), Error> {
+        let Some(keep) = self.options.keep_blocks else { return Ok(()) };
+        let _one_at_a_time = self.archive.lock();
+        let snapshots = snapshot::list(&self.options.data_dir.join(SNAPSHOT_DIR))?;
+        let Some(oldest) = snapshots.get(SNAPSHOTS_KEPT - 1) else { return Ok(()) };
+        let horizon = Height(self.tip().height.0.saturating_sub(keep));
+        // Replay needs the whole of each block that was unsealed at the snapshot's cut.
+        let blocks = self.state.blocks.read();
+        let done_with = blocks.all().iter().rev().find(|block| {
+            block.height <= horizon && block.seal < Some(oldest.log_size) && block.transactions > 1
+        });
+        let before = done_with.map_or(LogIndex(0), |block| block.entries.end);
+        drop(blocks);
+        let is_transaction = |entry: Entry| matches!(entry.event, Event::Accepted { .. });
+        Ok(self.log.prune(before, |header| !Entry::decode(header).is_ok_and(is_transaction))?)
+    }
+}

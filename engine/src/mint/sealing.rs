@@ -1,0 +1,79 @@
+//! Sealing a block without pausing payments.
+//!
+//! The block is first *closed*, which sends later payments to the next one. Its
+//! trees are then finished with no lock held that a payment needs, and the seal
+//! takes its place in the ledger like any other entry.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use bitcoin::Address;
+use bitcoin::consensus::serialize;
+use bitcoin::hashes::Hash;
+use coopmint_log::Batch;
+use coopmint_protocol::{Event, Timestamp};
+
+use super::Mint;
+use crate::Error;
+use crate::blocks::{Block, Seal};
+use crate::coins::Origin;
+use crate::order::Draft;
+use crate::rules::Tx;
+
+impl Mint {
+    /// Seals the next block, full or empty, and pays its reward to `reward`.
+    ///
+    /// The block's time is `now`, or the earliest that Bitcoin's rules allow if
+    /// that is later. It may be shown once the ledger is past its `seal` entry.
+    pub fn seal(&self, reward: &Address, now: Timestamp) -> Result<Block, Error> {
+        let _one_at_a_time = self.sealing.lock();
+        self.queue.wait_for_room()?;
+        let ledger = &self.ledger;
+        let draft = self.close();
+        ledger.block_until(draft.entries.end)?;
+        let entries = draft.entries.clone();
+        let trees = ledger.assembler.lock().advance(&ledger.log, draft.height, entries)?.clone();
+        assert_eq!(trees.txids.len() as u64, draft.transactions + 1);
+
+        let parent = ledger.state.blocks.read().tip().clone();
+        let time = now.seconds().max(parent.earliest_child_time());
+        let reward = reward.script_pubkey();
+        let seal = Seal::build(&ledger.chain, &parent, &trees, draft.fees, &reward, time);
+        let block = self.enter(&seal, &draft, now);
+        ledger.assembler.lock().forget(block.height);
+        ledger.keep_outline(&block, &trees, seal.coinbase.compute_txid().to_byte_array());
+        Ok(block)
+    }
+
+    fn close(&self) -> Draft {
+        let order = self.ledger.state.order.lock();
+        let draft = order.oldest_draft();
+        self.open_height.store(draft.height.plus(1).0, Relaxed);
+        draft
+    }
+
+    fn enter(&self, seal: &Seal, draft: &Draft, now: Timestamp) -> Block {
+        let state = &self.ledger.state;
+        let (body, coinbase) = (seal.encode(), serialize(&seal.coinbase));
+        let coinbase = Tx::parse(&coinbase).expect("it was just serialised");
+
+        let _changing = state.gate.read();
+        let mut order = state.order.lock();
+        let index = order.next;
+        let block = Block::new(seal, Some(index), draft, state.blocks.read().all().iter().rev());
+        order.seal(&block);
+        let event = Event::Seal { hash: block.hash, height: block.height };
+        let entry = order.stamp(event, body.len(), now);
+        self.backlog_full.store(false, Relaxed);
+        drop(order);
+
+        state.blocks.write().push(block.clone());
+        self.ledger.index.insert(coinbase.txid, index);
+        let origin = Origin { height: block.height, coinbase: true };
+        state
+            .coins
+            .outputs(&coinbase, origin)
+            .for_each(|(key, coin)| state.coins.insert(&key, &coin));
+        self.queue.push(Batch::new(index, [(entry.encode(), &body[..])]));
+        block
+    }
+}

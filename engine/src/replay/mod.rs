@@ -1,0 +1,99 @@
+//! Checking entries that someone else ordered, and bringing the state up to them.
+//!
+//! Restart and audit both come through here. A run of entries is first checked
+//! whole, changing nothing, and only then applied. Parsing, coin look-ups, scripts
+//! and updates run on all cores; only the bookkeeping in between is serial.
+
+pub(crate) mod audit;
+mod step;
+
+use std::ops::Range;
+
+use coopmint_log::{Reader, Record, Span, TreeHead, body_hash, leaf_hash};
+use coopmint_protocol::{Chain, LogIndex};
+use coopmint_sigverify::Verifier;
+use parking_lot::Mutex;
+use rayon::prelude::*;
+
+use crate::Error;
+use crate::blocks::Assembler;
+use crate::ledger::{Progress, Task};
+use crate::state::State;
+use step::Step;
+
+/// Bounds on one step, which bound its memory.
+const STEP_ENTRIES: u64 = 16_384;
+const STEP_BODY_LEN: usize = 8 << 20;
+
+/// How much of an entry is checked.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Rigour {
+    /// Every rule.
+    Full,
+    /// All but scripts and blocks' Merkle roots: for entries that this node has checked before.
+    Vouched,
+}
+
+/// What replay works on.
+#[derive(Clone, Copy)]
+pub(crate) struct Replay<'a> {
+    pub(crate) chain: &'a Chain,
+    pub(crate) log: &'a Reader,
+    pub(crate) state: &'a State,
+    pub(crate) assembler: &'a Mutex<Assembler>,
+    pub(crate) verifier: &'a Verifier,
+}
+
+impl Replay<'_> {
+    /// Replays the log from where the state is, up to `head`, proving each entry against it.
+    pub(crate) fn run(
+        self,
+        head: TreeHead,
+        rigour: Rigour,
+        progress: Progress<'_>,
+    ) -> Result<(), Error> {
+        let first = self.state.order.lock().next;
+        let mut next = first;
+        while next < head.size {
+            let span = self.log.span(next..head.size.min(LogIndex(next.0 + STEP_ENTRIES)))?;
+            let records = bounded(&span)?;
+            let end = LogIndex(next.0 + records.len() as u64);
+            self.prove(&records, next..end, &head)?;
+            Step::check(self, &records, rigour)?.apply(self);
+            next = end;
+            progress(Task::Replay, next.0 - first.0, head.size.0 - first.0);
+        }
+        Ok(())
+    }
+
+    /// Checksums catch accidents. This catches an edit whose checksum was mended.
+    fn prove(
+        self,
+        records: &[Record<'_>],
+        range: Range<LogIndex>,
+        head: &TreeHead,
+    ) -> Result<(), Error> {
+        let leaf = |record: &Record<'_>| {
+            leaf_hash(record.header, &record.body.map_or(record.body_hash, body_hash))
+        };
+        let leaves: Vec<_> = records.par_iter().with_min_len(256).map(leaf).collect();
+        let proof = self.log.range_proof(range.clone(), head.size)?;
+        proof.verify(range.start, &leaves, head).map_err(|_| Error::Checkpoint {
+            size: head.size,
+            cause: format!("an entry from {} to {} was altered", range.start, range.end.0 - 1),
+        })
+    }
+}
+
+fn bounded(span: &Span) -> Result<Vec<Record<'_>>, Error> {
+    let (mut records, mut body_len) = (Vec::new(), 0);
+    for record in span.iter() {
+        let record = record?;
+        body_len += record.body.map_or(0, <[u8]>::len);
+        records.push(record);
+        if body_len >= STEP_BODY_LEN {
+            break;
+        }
+    }
+    Ok(records)
+}

@@ -1,0 +1,58 @@
+//! Single stages of a payment's way, for benchmarks and fuzzers.
+
+use std::path::Path;
+
+use bitcoin::{TxOut, Txid};
+use coopmint_log::Reader;
+use coopmint_protocol::{Chain, Reason};
+use coopmint_sigverify::Verifier;
+
+use crate::Error;
+use crate::coins::{Coin, Coins, Origin};
+use crate::hashing::Salt;
+use crate::rules::{self, Output, Spend};
+use crate::store::snapshot;
+
+/// Parses a transaction and applies the rules that need no coins. Returns its id and weight.
+pub fn parse(bytes: &[u8]) -> Result<(Txid, usize), Reason> {
+    rules::parse(bytes).map(|tx| (tx.txid, tx.weight()))
+}
+
+/// Checks amounts, sigops and scripts of transactions, each given with one output per input.
+///
+/// Returns the number that are valid.
+pub fn verify(batch: &[(&[u8], &[TxOut])], verifier: &Verifier) -> usize {
+    let coin = |output: &TxOut| {
+        let output = Output { value: output.value, script: output.script_pubkey.as_bytes() };
+        Coin::new(output, Origin::default())
+    };
+    let spend = |&(bytes, spent): &(_, &[TxOut])| {
+        let tx = rules::parse(bytes).ok().filter(|tx| tx.inputs.len() == spent.len())?;
+        Spend::new(tx, spent.iter().map(coin).collect()).ok()
+    };
+    rules::verify(batch.iter().filter_map(spend).collect(), verifier).flatten().count()
+}
+
+/// Reads a snapshot file as a restart does.
+pub fn load_snapshot(path: &Path, chain: &Chain, log: &Reader) -> Result<(), Error> {
+    snapshot::load(path, chain, log, &|_, _, _| ()).map(drop)
+}
+
+/// The sharded coins alone.
+pub struct CoinTable(Coins);
+
+impl CoinTable {
+    /// The outputs of `transactions`.
+    pub fn new<'a>(transactions: impl IntoIterator<Item = &'a [u8]>) -> CoinTable {
+        let coins = Coins::new(Salt::random());
+        for tx in transactions.into_iter().flat_map(rules::parse) {
+            coins.outputs(&tx, Origin::default()).for_each(|(key, coin)| coins.insert(&key, &coin));
+        }
+        CoinTable(coins)
+    }
+
+    /// Looks up a serialised outpoint.
+    pub fn get(&self, outpoint: &[u8; 36]) -> Option<Coin> {
+        self.0.get(&self.0.key(outpoint))
+    }
+}

@@ -1,0 +1,56 @@
+//! Reading the log as ledger entries.
+
+use std::ops::Range;
+
+use bitcoin::Txid;
+use coopmint_log::{Note, Reader, Record};
+use coopmint_protocol::{Checkpoint, Entry, Event, LogIndex};
+
+use crate::{Error, Fault};
+
+pub(crate) fn decode(record: &Record<'_>) -> Result<Entry, Error> {
+    let fault = Fault::Entry("its header is of an unknown kind or version");
+    Entry::decode(record.header).map_err(|_| Error::Invalid { index: record.index, fault })
+}
+
+/// The checkpoint in a note. Its signature is not checked.
+pub(crate) fn checkpoint(note: &Note) -> Result<Checkpoint, Error> {
+    Checkpoint::decode(&note.bytes)
+        .map_err(|error| Error::Checkpoint { size: note.size, cause: error.to_string() })
+}
+
+/// Visits each entry of `range`, in order.
+pub(crate) fn entries<E: From<Error>>(
+    log: &Reader,
+    mut range: Range<LogIndex>,
+    mut visit: impl FnMut(Entry, Record<'_>) -> Result<(), E>,
+) -> Result<(), E> {
+    while !range.is_empty() {
+        let span = log.span(range.clone()).map_err(Error::from)?;
+        for record in span.iter() {
+            let record = record.map_err(Error::from)?;
+            visit(decode(&record)?, record)?;
+        }
+        range.start = span.range().end;
+    }
+    Ok(())
+}
+
+/// Visits each accepted transaction of `range`, with its bytes unless they are pruned.
+pub(crate) fn accepted<E: From<Error>>(
+    log: &Reader,
+    range: Range<LogIndex>,
+    mut visit: impl FnMut(LogIndex, Txid, Option<&[u8]>) -> Result<(), E>,
+) -> Result<(), E> {
+    entries(log, range, |entry, record| match entry.event {
+        Event::Accepted { txid, .. } => visit(record.index, txid, record.body),
+        _ => Ok(()),
+    })
+}
+
+/// One entry, with its body unless that is pruned.
+pub(crate) fn one(log: &Reader, index: LogIndex) -> Result<(Entry, Option<Vec<u8>>), Error> {
+    let span = log.span(index..index.next())?;
+    let record = span.iter().next().ok_or(Error::NoEntry(index))??;
+    Ok((decode(&record)?, record.body.map(<[u8]>::to_vec)))
+}

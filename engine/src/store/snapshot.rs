@@ -1,0 +1,150 @@
+//! Snapshots: the exact state after some entry, so that a restart replays only the rest.
+//!
+//! A snapshot names a signed checkpoint at or after its cut, and is used only
+//! with a log that holds that checkpoint. It appears under its name only when whole.
+
+use std::fs;
+use std::io;
+use std::path::{Path, PathBuf};
+
+use coopmint_log::Reader;
+use coopmint_protocol::{Chain, Checkpoint, LogIndex};
+use rayon::iter::{ParallelBridge, ParallelIterator};
+use serde::{Deserialize, Serialize};
+
+use super::sections::{self, damaged};
+use crate::blocks::Block;
+use crate::coins::{Coin, Coins};
+use crate::hashing::Salt;
+use crate::ledger::{Progress, Task};
+use crate::order::Order;
+use crate::state::{Cut, State};
+use crate::{Error, store};
+
+const EXTENSION: &str = "snapshot";
+const PARTIAL: &str = "partial";
+/// No coin is longer when it has a standard script, so this never reserves far too much.
+const STANDARD_COIN_LEN: u64 = 84;
+
+/// A snapshot on disk.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SnapshotInfo {
+    /// Its file.
+    pub path: PathBuf,
+    /// The number of entries that it stands for.
+    pub log_size: LogIndex,
+    /// The file's length in bytes.
+    pub len: u64,
+}
+
+/// The first section. The rest are coins.
+#[derive(Serialize, Deserialize)]
+struct Preamble {
+    checkpoint: Checkpoint,
+    /// Keeping the salt lets each section load into a single shard.
+    salt: Salt,
+    order: Order,
+    blocks: Vec<Block>,
+}
+
+/// The snapshots in `dir`, newest first.
+pub(crate) fn list(dir: &Path) -> Result<Vec<SnapshotInfo>, Error> {
+    let files = match fs::read_dir(dir) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        files => files.map_err(Error::at(dir))?,
+    };
+    let describe = |file: fs::DirEntry| {
+        let path = file.path();
+        path.extension().filter(|&extension| extension == EXTENSION)?;
+        let log_size = LogIndex(path.file_stem()?.to_str()?.parse().ok()?);
+        Some(SnapshotInfo { len: file.metadata().ok()?.len(), path, log_size })
+    };
+    let mut snapshots: Vec<_> = files.flatten().filter_map(describe).collect();
+    snapshots.sort_by_key(|snapshot| std::cmp::Reverse(snapshot.log_size));
+    Ok(snapshots)
+}
+
+/// Writes `cut`, which `checkpoint` covers. Gives up once `stopping` says so.
+pub(crate) fn write(
+    dir: &Path,
+    cut: Cut<'_>,
+    salt: Salt,
+    checkpoint: Checkpoint,
+    stopping: impl Fn() -> bool,
+) -> Result<SnapshotInfo, Error> {
+    let Cut { order, blocks, coins } = cut;
+    let log_size = order.next;
+    let path = dir.join(format!("{:020}.{EXTENSION}", log_size.0));
+    let partial = dir.join(PARTIAL);
+    fs::create_dir_all(dir).map_err(Error::at(dir))?;
+    let _left_by_a_crash = fs::remove_file(&partial);
+
+    let fill = || {
+        let mut file = sections::Writer::create(&partial)?;
+        file.push(&serde_json::to_vec(&Preamble { checkpoint, salt, order, blocks })?)?;
+        for shard in coins {
+            if stopping() {
+                return Err(io::Error::other("the node is stopping"));
+            }
+            file.push(&shard)?;
+        }
+        let len = file.finish()?;
+        fs::rename(&partial, &path).map(|()| len)
+    };
+    let len = fill().map_err(Error::at(&partial)).inspect_err(|_| {
+        let _frees_the_space = fs::remove_file(&partial);
+    })?;
+    store::sync(dir)?;
+    Ok(SnapshotInfo { path, log_size, len })
+}
+
+/// Loads the snapshot at `path`, if it is whole and belongs to `log`.
+pub(crate) fn load(
+    path: &Path,
+    chain: &Chain,
+    log: &Reader,
+    progress: Progress<'_>,
+) -> Result<State, Error> {
+    read(path, progress, |preamble| {
+        let Preamble { checkpoint, order, blocks, .. } = preamble;
+        checkpoint.chain_id == chain.id()
+            && Some(checkpoint.signer) == order.mint
+            && order.next <= checkpoint.size
+            && blocks.last().is_some_and(|tip| tip.height == order.tip)
+            && log.head_at(checkpoint.size).is_ok_and(|head| head == checkpoint.head())
+            && checkpoint.is_signed()
+    })
+    .map_err(Error::at(path))
+}
+
+fn read(
+    path: &Path,
+    progress: Progress<'_>,
+    belongs: impl FnOnce(&Preamble) -> bool,
+) -> io::Result<State> {
+    let mut file = sections::Reader::open(path)?;
+    let first = file.next().ok_or_else(|| damaged("it is empty"))??;
+    let preamble: Preamble = serde_json::from_slice(first.payload()?)?;
+    if !belongs(&preamble) {
+        return Err(damaged("its checkpoint is not one of this ledger"));
+    }
+    let (coins, total) = (Coins::new(preamble.salt), file.left());
+    coins.reserve(total / STANDARD_COIN_LEN);
+    let sections = std::iter::from_fn(|| {
+        progress(Task::Snapshot, total - file.left(), total);
+        file.next()
+    });
+    sections.par_bridge().try_for_each(|section| insert_all(section?.payload()?, &coins))?;
+    Ok(State::new(preamble.order, preamble.blocks, coins))
+}
+
+fn insert_all(mut encoded: &[u8], coins: &Coins) -> io::Result<()> {
+    while !encoded.is_empty() {
+        let (outpoint, coin) = Coin::decode(&mut encoded)
+            .filter(|(_, coin)| coin.value <= bitcoin::Amount::MAX_MONEY)
+            .ok_or_else(|| damaged("a coin is malformed"))?;
+        coins.insert(&coins.key(&outpoint), &coin);
+    }
+    Ok(())
+}
