@@ -1,0 +1,271 @@
+//! The read-only API. It needs no credentials, so every answer is bounded or streamed.
+
+use std::str::FromStr;
+use std::sync::Arc;
+
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Path, Query, State};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Json, Router};
+use bitcoin::Txid;
+use coopmint_engine::{Error, Ledger};
+use coopmint_protocol::{Checkpoint, Entry, Event, Hash, Height, LogIndex, Receipt};
+use rustix::time::{ClockId, clock_gettime};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use super::body::Parts;
+use crate::Node;
+
+const DEFAULT_PAGE_LEN: u64 = 100;
+const MAX_PAGE_LEN: u64 = 1000;
+/// A page ends early once it holds this many bytes of bodies.
+const MAX_PAGE_BODY_LEN: usize = 512 << 10;
+
+type Shared = State<Arc<Node>>;
+type Params<T> = Result<Query<T>, QueryRejection>;
+type Answer<T = Value> = Result<Json<T>, Failure>;
+
+pub(super) fn routes(node: Arc<Node>) -> Router {
+    Router::new()
+        .route("/status", get(status))
+        .route("/chain", get(chain))
+        .route("/checkpoint", get(checkpoint))
+        .route("/log", get(log))
+        .route("/log/{index}", get(receipt_at))
+        .route("/proof/inclusion", get(inclusion))
+        .route("/proof/consistency", get(consistency))
+        .route("/proof/block/{txid}", get(block_proof))
+        .route("/receipt/{txid}", get(receipt))
+        .route("/block/{height}", get(block))
+        .fallback(async || Failure::not_found("there is no such route"))
+        .with_state(node)
+}
+
+/// An error status, with `{"error": cause}`.
+pub(super) struct Failure(StatusCode, String);
+
+impl Failure {
+    pub(super) fn bad_request(cause: impl ToString) -> Failure {
+        Failure(StatusCode::BAD_REQUEST, cause.to_string())
+    }
+
+    pub(super) fn not_found(cause: impl ToString) -> Failure {
+        Failure(StatusCode::NOT_FOUND, cause.to_string())
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Failure {
+        let status = match error {
+            Error::NoEntry(_) => StatusCode::NOT_FOUND,
+            Error::Pruned(_) => StatusCode::GONE,
+            Error::Reindexing | Error::Stopped => StatusCode::SERVICE_UNAVAILABLE,
+            _ => {
+                tracing::error!("cannot answer a request: {error}");
+                StatusCode::INTERNAL_SERVER_ERROR
+            }
+        };
+        Failure(status, error.to_string())
+    }
+}
+
+impl From<QueryRejection> for Failure {
+    fn from(rejection: QueryRejection) -> Failure {
+        Failure::bad_request(rejection.body_text())
+    }
+}
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        (self.0, Json(json!({ "error": self.1 }))).into_response()
+    }
+}
+
+pub(super) fn parse<T: FromStr>(text: &str, form: &str) -> Result<T, Failure> {
+    text.parse().map_err(|_| Failure::bad_request(format!("expected {form}")))
+}
+
+async fn status(State(node): Shared) -> Json<Value> {
+    let (ledger, counters) = (&node.ledger, node.mint.counters());
+    let (status, rules) = (ledger.status(), ledger.chain().rules());
+    let cpu = clock_gettime(ClockId::ProcessCPUTime);
+    Json(json!({
+        "role": "mint",
+        "key": node.key.address(rules.addresses),
+        "mint": status.mint.map(|mint| mint.address(rules.addresses)),
+        "epoch": status.epoch,
+        "height": status.tip.height,
+        "tip": status.tip.hash,
+        "log_size": status.size,
+        "final_size": status.size,
+        "stalled": node.mint.stalled(),
+        "chain": rules.name,
+        "chain_id": ledger.chain().id(),
+        "address_network": rules.addresses,
+        "max_block_weight": rules.max_block_weight,
+        "coins": ledger.coin_count(),
+        "unsealed": ledger.drafts().iter().map(|draft| draft.transactions).sum::<u64>(),
+        "accepted": counters.accepted,
+        "rejected": counters.rejected,
+        "repeated": counters.repeated,
+        "commits": counters.commits,
+        "sigverify": ledger.sigverify(),
+        "transport": node.transport.to_string(),
+        "cores": node.lanes.len(),
+        "pid": std::process::id(),
+        "cpu_us": cpu.tv_sec * 1_000_000 + cpu.tv_nsec / 1000,
+        "version": env!("CARGO_PKG_VERSION"),
+    }))
+}
+
+async fn chain(State(node): Shared) -> String {
+    node.ledger.chain().to_toml()
+}
+
+fn latest_checkpoint(ledger: &Ledger) -> Result<Checkpoint, Error> {
+    ledger.checkpoint_covering(LogIndex(ledger.size().0.saturating_sub(1)))
+}
+
+async fn checkpoint(State(node): Shared) -> Answer<Checkpoint> {
+    Ok(Json(latest_checkpoint(&node.ledger)?))
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Page {
+    #[serde(default)]
+    from: LogIndex,
+    limit: Option<u64>,
+}
+
+#[derive(Serialize)]
+struct Listed {
+    index: LogIndex,
+    #[serde(flatten)]
+    entry: Entry,
+    body_hash: Hash,
+    /// Hex, or null once pruned.
+    body: Option<String>,
+}
+
+async fn log(State(node): Shared, page: Params<Page>) -> Answer {
+    let Page { from, limit } = page?.0;
+    let limit = limit.unwrap_or(DEFAULT_PAGE_LEN);
+    if !(1..=MAX_PAGE_LEN).contains(&limit) {
+        return Err(Failure::bad_request(format!("limit must be from 1 to {MAX_PAGE_LEN}")));
+    }
+    node.blocking(move |node| {
+        let size = node.ledger.size();
+        let (mut entries, mut body_len) = (Vec::new(), 0);
+        let range = from..size.min(LogIndex(from.0.saturating_add(limit)));
+        node.ledger.entries(range, |index, entry, body_hash, body| {
+            if body_len < MAX_PAGE_BODY_LEN {
+                body_len += body.map_or(0, <[u8]>::len);
+                entries.push(Listed { index, entry, body_hash, body: body.map(const_hex::encode) });
+            }
+            Ok::<_, Error>(())
+        })?;
+        let next = from.0 + entries.len() as u64;
+        Ok(Json(json!({ "entries": entries, "next": next, "size": size })))
+    })
+    .await
+}
+
+async fn receipt_at(State(node): Shared, Path(index): Path<String>) -> Answer<Receipt> {
+    let index = LogIndex(parse(&index, "an entry's index")?);
+    node.blocking(move |node| Ok(Json(node.ledger.receipt(index)?))).await
+}
+
+pub(super) fn find(ledger: &Ledger, txid: &str) -> Result<LogIndex, Failure> {
+    let txid: Txid = parse(txid, "a txid: 64 hex digits")?;
+    let unknown = || Failure::not_found(format!("no transaction {txid} has been accepted"));
+    ledger.find(txid)?.ok_or_else(unknown)
+}
+
+async fn receipt(State(node): Shared, Path(txid): Path<String>) -> Answer<Receipt> {
+    node.blocking(move |node| Ok(Json(node.ledger.receipt(find(&node.ledger, &txid)?)?))).await
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Inclusion {
+    index: LogIndex,
+    size: Option<LogIndex>,
+}
+
+async fn inclusion(State(node): Shared, query: Params<Inclusion>) -> Answer {
+    let (Inclusion { index, size }, signed) = (query?.0, node.ledger.size());
+    let size = size.unwrap_or(signed);
+    if index >= size || size > signed {
+        return Err(Failure::bad_request(format!("expected index < size <= {signed}")));
+    }
+    node.blocking(move |node| {
+        let log = node.ledger.log();
+        let proof = log.inclusion(index, size).map_err(Error::from)?;
+        let root = log.head_at(size).map_err(Error::from)?.root;
+        Ok(Json(json!({ "index": index, "size": size, "root": root, "proof": proof })))
+    })
+    .await
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Consistency {
+    from: LogIndex,
+    to: Option<LogIndex>,
+}
+
+async fn consistency(State(node): Shared, query: Params<Consistency>) -> Answer {
+    let (Consistency { from, to }, signed) = (query?.0, node.ledger.size());
+    let to = to.unwrap_or(signed);
+    if from > to || to > signed {
+        return Err(Failure::bad_request(format!("expected from <= to <= {signed}")));
+    }
+    node.blocking(move |node| {
+        let log = node.ledger.log();
+        let root = |size| log.head_at(size).map(|head| head.root).map_err(Error::from);
+        let proof = log.consistency(from, to).map_err(Error::from)?;
+        Ok(Json(json!({
+            "from": from, "from_root": root(from)?, "to": to, "to_root": root(to)?, "proof": proof,
+        })))
+    })
+    .await
+}
+
+async fn block_proof(State(node): Shared, Path(txid): Path<String>) -> Answer {
+    node.blocking(move |node| {
+        let index = find(&node.ledger, &txid)?;
+        let (Event::Accepted { height, .. } | Event::Seal { height, .. }) =
+            node.ledger.entry(index)?.0.event
+        else {
+            return Err(Error::NoEntry(index).into());
+        };
+        let unsealed = || Failure::not_found(format!("block {height} is not sealed yet"));
+        let block = node.ledger.block_at(height).ok_or_else(unsealed)?;
+        let branch = node.ledger.merkle_branch(&block, index)?;
+        Ok(Json(json!({
+            "height": height,
+            "block": block.hash,
+            "header": bitcoin::consensus::encode::serialize_hex(&block.header),
+            "position": branch.position,
+            "siblings": branch.siblings,
+        })))
+    })
+    .await
+}
+
+async fn block(State(node): Shared, Path(height): Path<String>) -> Result<Response, Failure> {
+    let height = Height(parse(&height, "a block's height")?);
+    let unknown = || Failure::not_found(format!("there is no block {height} yet"));
+    let block = node.ledger.block_at(height).ok_or_else(unknown)?;
+    let headers = [
+        (header::CONTENT_TYPE, "application/octet-stream".to_owned()),
+        (header::CONTENT_LENGTH, block.len.to_string()),
+    ];
+    let parts =
+        node.blocking(move |node| Parts::block(&node.ledger, &block, Vec::extend_from_slice));
+    Ok((headers, parts.await?.into_body(&node, 0).await?).into_response())
+}

@@ -1,0 +1,159 @@
+//! Answers that may be as large as a block, made a piece at a time from the log.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use axum::body::Body;
+use bitcoin::consensus::serialize;
+use bitcoin::{Txid, VarInt};
+use coopmint_engine::{Block, Error, Ledger};
+use coopmint_protocol::LogIndex;
+use futures_util::{StreamExt, stream};
+
+use crate::Node;
+
+const PIECE_LEN: usize = 256 << 10;
+
+/// Appends one transaction's text or bytes. It is given the transaction unless that is pruned.
+pub(crate) type Render = Box<
+    dyn FnMut(&Ledger, &mut Vec<u8>, LogIndex, Txid, Option<&[u8]>) -> Result<(), Error> + Send,
+>;
+
+enum Part {
+    Bytes(Vec<u8>),
+    Transactions(Range<LogIndex>, Render),
+}
+
+/// An answer, of which the long parts have not been read yet.
+#[derive(Default)]
+pub(crate) struct Parts(VecDeque<Part>);
+
+/// Why a scan ends early.
+enum Halt {
+    FullAt(LogIndex),
+    Failed(Error),
+}
+
+impl From<Error> for Halt {
+    fn from(error: Error) -> Halt {
+        Halt::Failed(error)
+    }
+}
+
+impl Parts {
+    pub(crate) fn of(bytes: impl AsRef<[u8]>) -> Parts {
+        let mut parts = Parts::default();
+        parts.push(bytes);
+        parts
+    }
+
+    /// A block as Bitcoin serialises it, each piece passed through `encode`.
+    pub(crate) fn block(
+        ledger: &Ledger,
+        block: &Block,
+        encode: fn(&mut Vec<u8>, &[u8]),
+    ) -> Result<Parts, Error> {
+        check_unpruned(ledger, block)?;
+        let seal = ledger.seal_of(block)?;
+        let mut start = Vec::new();
+        encode(&mut start, &serialize(&(seal.header, VarInt(block.transactions), seal.coinbase)));
+        let mut parts = Parts::of(start);
+        parts.push_transactions(block.entries.clone(), move |_, out, index, _, transaction| {
+            transaction.map(|bytes| encode(out, bytes)).ok_or(Error::Pruned(index))
+        });
+        Ok(parts)
+    }
+
+    pub(crate) fn push(&mut self, bytes: impl AsRef<[u8]>) {
+        match self.0.back_mut() {
+            Some(Part::Bytes(last)) => last.extend_from_slice(bytes.as_ref()),
+            _ => self.0.push_back(Part::Bytes(bytes.as_ref().to_vec())),
+        }
+    }
+
+    /// Adds what `render` makes of each accepted transaction in `entries`.
+    pub(crate) fn push_transactions(
+        &mut self,
+        entries: Range<LogIndex>,
+        render: impl FnMut(&Ledger, &mut Vec<u8>, LogIndex, Txid, Option<&[u8]>) -> Result<(), Error>
+        + Send
+        + 'static,
+    ) {
+        self.0.push_back(Part::Transactions(entries, Box::new(render)));
+    }
+
+    pub(crate) fn append(&mut self, other: Parts) {
+        for part in other.0 {
+            match part {
+                Part::Bytes(bytes) => self.push(bytes),
+                long => self.0.push_back(long),
+            }
+        }
+    }
+
+    /// Takes about `len` bytes off the front, or all that is left.
+    fn take(&mut self, ledger: &Ledger, len: usize) -> Result<Vec<u8>, Error> {
+        let mut out = Vec::new();
+        while out.len() < len {
+            match self.0.pop_front() {
+                None => break,
+                Some(Part::Bytes(bytes)) if out.is_empty() => out = bytes,
+                Some(Part::Bytes(bytes)) => out.extend(bytes),
+                Some(Part::Transactions(entries, mut render)) => {
+                    let scan = ledger.transactions(entries.clone(), |index, txid, transaction| {
+                        if out.len() >= len {
+                            return Err(Halt::FullAt(index));
+                        }
+                        Ok(render(ledger, &mut out, index, txid, transaction)?)
+                    });
+                    match scan {
+                        Ok(()) => {}
+                        Err(Halt::Failed(error)) => return Err(error),
+                        Err(Halt::FullAt(next)) => {
+                            self.0.push_front(Part::Transactions(next..entries.end, render));
+                        }
+                    }
+                }
+            }
+        }
+        Ok(out)
+    }
+
+    /// A body of known length if the answer is within `whole_len`, since some clients
+    /// cannot read any other. Otherwise a stream, read from the log as the client takes it.
+    pub(crate) async fn into_body(self, node: &Arc<Node>, whole_len: usize) -> Result<Body, Error> {
+        let (first, rest) = self.piece(node, whole_len.max(PIECE_LEN)).await?;
+        if rest.0.is_empty() {
+            return Ok(first.into());
+        }
+        let rest = stream::try_unfold((node.clone(), rest), async |(node, parts): (_, Parts)| {
+            let (piece, rest) = parts.piece(&node, PIECE_LEN).await?;
+            Ok::<_, Error>((!piece.is_empty()).then_some((piece, (node, rest))))
+        });
+        Ok(Body::from_stream(stream::iter([Ok(first)]).chain(rest)))
+    }
+
+    async fn piece(mut self, node: &Arc<Node>, len: usize) -> Result<(Vec<u8>, Parts), Error> {
+        if self.0.iter().all(|part| matches!(part, Part::Bytes(_))) {
+            return Ok((self.take(&node.ledger, len)?, self));
+        }
+        node.blocking(move |node| Ok((self.take(&node.ledger, len)?, self))).await
+    }
+}
+
+/// Pruning runs from the oldest entry on, so a block's first transaction speaks for all.
+pub(crate) fn check_unpruned(ledger: &Ledger, block: &Block) -> Result<(), Error> {
+    let first = block.entries.start;
+    if !block.entries.is_empty() && ledger.entry(first)?.1.is_none() {
+        return Err(Error::Pruned(first));
+    }
+    Ok(())
+}
+
+/// Appends `bytes` as hex.
+pub(crate) fn push_hex(out: &mut Vec<u8>, bytes: &[u8]) {
+    let start = out.len();
+    out.resize(start + 2 * bytes.len(), 0);
+    const_hex::encode_to_slice(bytes, &mut out[start..]).expect("the room was just made");
+}

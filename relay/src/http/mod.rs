@@ -1,0 +1,94 @@
+//! The HTTP listener: JSON-RPC at `POST /`, and the read-only API under `/api`.
+
+mod api;
+pub(crate) mod body;
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+
+use axum::Router;
+use axum::routing::post;
+use coopmint_protocol::frame::Cause;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
+use tokio::net::TcpStream;
+use tokio::task::JoinSet;
+
+use crate::door::{self, Door, Refusal};
+use crate::node::GRACE;
+use crate::{ListenError, Node, rpc};
+
+const MAX_HEAD_LEN: usize = 64 << 10;
+
+/// A bound HTTP listener.
+pub struct HttpServer {
+    node: Arc<Node>,
+    listener: TcpListener,
+}
+
+impl HttpServer {
+    /// Listens on `address`.
+    pub fn bind(node: &Arc<Node>, address: SocketAddr) -> Result<HttpServer, ListenError> {
+        Ok(HttpServer { node: node.clone(), listener: door::listen(address, 1)?.remove(0) })
+    }
+
+    /// The address listened on.
+    pub fn address(&self) -> io::Result<SocketAddr> {
+        self.listener.local_addr()
+    }
+
+    /// Serves until the node stops. JSON-RPC needs `credentials`, which are `USER:PASSWORD`.
+    pub async fn run(self, credentials: String) -> io::Result<()> {
+        let HttpServer { node, listener } = self;
+        let listener = tokio::net::TcpListener::from_std(listener)?;
+        let door = Door::new(&node.limits, node.limits.http_connections);
+        let rpc = post(rpc::handle).with_state(rpc::Server::new(node.clone(), &credentials));
+        let routes = Router::new().route("/", rpc).nest("/api", api::routes(node.clone()));
+        let mut connections = JoinSet::new();
+        loop {
+            tokio::select! {
+                () = node.stopping() => break,
+                (stream, peer) = door::accept(&listener) => match door.enter(&stream, peer.ip()) {
+                    Ok(seat) => {
+                        let serving = serve(node.clone(), stream, routes.clone());
+                        connections.spawn(async move { (serving.await, drop(seat)) });
+                    }
+                    Err(refusal) => door::turn_away(&stream, refusal_page(&refusal).as_bytes()),
+                },
+                Some(_) = connections.join_next() => {}
+            }
+        }
+        drop(listener);
+        let _the_rest_are_dropped = tokio::time::timeout(GRACE, connections.join_all()).await;
+        Ok(())
+    }
+}
+
+async fn serve(node: Arc<Node>, stream: TcpStream, routes: Router) {
+    let connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(node.limits.idle)
+        .max_buf_size(MAX_HEAD_LEN)
+        .title_case_headers(true)
+        .half_close(true)
+        .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes));
+    let mut connection = std::pin::pin!(connection);
+    let _the_clients_own_affair = tokio::select! {
+        ended = &mut connection => ended,
+        () = node.stopping() => {
+            connection.as_mut().graceful_shutdown();
+            connection.await
+        }
+    };
+}
+
+fn refusal_page(refusal: &Refusal) -> String {
+    let status = match refusal.cause {
+        Cause::NOT_ALLOWED => "403 Forbidden",
+        _ => "503 Service Unavailable",
+    };
+    let (text, len) = (&refusal.message, refusal.message.len());
+    format!("HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: {len}\r\n\r\n{text}")
+}

@@ -1,0 +1,247 @@
+//! One client's connection: payments in, receipts out, in the same order.
+//!
+//! Reading and writing run side by side with a bounded queue between them, so
+//! a client that stops reading is soon no longer read from. However a connection
+//! ends, every payment taken before that point is answered first.
+
+use std::cell::Cell;
+use std::io;
+use std::net::{Shutdown, SocketAddr};
+use std::pin::pin;
+use std::time::Duration;
+
+use coopmint_protocol::frame::{Cause, Frame};
+use coopmint_protocol::{DecodeError, Event, LogIndex};
+use futures_util::FutureExt;
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::inbox::Inbox;
+use super::transport::Socket;
+use crate::Node;
+use crate::door::Refusal;
+use crate::submissions::Submissions;
+
+/// Batches that are ordered but whose receipts are not written yet.
+const MAX_UNANSWERED: usize = 128;
+const WRITE_LEN: usize = 64 << 10;
+const HELLO_TIME: Duration = Duration::from_secs(10);
+/// Closing on unread bytes would reset the connection, and could cost the client its receipts.
+const LINGER: Duration = Duration::from_secs(1);
+
+enum Outgoing {
+    Welcome,
+    Answers(Vec<LogIndex>),
+    Goodbye(Refusal),
+}
+
+/// Why reading ends.
+enum End {
+    Closed,
+    Refused(Refusal),
+}
+
+impl End {
+    fn refused(cause: Cause, message: impl ToString) -> End {
+        End::Refused(Refusal::new(cause, message))
+    }
+
+    fn stopping() -> End {
+        End::refused(Cause::STOPPING, "the node is stopping")
+    }
+}
+
+impl From<DecodeError> for End {
+    fn from(error: DecodeError) -> End {
+        End::refused(Cause::BAD_FRAME, error)
+    }
+}
+
+struct Session<'a> {
+    node: &'a Node,
+    lane: usize,
+    socket: Socket,
+    peer: SocketAddr,
+    /// Set by rejections: nothing is read before then.
+    resume: Cell<Option<Instant>>,
+}
+
+pub(super) async fn run(node: &Node, lane: usize, socket: Socket, peer: SocketAddr) {
+    let session = Session { node, lane, socket, peer, resume: Cell::new(None) };
+    let (outgoing, to_write) = mpsc::channel(MAX_UNANSWERED);
+    let reading = async {
+        let Err(end) = session.read(&outgoing).await;
+        if let End::Refused(refusal) = end {
+            tracing::debug!("closing the connection of {peer}: {}", refusal.message);
+            let _writing_has_failed = outgoing.send(Outgoing::Goodbye(refusal)).await;
+        }
+        drop(outgoing);
+        while session.socket.read(Vec::with_capacity(4096)).await.is_ok() {}
+    };
+    let (mut reading, mut writing) = (pin!(reading), pin!(session.write(to_write)));
+    tokio::select! {
+        () = &mut reading => drop(writing.await),
+        written = &mut writing => if written.is_ok() {
+            session.socket.shutdown(Shutdown::Write);
+            tokio::select! { () = reading => {}, () = sleep(LINGER) => {} }
+        },
+    }
+}
+
+pub(super) fn goodbye(refusal: &Refusal) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    Frame::Goodbye { cause: refusal.cause, message: &refusal.message }.encode(&mut bytes);
+    bytes
+}
+
+impl Session<'_> {
+    async fn read(
+        &self,
+        outgoing: &mpsc::Sender<Outgoing>,
+    ) -> Result<std::convert::Infallible, End> {
+        let mut inbox = Inbox::default();
+        let mut stopping = pin!(self.node.stopping());
+        self.greet(&mut inbox, &mut stopping).await?;
+        outgoing.send(Outgoing::Welcome).await.map_err(|_| End::Closed)?;
+        let mut deadline = Instant::now() + self.node.limits.idle;
+        loop {
+            let mut batch = Submissions::default();
+            let gathered = gather(&mut inbox, &mut batch);
+            if batch.is_empty() {
+                gathered?;
+                self.fill(&mut inbox, deadline, &mut stopping).await?;
+                continue;
+            }
+            let room = outgoing.reserve().await.map_err(|_| End::Closed)?;
+            let answers = self.node.lanes[self.lane].admit(batch).await;
+            room.send(Outgoing::Answers(answers.map_err(|_| End::stopping())?));
+            gathered?;
+            if let Some(resume) = self.resume.take() {
+                tokio::select! {
+                    () = sleep_until(resume) => {}
+                    () = &mut stopping => return Err(End::stopping()),
+                }
+            }
+            deadline = Instant::now() + self.node.limits.idle;
+        }
+    }
+
+    async fn greet(&self, inbox: &mut Inbox, stopping: &mut impl Signal) -> Result<(), End> {
+        let deadline = Instant::now() + HELLO_TIME.min(self.node.limits.idle);
+        let ours = self.node.ledger.chain();
+        loop {
+            return match inbox.next()? {
+                None => {
+                    self.fill(inbox, deadline, stopping).await?;
+                    continue;
+                }
+                Some(Frame::Hello { chain_id: Some(id), .. }) if id != ours.id() => {
+                    let (name, ours) = (&ours.rules().name, ours.id());
+                    let message = format!("wrong chain: this node is on {name} ({ours}), not {id}");
+                    Err(End::refused(Cause::WRONG_CHAIN, message))
+                }
+                Some(Frame::Hello { .. }) => Ok(()),
+                Some(_) => Err(End::refused(Cause::BAD_FRAME, "the first frame must be a hello")),
+            };
+        }
+    }
+
+    async fn fill(
+        &self,
+        inbox: &mut Inbox,
+        deadline: Instant,
+        stopping: &mut impl Signal,
+    ) -> Result<(), End> {
+        let bytes = tokio::select! {
+            biased;
+            () = stopping => return Err(End::stopping()),
+            read = self.socket.read(inbox.lend()) => read.map_err(|_| End::Closed)?,
+            () = sleep_until(deadline) => {
+                return Err(End::refused(Cause::IDLE, "the connection was idle for too long"));
+            }
+        };
+        inbox.give_back(bytes);
+        Ok(())
+    }
+
+    async fn write(&self, mut outgoing: mpsc::Receiver<Outgoing>) -> io::Result<()> {
+        let mut out = Vec::new();
+        while let Some(next) = self.flush_before_waiting(&mut out, outgoing.recv()).await? {
+            match next {
+                Outgoing::Welcome => Frame::Welcome(self.node.welcome().into()).encode(&mut out),
+                Outgoing::Answers(answers) => {
+                    if self
+                        .flush_before_waiting(&mut out, self.node.settle(&answers))
+                        .await?
+                        .is_err()
+                    {
+                        out.extend(goodbye(&Refusal::new(Cause::STOPPING, "the node has stopped")));
+                        break;
+                    }
+                    self.write_receipts(&answers, &mut out).await?;
+                }
+                Outgoing::Goodbye(refusal) => out.extend(goodbye(&refusal)),
+            }
+        }
+        self.socket.write(out).await
+    }
+
+    async fn write_receipts(&self, answers: &[LogIndex], out: &mut Vec<u8>) -> io::Result<()> {
+        let mut rejections = 0;
+        for consecutive in answers.chunk_by(|a, b| a.next() == *b) {
+            let mut range = consecutive[0]..consecutive[consecutive.len() - 1].next();
+            while !range.is_empty() {
+                let run = self.node.ledger.receipts(range.clone()).map_err(|error| {
+                    tracing::error!("cannot read a receipt: {error}");
+                    io::Error::other(error)
+                })?;
+                range.start.0 += run.entries.len() as u64;
+                let events = run.entries.iter().map(|(entry, _)| entry.event);
+                rejections +=
+                    events.filter(|event| matches!(event, Event::Rejected { .. })).count();
+                Frame::Receipts(run.into()).encode(out);
+                if out.len() >= WRITE_LEN {
+                    self.socket.write(std::mem::take(out)).await?;
+                }
+            }
+        }
+        if rejections > 0 {
+            let now = Instant::now();
+            let resume = self.node.throttle.charge(self.peer.ip(), rejections as u32, now);
+            self.resume.set(Some(resume).filter(|&resume| resume > now));
+        }
+        Ok(())
+    }
+
+    /// Awaits `next`, but first sends `out` if that means waiting. Ready answers share a write.
+    async fn flush_before_waiting<T>(
+        &self,
+        out: &mut Vec<u8>,
+        next: impl Future<Output = T>,
+    ) -> io::Result<T> {
+        let mut next = pin!(next);
+        if !out.is_empty() {
+            if let Some(ready) = next.as_mut().now_or_never() {
+                return Ok(ready);
+            }
+            self.socket.write(std::mem::take(out)).await?;
+        }
+        Ok(next.await)
+    }
+}
+
+/// The node's request to stop, awaited again and again.
+trait Signal: Future<Output = ()> + Unpin {}
+impl<F: Future<Output = ()> + Unpin> Signal for F {}
+
+/// Moves whole submissions into `batch`. Those before a bad frame are still good.
+fn gather(inbox: &mut Inbox, batch: &mut Submissions) -> Result<(), End> {
+    while !batch.is_full() {
+        match inbox.next()? {
+            Some(Frame::Submit(transaction)) => batch.push(transaction),
+            Some(_) => return Err(End::refused(Cause::BAD_FRAME, "the frame is not a submission")),
+            None => break,
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,117 @@
+//! A call's parameters, given by position or by name, with Core's words for what is wrong.
+
+use std::str::FromStr;
+
+use serde_json::Value;
+use serde_json::value::RawValue;
+
+use super::methods::Method;
+use super::{Code, RpcError};
+
+/// Parameters by position. One that is left out is null.
+pub(super) struct Params {
+    method: &'static Method,
+    values: Vec<Value>,
+}
+
+impl Params {
+    pub(super) fn bind(
+        method: &'static Method,
+        given: Option<&RawValue>,
+    ) -> Result<Self, RpcError> {
+        let parsed = given.map(|given| serde_json::from_str(given.get())).transpose();
+        let values = match parsed.map_err(|_| RpcError::new(Code::PARSE, "Parse error"))? {
+            Some(Value::Array(values)) => values,
+            Some(Value::Object(named)) => by_position(method, named)?,
+            _ => Vec::new(),
+        };
+        if !(method.required..=method.params.len()).contains(&values.len()) {
+            return Err(RpcError::new(Code::MISC, method.help()));
+        }
+        Ok(Params { method, values })
+    }
+
+    pub(super) fn value(&self, position: usize) -> &Value {
+        self.values.get(position).unwrap_or(&Value::Null)
+    }
+
+    pub(super) fn string(&self, position: usize) -> Result<&str, RpcError> {
+        self.value(position).as_str().ok_or_else(|| self.wrong_type(position, "string"))
+    }
+
+    pub(super) fn integer(&self, position: usize) -> Result<i64, RpcError> {
+        let number = self.value(position).as_number();
+        let number = number.ok_or_else(|| self.wrong_type(position, "number"))?;
+        number.as_i64().ok_or_else(|| RpcError::new(Code::MISC, "JSON integer out of range"))
+    }
+
+    pub(super) fn flag(&self, position: usize, default: bool) -> Result<bool, RpcError> {
+        match self.value(position) {
+            Value::Null => Ok(default),
+            value => value.as_bool().ok_or_else(|| self.wrong_type(position, "bool")),
+        }
+    }
+
+    /// A level of detail, which older clients give as a flag.
+    pub(super) fn verbosity(&self, position: usize, default: i64) -> Result<i64, RpcError> {
+        match self.value(position) {
+            Value::Null => Ok(default),
+            Value::Bool(verbose) => Ok(i64::from(*verbose)),
+            _ => self.integer(position),
+        }
+    }
+
+    /// A block's hash or a txid, which errors call `name`.
+    pub(super) fn hash<H: FromStr>(&self, position: usize, name: &str) -> Result<H, RpcError> {
+        let text = self.string(position)?;
+        text.parse().map_err(|_| {
+            let message = match text.len() {
+                64 => format!("{name} must be hexadecimal string (not '{text}')"),
+                len => format!("{name} must be of length 64 (not {len}, for '{text}')"),
+            };
+            RpcError::new(Code::INVALID_PARAMETER, message)
+        })
+    }
+
+    fn wrong_type(&self, position: usize, expected: &str) -> RpcError {
+        let found = match self.value(position) {
+            Value::Null => "null",
+            Value::Bool(_) => "bool",
+            Value::Number(_) => "number",
+            Value::String(_) => "string",
+            Value::Array(_) => "array",
+            Value::Object(_) => "object",
+        };
+        let (number, name) = (position + 1, self.method.param_name(position));
+        let message = format!(
+            "Wrong type passed:\n{{\n    \"Position {number} ({name})\": \
+             \"JSON value of type {found} is not of expected type {expected}\"\n}}"
+        );
+        RpcError::new(Code::TYPE, message)
+    }
+}
+
+/// Named parameters in their places. `args` may give the first few by position.
+fn by_position(
+    method: &Method,
+    mut named: serde_json::Map<String, Value>,
+) -> Result<Vec<Value>, RpcError> {
+    let invalid = |message| RpcError::new(Code::INVALID_PARAMETER, message);
+    let mut values = match named.remove("args") {
+        Some(Value::Array(values)) => values,
+        _ => Vec::new(),
+    };
+    let positional = values.len();
+    for (name, value) in named {
+        let position = method.params.iter().position(|names| names.split('|').any(|n| n == name));
+        let position =
+            position.ok_or_else(|| invalid(format!("Unknown named parameter {name}")))?;
+        if position < positional {
+            let twice = "specified twice both as positional and named argument";
+            return Err(invalid(format!("Parameter {name} {twice}")));
+        }
+        values.resize(values.len().max(position + 1), Value::Null);
+        values[position] = value;
+    }
+    Ok(values)
+}

@@ -1,0 +1,60 @@
+//! Transactions from one sender, in the order sent.
+
+/// The most that one core judges at once. It bounds how long others wait for the core.
+const MAX_COUNT: usize = 256;
+const MAX_LEN: usize = 128 << 10;
+
+/// A few transactions in one buffer.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Submissions {
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
+}
+
+impl Submissions {
+    /// The [`cost`](Submissions::cost) of a full batch.
+    pub(crate) const FULL: usize = MAX_LEN;
+
+    /// Packs `transactions` into as few batches as hold them.
+    pub(crate) fn pack(transactions: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Vec<Self> {
+        let mut batches: Vec<Submissions> = Vec::new();
+        for transaction in transactions {
+            match batches.last_mut().filter(|batch| !batch.is_full()) {
+                Some(batch) => batch.push(transaction.as_ref()),
+                None => batches.push(Submissions::of(transaction.as_ref())),
+            }
+        }
+        batches
+    }
+
+    fn of(transaction: &[u8]) -> Submissions {
+        Submissions { bytes: transaction.to_vec(), ends: vec![transaction.len()] }
+    }
+
+    pub(crate) fn push(&mut self, transaction: &[u8]) {
+        self.bytes.extend_from_slice(transaction);
+        self.ends.push(self.bytes.len());
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.ends.len()
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.ends.is_empty()
+    }
+
+    /// A measure of the work, by count or by bytes, whichever is nearer its limit.
+    pub(crate) fn cost(&self) -> usize {
+        self.bytes.len().max(self.len() * (MAX_LEN / MAX_COUNT))
+    }
+
+    pub(crate) fn is_full(&self) -> bool {
+        self.cost() >= Submissions::FULL
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = &[u8]> {
+        let starts = [0].into_iter().chain(self.ends.iter().copied());
+        starts.zip(&self.ends).map(|(start, &end)| &self.bytes[start..end])
+    }
+}
