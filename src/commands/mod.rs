@@ -1,0 +1,124 @@
+//! The command line. Each command has a module with its flags and its `run`.
+
+mod backup;
+mod bench;
+mod demo;
+mod init;
+mod key;
+mod log;
+mod run;
+mod send;
+mod status;
+mod verify;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::{Parser, Subcommand};
+use coopmint_protocol::{Entry, Event, HttpClient};
+use tracing::level_filters::LevelFilter;
+
+use crate::data_dir::{self, DataDir};
+use crate::{host, values};
+
+/// Bitcoin's transactions and blocks, without mining: a payment in, a signed receipt out.
+#[derive(Parser)]
+#[command(version, after_help = "Start with `coopmint demo`.")]
+pub(crate) struct Cli {
+    /// A TOML file of flags, as in `data-dir = "/var/lib/coopmint"`
+    #[arg(long, global = true, value_name = "FILE", display_order = 1000)]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Show a payment, its receipt and its block on a throwaway node
+    Demo(demo::Args),
+    /// Run a node
+    Run(Box<run::Args>),
+    /// Write the chain file of a new network
+    Init(init::Args),
+    /// Print a data folder's node key, making it if need be
+    Key(key::Args),
+    /// Submit transactions and print their checked receipts
+    Send(send::Args),
+    /// Check a receipt offline, or every entry of a data folder
+    Verify(verify::Args),
+    /// Print the ledger's entries
+    Log(log::Args),
+    /// Print where a running node stands
+    Status(status::Args),
+    /// Copy a data folder, even while its node runs
+    Backup(backup::Args),
+    /// Measure throughput and ack latency with real payments
+    Bench(Box<bench::Args>),
+}
+
+impl Cli {
+    pub(crate) fn run(self) -> Result<()> {
+        host::start_logs(match &self.command {
+            Command::Run(args) => args.log_level,
+            _ => LevelFilter::INFO,
+        });
+        match self.command {
+            Command::Demo(args) => demo::run(args),
+            Command::Run(args) => run::run(*args),
+            Command::Init(args) => init::run(args),
+            Command::Key(args) => key::run(&args),
+            Command::Send(args) => send::run(&args),
+            Command::Verify(args) => verify::run(&args),
+            Command::Log(args) => log::run(&args),
+            Command::Status(args) => status::run(&args),
+            Command::Backup(args) => backup::run(&args),
+            Command::Bench(args) => bench::run(*args),
+        }
+    }
+}
+
+#[derive(clap::Args)]
+struct Folder {
+    /// The node's data folder
+    #[arg(long, value_name = "DIR", default_value = data_dir::DEFAULT)]
+    data_dir: PathBuf,
+}
+
+impl Folder {
+    fn dir(&self) -> DataDir {
+        DataDir::at(&self.data_dir)
+    }
+}
+
+/// A node to ask: by its address, or by its folder.
+#[derive(clap::Args)]
+struct Target {
+    #[command(flatten)]
+    folder: Folder,
+    /// The node's --rpc-listen address, instead of its folder
+    #[arg(long, value_name = "ADDR", value_parser = values::socket_address)]
+    rpc: Option<SocketAddr>,
+}
+
+impl Target {
+    fn http(&self) -> Result<HttpClient> {
+        let in_folder = || self.folder.dir().running().map(|running| running.rpc_listen);
+        Ok(HttpClient::new(self.rpc.map_or_else(in_folder, Ok)?))
+    }
+}
+
+/// An entry in a few words.
+fn describe(entry: &Entry) -> String {
+    match entry.event {
+        Event::Accepted { txid, height, fee, .. } => {
+            format!("accepted {txid} into block {height}, fee {} sat", fee.to_sat())
+        }
+        Event::Rejected { hash, reason } => {
+            format!("rejected {hash} as {reason}: {}", reason.meaning())
+        }
+        Event::Seal { hash, height } => format!("sealed block {height}, {hash}"),
+        Event::EpochStart { mint } => format!("epoch {} starts, signed by {mint}", entry.epoch),
+        other => format!("{other:?}"),
+    }
+}

@@ -1,0 +1,110 @@
+//! `coopmint verify`: checks a receipt or a whole data folder, with no network.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use bitcoin::Network;
+use coopmint_protocol::{Chain, ChainId, LogIndex, NodeKey, Receipt, Trust, text};
+use coopmint_sigverify::{Backend, Verifier};
+
+use super::describe;
+use crate::data_dir::DataDir;
+use crate::progress::Meter;
+use crate::values;
+
+const MAX_FILE_LEN: usize = 16 << 20;
+
+#[derive(clap::Args)]
+pub(super) struct Args {
+    /// A receipt file, or a data folder
+    #[arg(value_name = "RECEIPT|DATA_DIR")]
+    subject: PathBuf,
+    #[command(flatten)]
+    expected: Expectation,
+    /// What verifies signatures: auto, ifma or libsecp
+    #[arg(long, value_name = "BACKEND", default_value = "auto")]
+    sigverify: Backend,
+}
+
+/// Whose word counts. What is left out is taken from the thing being checked.
+#[derive(clap::Args)]
+pub(super) struct Expectation {
+    /// The chain that it must belong to, whose file names the keys to trust
+    #[arg(long, value_name = "regtest|FILE")]
+    chain: Option<PathBuf>,
+    /// The key that must have signed
+    #[arg(long, value_name = "KEY")]
+    mint_key: Option<NodeKey>,
+}
+
+impl Expectation {
+    fn chain(&self) -> Result<Option<Chain>> {
+        self.chain.as_deref().map(values::chain).transpose()
+    }
+
+    /// The trust that the flags give, completed by what the other side claims.
+    pub(super) fn trust(&self, chain_id: ChainId, signer: NodeKey) -> Result<Trust> {
+        let chain = self.chain()?;
+        let chain_id = chain.as_ref().map_or(chain_id, Chain::id);
+        let founders = chain.as_ref().and_then(Trust::founders).filter(|_| self.mint_key.is_none());
+        Ok(founders.unwrap_or_else(|| Trust::lone_mint(chain_id, self.mint_key.unwrap_or(signer))))
+    }
+
+    fn names_a_key(&self) -> Result<bool> {
+        Ok(self.mint_key.is_some() || self.chain()?.as_ref().and_then(Trust::founders).is_some())
+    }
+}
+
+pub(super) fn run(args: &Args) -> Result<()> {
+    let checked = if args.subject.is_dir() { folder(args) } else { receipt(&args.subject, args) };
+    checked.with_context(|| format!("{} does not verify", args.subject.display()))
+}
+
+fn receipt(path: &Path, args: &Args) -> Result<()> {
+    let receipt = Receipt::from_json(&text::read_file(path, MAX_FILE_LEN)?)?;
+    let checkpoint = &receipt.checkpoint;
+    receipt.check(&args.expected.trust(checkpoint.chain_id, checkpoint.signer)?)?;
+
+    let regtest = Some(Chain::regtest()).filter(|regtest| regtest.id() == checkpoint.chain_id);
+    let network =
+        args.expected.chain()?.or(regtest).map_or(Network::Bitcoin, |c| c.rules().addresses);
+    println!("The receipt is valid and {}.", receipt.level);
+    println!("  entry {}: {}", receipt.index, describe(&receipt.entry));
+    println!("  chain {}", checkpoint.chain_id);
+    println!("  signed by {} in epoch {}", checkpoint.signer.address(network), checkpoint.epoch);
+    if !args.expected.names_a_key()? {
+        println!("Anyone can sign a receipt: give --mint-key or --chain FILE to check who did.");
+    }
+    Ok(())
+}
+
+fn folder(args: &Args) -> Result<()> {
+    let kept = DataDir::at(&args.subject).ledger_chain()?;
+    let chain = args.expected.chain()?.unwrap_or(kept);
+    let meter = Meter::new();
+    let progress = |task, done, total| meter.show(task, done, total);
+    let audit =
+        coopmint_engine::audit(&args.subject, &chain, &Verifier::new(args.sigverify)?, &progress)?;
+    drop(meter);
+
+    let mint = audit.mint.address(chain.rules().addresses);
+    ensure!(args.expected.mint_key.is_none_or(|key| key == audit.mint), "it is signed by {mint}");
+    println!("The ledger is valid.");
+    println!(
+        "  {} entries under {} checkpoints, root {}",
+        audit.head.size, audit.checkpoints, audit.head.root
+    );
+    println!("  signed by {mint} on chain {}", chain.rules().name);
+    println!(
+        "  block {} is {}, and {} coins are unspent",
+        audit.tip.height, audit.tip.hash, audit.coins
+    );
+    if audit.signed < audit.head.size {
+        println!("  entries from {} on are not signed for yet", audit.signed);
+    }
+    if audit.replayed_from > LogIndex(0) {
+        let from = audit.replayed_from;
+        println!("  it is pruned: before entry {from}, only hashes and signatures were checked");
+    }
+    Ok(())
+}

@@ -1,0 +1,163 @@
+//! Every thread of a running node, and the order in which they stop.
+//!
+//! ```text
+//!  core-N (pinned) --- sockets -> lane -> judge -> order -> hash ---.
+//!  http (runtime) ---- JSON-RPC --^                                 v
+//!  clock ------------- seal ----------------------------------> commit queue
+//!  committer --------- append -> sync -> sign <---------------------'
+//!                                          '-> signed size -> receipts, and:
+//!  assembler  hashes the open block       indexer  moves txids to disk
+//!  archivist  writes snapshots, prunes
+//! ```
+
+use std::net::SocketAddr;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use bitcoin::Address;
+use coopmint_engine::{Committer, Ledger, Mint, Schedule};
+use coopmint_protocol::Timestamp;
+use coopmint_relay::{Core, HttpServer, Node};
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::data_dir::{DataDir, Running};
+use crate::host;
+use crate::values::BlockInterval;
+
+/// The wall clock is read at least this often, so that a step in it is noticed.
+const CLOCK_TICK: Duration = Duration::from_millis(500);
+const RUNTIME_THREADS: usize = 2;
+
+/// All that is needed to run.
+pub(crate) struct Plan {
+    pub(crate) dir: DataDir,
+    pub(crate) node: Arc<Node>,
+    pub(crate) mint: Arc<Mint>,
+    pub(crate) committer: Committer,
+    pub(crate) listen: SocketAddr,
+    pub(crate) rpc_listen: SocketAddr,
+    /// The CPUs to pin the cores to, in turn. Empty leaves them to the scheduler.
+    pub(crate) cpus: Vec<usize>,
+    pub(crate) block_interval: BlockInterval,
+    pub(crate) reward: Address,
+}
+
+/// Runs until a signal comes or a thread fails.
+pub(crate) fn run(plan: Plan) -> Result<()> {
+    let Plan { dir, node, mint, committer, .. } = plan;
+    let cores = Core::bind(&node, plan.listen)?;
+    let http = HttpServer::bind(&node, plan.rpc_listen)?;
+    let (listen, rpc_listen) = (cores[0].address()?, http.address()?);
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(RUNTIME_THREADS)
+        .thread_name("http")
+        .enable_all()
+        .build()?;
+    let _in_runtime = runtime.enter();
+    let (mut terminate, mut interrupt) =
+        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let cookie = dir.new_cookie()?;
+
+    let mut threads = Threads { node: node.clone(), handles: Vec::new() };
+    threads.spawn("committer", move || Ok(committer.run()?))?;
+    let upkeep: [(_, fn(&Ledger)); 3] = [
+        ("assembler", Ledger::keep_assembled),
+        ("indexer", Ledger::keep_indexed),
+        ("archivist", Ledger::keep_archived),
+    ];
+    for (name, job) in upkeep {
+        let ledger = mint.ledger().clone();
+        threads.spawn(name, move || {
+            job(&ledger);
+            Ok(())
+        })?;
+    }
+    if let BlockInterval::Seconds(interval) = plan.block_interval {
+        let mint = mint.clone();
+        threads.spawn("clock", move || seal_on_the_clock(&mint, interval, &plan.reward))?;
+    }
+    let mut cpus = plan.cpus.iter().copied().cycle();
+    for (number, core) in cores.into_iter().enumerate() {
+        let cpu = cpus.next();
+        threads.spawn(&format!("core-{number}"), move || {
+            if let Some(cpu) = cpu {
+                host::pin_this_thread(cpu);
+            }
+            Ok(core.run()?)
+        })?;
+    }
+    let http = runtime.spawn(http.run(cookie));
+
+    dir.announce(&Running { pid: std::process::id(), listen, rpc_listen })?;
+    tracing::info!("ready: payments on {listen}, JSON-RPC and API on http://{rpc_listen}");
+    let served = runtime.block_on(async {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+            () = node.stopping() => {}
+        }
+        tracing::info!("stopping");
+        // Sockets first, while the committer can still sign for what they have taken.
+        node.stop();
+        node.drained().await;
+        http.await
+    });
+    mint.stop();
+    let stopped = threads.join();
+    runtime.shutdown_background();
+    dir.withdraw();
+    stopped.and(served?.context("the HTTP listener failed"))?;
+    tracing::info!("stopped at entry {}", mint.ledger().size());
+    Ok(())
+}
+
+/// Threads that the node cannot do without: when one ends, the node stops.
+struct Threads {
+    node: Arc<Node>,
+    handles: Vec<JoinHandle<Result<()>>>,
+}
+
+impl Threads {
+    fn spawn(
+        &mut self,
+        name: &str,
+        job: impl FnOnce() -> Result<()> + Send + 'static,
+    ) -> Result<()> {
+        let (node, failure) = (self.node.clone(), format!("the {name} failed"));
+        let handle = thread::Builder::new().name(name.into()).spawn(move || {
+            let outcome = job().context(failure);
+            node.stop();
+            outcome
+        });
+        self.handles.push(handle.with_context(|| format!("cannot start the {name}"))?);
+        Ok(())
+    }
+
+    /// Waits for all, and returns the failure of the one that was started first.
+    fn join(self) -> Result<()> {
+        let join =
+            |handle: JoinHandle<_>| handle.join().unwrap_or_else(|_| Err(anyhow!("a panic")));
+        self.handles.into_iter().map(join).fold(Ok(()), Result::and)
+    }
+}
+
+fn seal_on_the_clock(mint: &Mint, interval: NonZeroU32, reward: &Address) -> Result<()> {
+    let mut schedule = Schedule::new(interval, Timestamp::now());
+    while mint.ledger().pause(schedule.wait(Timestamp::now()).min(CLOCK_TICK)).is_ok() {
+        let Some(slot) = schedule.due(Timestamp::now()) else { continue };
+        match mint.seal(reward, slot) {
+            Ok(block) => tracing::info!(
+                "sealed block {} with {} transactions: {}",
+                block.height,
+                block.transactions,
+                block.hash
+            ),
+            Err(coopmint_engine::Error::Stopped) => break,
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(())
+}
