@@ -20,7 +20,7 @@ struct Figure {
 
 impl Report {
     /// Adds a figure. An array of objects is shown as a table of its own.
-    pub(crate) fn add(&mut self, key: &'static str, label: &'static str, value: impl Into<Value>) {
+    pub fn add(&mut self, key: &'static str, label: &'static str, value: impl Into<Value>) {
         self.figures.push(Figure { key, label, value: rounded(value.into()) });
     }
 
