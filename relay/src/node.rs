@@ -73,6 +73,11 @@ impl Node {
         let _a_core_may_be_waiting_for_the_disk = tokio::time::timeout(GRACE, cores).await;
     }
 
+    /// The mint, if this node is one.
+    pub(crate) fn mint(&self) -> Option<&Mint> {
+        Some(&self.mint)
+    }
+
     pub(crate) fn welcome(&self) -> Welcome {
         Welcome { chain_id: self.ledger.chain().id(), node: self.key, mint: self.key }
     }

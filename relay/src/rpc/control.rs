@@ -12,9 +12,7 @@ const MAX_GENERATED: i64 = 100_000;
 
 pub(super) fn generate_to_address(node: &Node, params: &Params) -> Outcome {
     let chain = node.ledger.chain();
-    if !chain.is_regtest() {
-        return Err(methods::not_found());
-    }
+    let mint = node.mint().filter(|_| chain.is_regtest()).ok_or_else(methods::not_found)?;
     let (count, address) = (params.integer(0)?, params.string(1)?);
     let address = address.parse::<Address<_>>().ok();
     let address = address
@@ -24,7 +22,7 @@ pub(super) fn generate_to_address(node: &Node, params: &Params) -> Outcome {
         let message = format!("nblocks may be at most {MAX_GENERATED}");
         return Err(RpcError::new(Code::INVALID_PARAMETER, message));
     }
-    let blocks = (0..count).map(|_| node.mint.seal(&address, Timestamp::now()));
+    let blocks = (0..count).map(|_| mint.seal(&address, Timestamp::now()));
     let blocks = blocks.collect::<Result<Vec<_>, _>>()?;
     if let Some(last) = blocks.last().and_then(|block| block.seal) {
         node.ledger.block_until(last.next())?;
