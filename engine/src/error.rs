@@ -39,6 +39,9 @@ pub enum Error {
     /// The entry's body has been pruned.
     #[error("the body of ledger entry {0} is pruned")]
     Pruned(LogIndex),
+    /// The block is inherited from the chain that was forked.
+    #[error("block {0} is from before the fork: only its header is kept")]
+    BeforeFork(Height),
     /// The ledger's history is pruned, and no snapshot stands in for it.
     #[error("the ledger is pruned at entry {0} and no snapshot is usable: restore a backup")]
     Unrecoverable(LogIndex),

@@ -6,7 +6,8 @@
 use std::collections::BTreeSet;
 use std::fmt;
 
-use bitcoin::{Amount, Network};
+use bitcoin::hashes::{Hash as _, sha256d};
+use bitcoin::{Amount, BlockHash, Network};
 use coopmint_log::Hash;
 use serde::{Deserialize, Serialize};
 
@@ -49,6 +50,32 @@ pub struct Founder {
     pub stake: u64,
 }
 
+/// The Bitcoin block that a chain continues from, and the coins that it inherits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Fork {
+    /// The network that is forked.
+    pub network: Network,
+    /// The height of the last block that the two share.
+    pub height: Height,
+    /// That block's hash.
+    pub block: BlockHash,
+    /// The hash of the coins after it, which Core also calls `hash_serialized_3`.
+    pub txoutset_hash: sha256d::Hash,
+}
+
+impl Fork {
+    /// Leaves room for thousands of years of blocks below the heights that lock times can name.
+    pub const MAX_HEIGHT: Height = Height(100_000_000);
+
+    fn encode(&self, bytes: &mut Vec<u8>) {
+        bytes.extend(self.network.magic().to_bytes());
+        bytes.extend(self.height.0.to_le_bytes());
+        bytes.extend(self.block.to_byte_array());
+        bytes.extend(self.txoutset_hash.to_byte_array());
+    }
+}
+
 /// The settings of a chain file. Start from [`Chain::rules`] to make new ones.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -62,7 +89,7 @@ pub struct Rules {
     pub magic: [u8; 4],
     /// The Bitcoin network whose address prefixes it uses.
     pub addresses: Network,
-    /// The genesis block's time, in seconds since 1970.
+    /// The genesis block's time, or when a fork was made, in seconds since 1970.
     pub genesis_time: u32,
     /// Blocks between halvings of the subsidy.
     pub halving_interval: u32,
@@ -75,6 +102,9 @@ pub struct Rules {
     /// The keys that may sign. The first is the first mint. With none, any key may.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub founders: Vec<Founder>,
+    /// Where the chain leaves Bitcoin's, unless it starts from a genesis block of its own.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fork: Option<Fork>,
 }
 
 impl Rules {
@@ -94,6 +124,10 @@ impl Rules {
             "max_block_weight must be from 1000000 to 1000000000000",
         )?;
         require(self.free_percent <= 100, "free_percent must be from 0 to 100")?;
+        require(
+            self.fork.is_none_or(|fork| fork.height <= Fork::MAX_HEIGHT),
+            "a fork's height must be at most 100000000",
+        )?;
         require(self.founders.len() <= 1000, "a chain has at most 1000 founders")?;
         let keys: BTreeSet<_> = self.founders.iter().map(|founder| founder.key).collect();
         require(keys.len() == self.founders.len(), "founders lists one key twice")?;
@@ -120,6 +154,9 @@ impl Rules {
         for founder in &self.founders {
             bytes.extend(founder.key.to_bytes());
             bytes.extend(founder.stake.to_le_bytes());
+        }
+        if let Some(fork) = &self.fork {
+            fork.encode(&mut bytes);
         }
         ChainId(Hash(blake3::derive_key("coopmint chain id", &bytes)))
     }
@@ -152,6 +189,7 @@ impl Chain {
             min_fee_sat_per_kvb: 100,
             free_percent: 5,
             founders: Vec::new(),
+            fork: None,
         };
         Chain { id: rules.id(), rules }
     }
@@ -182,7 +220,7 @@ impl Chain {
         self.id
     }
 
-    /// Whether this is regtest, perhaps with larger blocks or with founders.
+    /// Whether this is regtest, perhaps with larger blocks, with founders, or forked.
     pub fn is_regtest(&self) -> bool {
         self.rules.magic == Network::Regtest.magic().to_bytes()
     }

@@ -31,7 +31,7 @@ pub mod text;
 mod units;
 mod wire;
 
-pub use chain::{Chain, ChainError, ChainId, Founder, Rules};
+pub use chain::{Chain, ChainError, ChainId, Fork, Founder, Rules};
 pub use checkpoint::Checkpoint;
 pub use client::{Client, ClientError, Receiver, Sender};
 pub use coopmint_log::{Hash, LogIndex};

@@ -185,6 +185,9 @@ impl Ledger {
 
     /// The header and the coinbase of `block`. Pruning keeps them.
     pub fn seal_of(&self, block: &Block) -> Result<Seal, Error> {
+        if block.is_inherited() {
+            return Err(Error::BeforeFork(block.height));
+        }
         let Some(index) = block.seal else { return Ok(Seal::genesis(&self.chain)) };
         let body = scan::one(&self.log, index)?.1.ok_or(Error::Pruned(index))?;
         Seal::decode(&body).ok_or(Error::Invalid { index, fault: Fault::Seal(block.height) })

@@ -61,7 +61,7 @@ impl From<Error> for Failure {
     fn from(error: Error) -> Failure {
         let status = match error {
             Error::NoEntry(_) => StatusCode::NOT_FOUND,
-            Error::Pruned(_) => StatusCode::GONE,
+            Error::Pruned(_) | Error::BeforeFork(_) => StatusCode::GONE,
             Error::Reindexing | Error::Stopped => StatusCode::SERVICE_UNAVAILABLE,
             _ => {
                 tracing::error!("cannot answer a request: {error}");

@@ -80,7 +80,7 @@ fn describe(ledger: &Ledger, block: &Block) -> Value {
         "bits": format!("{:08x}", header.bits.to_consensus()),
         "target": const_hex::encode(header.target().to_be_bytes()),
         "difficulty": header.difficulty_float(),
-        "chainwork": format!("{:064x}", 2 * (u64::from(block.height.0) + 1)),
+        "chainwork": const_hex::encode(block.chain_work.to_be_bytes()),
         "nTx": block.transactions,
     });
     if block.height > Height(0) {

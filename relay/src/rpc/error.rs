@@ -37,7 +37,9 @@ impl RpcError {
 impl From<Error> for RpcError {
     fn from(error: Error) -> RpcError {
         match error {
-            Error::Pruned(_) => RpcError::new(Code::MISC, "Block not available (pruned data)"),
+            Error::Pruned(_) | Error::BeforeFork(_) => {
+                RpcError::new(Code::MISC, "Block not available (pruned data)")
+            }
             Error::Reindexing | Error::Stopped => RpcError::new(Code::IN_WARMUP, error.to_string()),
             _ => RpcError::new(Code::DATABASE, error.to_string()),
         }
