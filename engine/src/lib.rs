@@ -25,6 +25,7 @@ mod store;
 pub use blocks::{Block, Seal};
 pub use coins::{Coin, CoinScript, Origin};
 pub use error::{Error, Fault};
+pub use ledger::{Fee, Preview, Quote};
 pub use ledger::{Ledger, MerkleBranch, Options, Progress, Status, Task};
 pub use mint::{Committer, Counters, Mint, MintOptions};
 pub use order::Draft;

@@ -3,7 +3,9 @@
 //! Receipts, entries and blocks are shown only once they are durable and signed for.
 
 mod branch;
+mod extent;
 mod open;
+mod preview;
 mod signed;
 mod upkeep;
 
@@ -27,6 +29,7 @@ use crate::store::scan;
 use crate::{Error, Fault};
 pub use branch::MerkleBranch;
 pub use open::{Options, Progress, Task};
+pub use preview::{Fee, Preview, Quote};
 use signed::Signed;
 
 /// The most receipts in one run, which keeps its frame far below the limit.

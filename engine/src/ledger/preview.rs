@@ -1,0 +1,164 @@
+//! What would become of transactions if they were submitted now.
+//!
+//! Nothing here changes the state or writes to the log. The rules are the mint's
+//! own, so a forecast is wrong only if the ledger moves on, or if the mint fills
+//! blocks to less than the chain allows.
+
+use std::collections::{HashMap, HashSet};
+
+use bitcoin::opcodes::all::OP_NOP10;
+use bitcoin::script::Instruction;
+use bitcoin::{Amount, Script, Weight};
+use coopmint_protocol::{LogIndex, Reason};
+
+use super::Ledger;
+use crate::Error;
+use crate::coins::{Coin, Origin};
+use crate::order::{Limits, Order};
+use crate::rules::{self, Input, Locks, OutPointBytes, Output, Spend, Tx};
+
+const MAX_PUSH_LEN: usize = 520;
+
+/// The answer that a transaction would get.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Preview {
+    /// It would be accepted, and pay this fee.
+    Valid(Amount),
+    /// It was accepted before, by this entry.
+    Known(LogIndex),
+    /// It would be rejected.
+    Invalid(Reason),
+}
+
+/// What a transaction would cost its sender. It says nothing of validity.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Quote {
+    /// What it leaves for the mint.
+    pub fee: Fee,
+    /// Its weight.
+    pub weight: Weight,
+    /// Its largest output that no one could ever spend.
+    pub burn: Amount,
+}
+
+/// A transaction's fee, as far as this ledger can tell.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Fee {
+    /// Inputs less outputs, or zero if it overspends.
+    Due(Amount),
+    /// It was accepted before, so sending it again costs nothing.
+    Paid,
+    /// This ledger lacks one of its coins.
+    Unknown,
+}
+
+impl Ledger {
+    /// Judges `transactions` in order, each as if the valid ones before it had been accepted.
+    ///
+    /// Waits, if need be, until the entries that the answers rest on are durable.
+    pub fn preview(&self, transactions: &[&[u8]]) -> Result<Vec<Preview>, Error> {
+        let order = self.state.order.lock().clone();
+        let mut trial = Trial { ledger: self, order, made: HashMap::new(), spent: HashSet::new() };
+        let previews = transactions.iter().map(|bytes| trial.judge(bytes)).collect();
+        let ordered = self.state.order.lock().next;
+        self.block_until(ordered).and(previews)
+    }
+
+    /// Prices `transactions`, which may spend earlier ones among them. Malformed ones have no price.
+    ///
+    /// It runs no script: each costs a parse, and a look-up per input.
+    pub fn quote<'a>(
+        &self,
+        transactions: impl IntoIterator<Item = &'a [u8]>,
+    ) -> Vec<Option<Quote>> {
+        let mut earlier = HashMap::new();
+        let quote = |bytes| {
+            let tx = rules::parse(bytes).ok()?;
+            let made_earlier = |input: &Input<'_>| {
+                let (txid, vout) = input.source();
+                let outputs: &Vec<Output<'_>> = earlier.get(&txid)?;
+                outputs.get(vout).map(|output| output.value)
+            };
+            let value = |input: &Input<'_>| {
+                self.unspent(input.outpoint).map(|coin| coin.value).or_else(|| made_earlier(input))
+            };
+            let (fee, weight) = (self.fee(&tx, value), Weight::from_wu_usize(tx.weight()));
+            let burnt = tx.outputs.iter().filter(|output| is_burnt(output));
+            let burn = burnt.map(|output| output.value).max().unwrap_or_default();
+            earlier.insert(tx.txid, tx.outputs);
+            Some(Quote { fee, weight, burn })
+        };
+        transactions.into_iter().map(quote).collect()
+    }
+
+    fn fee(&self, tx: &Tx<'_>, value: impl Fn(&Input<'_>) -> Option<Amount>) -> Fee {
+        let add = |sum: u64, input| Some(sum.saturating_add(value(input)?.to_sat()));
+        let paid = tx.outputs.iter().map(|output| output.value.to_sat()).sum();
+        match tx.inputs.iter().try_fold(0, add) {
+            Some(spent) => Fee::Due(Amount::from_sat(spent.saturating_sub(paid))),
+            None if matches!(self.index.find(tx.txid), Ok(Some(_))) => Fee::Paid,
+            None => Fee::Unknown,
+        }
+    }
+
+    fn unspent(&self, outpoint: &OutPointBytes) -> Option<Coin> {
+        self.state.coins.get(&self.state.coins.key(outpoint))
+    }
+}
+
+/// Whether an output is no coin at all, or has a script that is not even well formed.
+fn is_burnt(output: &Output<'_>) -> bool {
+    let is_sound = |instruction| match instruction {
+        Ok(Instruction::PushBytes(data)) => data.len() <= MAX_PUSH_LEN,
+        Ok(Instruction::Op(opcode)) => opcode.to_u8() <= OP_NOP10.to_u8(),
+        Err(_) => false,
+    };
+    !output.is_spendable() || !Script::from_bytes(output.script).instructions().all(is_sound)
+}
+
+/// The ledger, with changes that are thrown away afterwards.
+struct Trial<'a> {
+    ledger: &'a Ledger,
+    order: Order,
+    made: HashMap<OutPointBytes, Coin>,
+    spent: HashSet<OutPointBytes>,
+}
+
+impl Trial<'_> {
+    fn judge(&mut self, bytes: &[u8]) -> Result<Preview, Error> {
+        let tx = match rules::parse(bytes) {
+            Ok(tx) => tx,
+            Err(reason) => return Ok(Preview::Invalid(reason)),
+        };
+        let Some(coins) = tx.inputs.iter().map(|input| self.coin(input.outpoint)).collect() else {
+            let known = self.ledger.index.find(tx.txid)?;
+            return Ok(known.map_or(Preview::Invalid(Reason::MissingOrSpent), Preview::Known));
+        };
+        Ok(self.accept(tx, coins).map_or_else(Preview::Invalid, Preview::Valid))
+    }
+
+    fn coin(&self, outpoint: &OutPointBytes) -> Option<Coin> {
+        let coin = self.made.get(outpoint).cloned().or_else(|| self.ledger.unspent(outpoint));
+        coin.filter(|_| !self.spent.contains(outpoint))
+    }
+
+    /// Applies the rules in the order that the mint does, and returns the fee.
+    fn accept(&mut self, tx: Tx<'_>, coins: Vec<Coin>) -> Result<Amount, Reason> {
+        let Ledger { chain, options, state, .. } = self.ledger;
+        let mut verdicts = rules::verify(vec![Spend::new(tx, coins)?], &options.verifier);
+        let spend = verdicts.next().flatten().ok_or(Reason::Script)?;
+        let (tx, cost, limits) = (spend.tx(), spend.cost(), Limits::new(chain, None));
+        let mut locks = Locks::absolute(tx);
+        for (input, coin) in tx.inputs.iter().zip(spend.coins()) {
+            locks.add(tx, input, coin.origin, |height| state.median_time(height));
+        }
+        let height = self.order.choose(cost, self.order.tip.plus(1), &limits);
+        self.order.place(height, cost, &locks, &limits)?;
+
+        let origin = Origin { height, coinbase: false };
+        self.spent.extend(tx.inputs.iter().map(|input| *input.outpoint));
+        self.made.extend(tx.spendable().map(|(at, output)| (at, Coin::new(output, origin))));
+        Ok(cost.fee)
+    }
+}
