@@ -30,6 +30,8 @@ pub(crate) struct Running {
     pub(crate) pid: u32,
     pub(crate) listen: SocketAddr,
     pub(crate) rpc_listen: SocketAddr,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) p2p_listen: Option<SocketAddr>,
 }
 
 /// A data folder, which may be in use by a node.

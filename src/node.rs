@@ -2,7 +2,7 @@
 //!
 //! ```text
 //!  core-N (pinned) --- sockets -> lane -> judge -> order -> hash ---.
-//!  http (runtime) ---- JSON-RPC --^                                 v
+//!  http (runtime) ---- RPC, P2P --^                                 v
 //!  clock ------------- seal ----------------------------------> commit queue
 //!  committer --------- append -> sync -> sign <---------------------'
 //!                                          '-> signed size -> receipts, and:
@@ -20,7 +20,7 @@ use anyhow::{Context, Result, anyhow};
 use bitcoin::Address;
 use coopmint_engine::{Committer, Ledger, Mint, Schedule};
 use coopmint_protocol::Timestamp;
-use coopmint_relay::{Core, HttpServer, Node};
+use coopmint_relay::{Core, HttpServer, Node, P2pServer};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::data_dir::{DataDir, Running};
@@ -39,6 +39,7 @@ pub(crate) struct Plan {
     pub(crate) committer: Committer,
     pub(crate) listen: SocketAddr,
     pub(crate) rpc_listen: SocketAddr,
+    pub(crate) p2p_listen: Option<SocketAddr>,
     /// The CPUs to pin the cores to, in turn. Empty leaves them to the scheduler.
     pub(crate) cpus: Vec<usize>,
     pub(crate) block_interval: BlockInterval,
@@ -51,6 +52,8 @@ pub(crate) fn run(plan: Plan) -> Result<()> {
     let cores = Core::bind(&node, plan.listen)?;
     let http = HttpServer::bind(&node, plan.rpc_listen)?;
     let (listen, rpc_listen) = (cores[0].address()?, http.address()?);
+    let p2p = plan.p2p_listen.map(|address| P2pServer::bind(&node, address)).transpose()?;
+    let p2p_listen = p2p.as_ref().map(P2pServer::address).transpose()?;
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(RUNTIME_THREADS)
         .thread_name("http")
@@ -90,8 +93,11 @@ pub(crate) fn run(plan: Plan) -> Result<()> {
         })?;
     }
     let http = runtime.spawn(http.run(cookie));
+    if let Some(p2p) = p2p {
+        runtime.spawn(p2p.start()?);
+    }
 
-    dir.announce(&Running { pid: std::process::id(), listen, rpc_listen })?;
+    dir.announce(&Running { pid: std::process::id(), listen, rpc_listen, p2p_listen })?;
     tracing::info!("ready: payments on {listen}, JSON-RPC and API on http://{rpc_listen}");
     let served = runtime.block_on(async {
         tokio::select! {

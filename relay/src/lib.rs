@@ -1,4 +1,4 @@
-//! Every socket of a Coopmint node: the native protocol, JSON-RPC and the HTTP API.
+//! Every socket of a Coopmint node: the native protocol, Bitcoin P2P, JSON-RPC and the HTTP API.
 //!
 //! All of them serve one [`Node`], and every payment, however it arrives, goes
 //! through the same lanes to the engine. No threads are started here: each
@@ -11,6 +11,7 @@ mod http;
 mod lane;
 mod native;
 mod node;
+mod p2p;
 mod rpc;
 mod submissions;
 
@@ -18,3 +19,4 @@ pub use door::{Limits, ListenError};
 pub use http::HttpServer;
 pub use native::{Core, Transport};
 pub use node::Node;
+pub use p2p::P2pServer;

@@ -25,6 +25,8 @@ pub struct Node {
     pub(crate) limits: Limits,
     pub(crate) transport: Transport,
     pub(crate) throttle: Throttle,
+    /// The Bitcoin peers that have shaken hands.
+    pub(crate) p2p_peers: AtomicUsize,
     /// One per core.
     pub(crate) lanes: Vec<Lane>,
     next_lane: AtomicUsize,
@@ -47,6 +49,7 @@ impl Node {
             throttle: Throttle::new(limits.rejections_per_second),
             limits,
             transport,
+            p2p_peers: AtomicUsize::new(0),
             lanes: (0..cores.max(1)).map(|_| Lane::default()).collect(),
             next_lane: AtomicUsize::new(0),
             stop: watch::Sender::new(false),

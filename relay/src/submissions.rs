@@ -1,5 +1,8 @@
 //! Transactions from one sender, in the order sent.
 
+use coopmint_engine::{Error, Ledger};
+use coopmint_protocol::{Event, LogIndex};
+
 /// The most that one core judges at once. It bounds how long others wait for the core.
 const MAX_COUNT: usize = 256;
 const MAX_LEN: usize = 128 << 10;
@@ -57,4 +60,16 @@ impl Submissions {
         let starts = [0].into_iter().chain(self.ends.iter().copied());
         starts.zip(&self.ends).map(|(start, &end)| &self.bytes[start..end])
     }
+}
+
+/// What each of the entries that answer some submissions says.
+pub(crate) fn verdicts(ledger: &Ledger, answers: &[LogIndex]) -> Result<Vec<Event>, Error> {
+    let mut events = Vec::with_capacity(answers.len());
+    for run in answers.chunk_by(|a, b| a.next() == *b) {
+        ledger.entries(run[0]..run[run.len() - 1].next(), |_, entry, _, _| {
+            events.push(entry.event);
+            Ok::<_, Error>(())
+        })?;
+    }
+    Ok(events)
 }

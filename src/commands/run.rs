@@ -38,6 +38,9 @@ pub(super) struct Args {
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:18443")]
     #[arg(value_parser = values::socket_address)]
     rpc_listen: SocketAddr,
+    /// Where to serve Bitcoin's peer-to-peer protocol [default: nowhere]
+    #[arg(long, value_name = "ADDR", value_parser = values::socket_address)]
+    p2p_listen: Option<SocketAddr>,
     /// How much to log: error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub(super) log_level: LevelFilter,
@@ -172,6 +175,7 @@ pub(super) fn run(args: Args) -> Result<()> {
         committer,
         listen: args.listen,
         rpc_listen: args.rpc_listen,
+        p2p_listen: args.p2p_listen,
         cpus: if hardware.no_pin { Vec::new() } else { cpus },
         block_interval: minting.block_interval,
         reward,

@@ -5,15 +5,15 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use axum::body::Body;
-use bitcoin::consensus::serialize;
-use bitcoin::{Txid, VarInt};
+use bitcoin::consensus::{deserialize, serialize};
+use bitcoin::{Transaction, Txid, VarInt};
 use coopmint_engine::{Block, Error, Ledger};
-use coopmint_protocol::LogIndex;
+use coopmint_protocol::{LogIndex, Reason};
 use futures_util::{StreamExt, stream};
 
 use crate::Node;
 
-const PIECE_LEN: usize = 256 << 10;
+pub(crate) const PIECE_LEN: usize = 256 << 10;
 
 /// Appends one transaction's text or bytes. It is given the transaction unless that is pruned.
 pub(crate) type Render = Box<
@@ -63,6 +63,29 @@ impl Parts {
             transaction.map(|bytes| encode(out, bytes)).ok_or(Error::Pruned(index))
         });
         Ok(parts)
+    }
+
+    /// A block as Bitcoin serialises it for peers that know nothing of witnesses.
+    pub(crate) fn stripped_block(ledger: &Ledger, block: &Block) -> Result<Parts, Error> {
+        check_unpruned(ledger, block)?;
+        let seal = ledger.seal_of(block)?;
+        let mut parts = Parts::of(serialize(&(seal.header, VarInt(block.transactions))));
+        parts.push(stripped(seal.coinbase));
+        parts.push_transactions(block.entries.clone(), |_, out, index, _, transaction| {
+            decode(index, transaction).map(|transaction| out.extend(stripped(transaction)))
+        });
+        Ok(parts)
+    }
+
+    pub(crate) fn between(self, opening: &str, closing: &str) -> Parts {
+        let mut parts = Parts::of(opening);
+        parts.append(self);
+        parts.push(closing);
+        parts
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     pub(crate) fn push(&mut self, bytes: impl AsRef<[u8]>) {
@@ -124,7 +147,7 @@ impl Parts {
     /// cannot read any other. Otherwise a stream, read from the log as the client takes it.
     pub(crate) async fn into_body(self, node: &Arc<Node>, whole_len: usize) -> Result<Body, Error> {
         let (first, rest) = self.piece(node, whole_len.max(PIECE_LEN)).await?;
-        if rest.0.is_empty() {
+        if rest.is_empty() {
             return Ok(first.into());
         }
         let rest = stream::try_unfold((node.clone(), rest), async |(node, parts): (_, Parts)| {
@@ -134,7 +157,12 @@ impl Parts {
         Ok(Body::from_stream(stream::iter([Ok(first)]).chain(rest)))
     }
 
-    async fn piece(mut self, node: &Arc<Node>, len: usize) -> Result<(Vec<u8>, Parts), Error> {
+    /// About `len` bytes from the front, and the rest.
+    pub(crate) async fn piece(
+        mut self,
+        node: &Arc<Node>,
+        len: usize,
+    ) -> Result<(Vec<u8>, Parts), Error> {
         if self.0.iter().all(|part| matches!(part, Part::Bytes(_))) {
             return Ok((self.take(&node.ledger, len)?, self));
         }
@@ -149,6 +177,18 @@ pub(crate) fn check_unpruned(ledger: &Ledger, block: &Block) -> Result<(), Error
         return Err(Error::Pruned(first));
     }
     Ok(())
+}
+
+/// The transaction that the entry at `index` accepted, given that entry's body.
+pub(crate) fn decode(index: LogIndex, body: Option<&[u8]>) -> Result<Transaction, Error> {
+    deserialize(body.ok_or(Error::Pruned(index))?)
+        .map_err(|_| Error::Invalid { index, fault: Reason::Malformed.into() })
+}
+
+/// A transaction's bytes without its witnesses.
+pub(crate) fn stripped(mut transaction: Transaction) -> Vec<u8> {
+    transaction.input.iter_mut().for_each(|input| input.witness.clear());
+    serialize(&transaction)
 }
 
 /// Appends `bytes` as hex.

@@ -8,12 +8,13 @@ use super::params::Params;
 use super::{Code, Outcome, RpcError, json, methods};
 use crate::Node;
 
-const MAX_GENERATED: i64 = 100_000;
+const MAX_GENERATED: i32 = 100_000;
 
 pub(super) fn generate_to_address(node: &Node, params: &Params) -> Outcome {
     let chain = node.ledger.chain();
     let mint = node.mint().filter(|_| chain.is_regtest()).ok_or_else(methods::not_found)?;
-    let (count, address) = (params.integer(0)?, params.string(1)?);
+    let (count, address) = (params.integer::<i32>(0)?, params.string(1)?);
+    params.optional(2, |at| params.integer::<i32>(at))?;
     let address = address.parse::<Address<_>>().ok();
     let address = address
         .and_then(|address| address.require_network(chain.rules().addresses).ok())
@@ -28,6 +29,12 @@ pub(super) fn generate_to_address(node: &Node, params: &Params) -> Outcome {
         node.ledger.block_until(last.next())?;
     }
     json(blocks.iter().map(|block| block.hash).collect::<Vec<_>>())
+}
+
+/// The answer still goes out: a node that is stopping finishes the calls that it has taken.
+pub(super) fn stop(node: &Node, _: &Params) -> Outcome {
+    node.stop();
+    json("Coopmint stopping")
 }
 
 pub(super) fn write_snapshot(node: &Node, _: &Params) -> Outcome {

@@ -1,6 +1,9 @@
 //! Errors with Bitcoin Core's codes, which clients match on.
 
+use std::borrow::Cow;
+
 use coopmint_engine::Error;
+use coopmint_protocol::Reason;
 use serde::Serialize;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -44,4 +47,38 @@ impl From<Error> for RpcError {
             _ => RpcError::new(Code::DATABASE, error.to_string()),
         }
     }
+}
+
+impl From<Reason> for RpcError {
+    fn from(reason: Reason) -> RpcError {
+        let code = match reason {
+            Reason::Malformed => Code::DESERIALIZATION,
+            Reason::MissingOrSpent => Code::VERIFY,
+            _ => Code::VERIFY_REJECTED,
+        };
+        RpcError::new(code, words(reason))
+    }
+}
+
+/// Core's words where it has the same rule, and otherwise our own.
+pub(super) fn words(reason: Reason) -> Cow<'static, str> {
+    Cow::Borrowed(match reason {
+        Reason::Malformed => "TX decode failed. Make sure the tx has at least one input.",
+        Reason::MissingOrSpent => "bad-txns-inputs-missingorspent",
+        Reason::TooLarge => "tx-size",
+        Reason::AmbiguousSize => "tx-size-small",
+        Reason::NoInputs => "bad-txns-vin-empty",
+        Reason::NoOutputs => "bad-txns-vout-empty",
+        Reason::AmountRange => "bad-txns-vout-toolarge",
+        Reason::DuplicateInput => "bad-txns-inputs-duplicate",
+        Reason::Coinbase => "coinbase",
+        Reason::Overspend => "bad-txns-in-belowout",
+        Reason::Immature => "bad-txns-premature-spend-of-coinbase",
+        Reason::LockTime => "non-final",
+        Reason::SequenceLock => "non-BIP68-final",
+        Reason::TooManySigops => "bad-txns-too-many-sigops",
+        Reason::Script => "mempool-script-verify-flag-failed",
+        Reason::FreeQuota => "min relay fee not met",
+        other => return format!("{other}, {}", other.meaning()).into(),
+    })
 }

@@ -2,7 +2,10 @@
 
 use super::params::Params;
 use super::request::Request;
-use super::{Code, Outcome, RpcError, chain, control};
+use super::{
+    Code, Outcome, RpcError, accept, blocks, coins, control, info, json, mempool, proof,
+    transaction,
+};
 use crate::Node;
 
 #[derive(Clone, Copy)]
@@ -32,53 +35,109 @@ const METHODS: &[Method] = &[
         handler: Handler::Send,
     },
     Method {
+        name: "testmempoolaccept",
+        params: &["rawtxs", "maxfeerate"],
+        required: 1,
+        summary: "Says whether transactions would be accepted, without submitting them.",
+        handler: Handler::Call(accept::test),
+    },
+    Method {
+        name: "estimatesmartfee",
+        params: &["conf_target", "estimate_mode"],
+        required: 1,
+        summary: "Returns the least fee rate, which is all that a payment ever needs.",
+        handler: Handler::Call(mempool::estimate_fee),
+    },
+    Method {
         name: "getbestblockhash",
         params: &[],
         required: 0,
         summary: "Returns the hash of the last sealed block.",
-        handler: Handler::Call(chain::best_block_hash),
+        handler: Handler::Call(blocks::best_hash),
     },
     Method {
         name: "getblock",
         params: &["blockhash", "verbosity|verbose"],
         required: 1,
-        summary: "Returns a block: as hex (0), or described, with its txids (1).",
-        handler: Handler::Call(chain::block),
+        summary: "Returns a block: as hex (0), with txids (1), transactions (2) or spent coins (3).",
+        handler: Handler::Call(blocks::block),
+    },
+    Method {
+        name: "getblockchaininfo",
+        params: &[],
+        required: 0,
+        summary: "Describes the chain and its last sealed block.",
+        handler: Handler::Call(info::blockchain),
     },
     Method {
         name: "getblockcount",
         params: &[],
         required: 0,
         summary: "Returns the height of the last sealed block.",
-        handler: Handler::Call(chain::block_count),
+        handler: Handler::Call(blocks::count),
     },
     Method {
         name: "getblockhash",
         params: &["height"],
         required: 1,
         summary: "Returns the hash of the block at a height.",
-        handler: Handler::Call(chain::block_hash),
+        handler: Handler::Call(blocks::hash),
     },
     Method {
         name: "getblockheader",
         params: &["blockhash", "verbose"],
         required: 1,
         summary: "Returns a block's header, described or as hex.",
-        handler: Handler::Call(chain::block_header),
+        handler: Handler::Call(blocks::header),
+    },
+    Method {
+        name: "getmempoolentry",
+        params: &["txid"],
+        required: 1,
+        summary: "Describes a transaction that is accepted and not yet sealed.",
+        handler: Handler::Call(mempool::entry),
+    },
+    Method {
+        name: "getmempoolinfo",
+        params: &[],
+        required: 0,
+        summary: "Adds up the transactions that are accepted and not yet sealed.",
+        handler: Handler::Call(mempool::info),
+    },
+    Method {
+        name: "getnetworkinfo",
+        params: &[],
+        required: 0,
+        summary: "Describes this node as its Bitcoin peers see it.",
+        handler: Handler::Call(info::network),
     },
     Method {
         name: "getrawmempool",
         params: &["verbose", "mempool_sequence"],
         required: 0,
         summary: "Returns the transactions that are accepted and not yet sealed.",
-        handler: Handler::Call(chain::raw_mempool),
+        handler: Handler::Call(mempool::list),
+    },
+    Method {
+        name: "getrawtransaction",
+        params: &["txid", "verbosity|verbose", "blockhash"],
+        required: 1,
+        summary: "Returns a transaction: as hex (0), described (1), or with spent coins (2).",
+        handler: Handler::Call(transaction::raw_transaction),
+    },
+    Method {
+        name: "gettxoutproof",
+        params: &["txids", "blockhash"],
+        required: 1,
+        summary: "Returns a Merkle proof that transactions are in a block, as hex.",
+        handler: Handler::Call(proof::tx_out_proof),
     },
     Method {
         name: "gettxout",
         params: &["txid", "n", "include_mempool"],
         required: 2,
         summary: "Returns an unspent output, or null.",
-        handler: Handler::Call(chain::tx_out),
+        handler: Handler::Call(coins::tx_out),
     },
     Method {
         name: "generatetoaddress",
@@ -86,6 +145,20 @@ const METHODS: &[Method] = &[
         required: 2,
         summary: "Seals blocks at once and pays their rewards to an address. Regtest only.",
         handler: Handler::Call(control::generate_to_address),
+    },
+    Method {
+        name: "help",
+        params: &["command"],
+        required: 0,
+        summary: "Lists the methods, or explains one.",
+        handler: Handler::Call(help),
+    },
+    Method {
+        name: "stop",
+        params: &["wait"],
+        required: 0,
+        summary: "Stops the node.",
+        handler: Handler::Call(control::stop),
     },
     Method {
         name: "writesnapshot",
@@ -106,19 +179,37 @@ pub(super) fn not_found() -> RpcError {
     RpcError::new(Code::METHOD_NOT_FOUND, "Method not found")
 }
 
+fn help(_: &Node, params: &Params) -> Outcome {
+    match params.optional(0, |at| params.string(at))? {
+        None | Some("") => {
+            let mut lines: Vec<_> = METHODS.iter().map(Method::usage).collect();
+            lines.sort_unstable();
+            json(lines.join("\n"))
+        }
+        Some(name) => json(match METHODS.iter().find(|method| method.name == name) {
+            Some(method) => method.help(),
+            None => format!("help: unknown command: {name}"),
+        }),
+    }
+}
+
 impl Method {
     pub(super) fn param_name(&self, position: usize) -> &'static str {
         self.params[position].split('|').next().unwrap_or_default()
     }
 
-    /// The usage line, with optional parameters in brackets, and the summary.
     pub(super) fn help(&self) -> String {
+        format!("{}\n\n{}\n", self.usage(), self.summary)
+    }
+
+    /// The name and the parameters, with the optional ones in brackets.
+    fn usage(&self) -> String {
         let mut words = vec![self.name];
         words.extend((0..self.params.len()).map(|position| self.param_name(position)));
         if self.required < self.params.len() {
             words.insert(1 + self.required, "(");
             words.push(")");
         }
-        format!("{}\n\n{}\n", words.join(" "), self.summary)
+        words.join(" ")
     }
 }

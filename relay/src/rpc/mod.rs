@@ -1,12 +1,26 @@
 //! Bitcoin Core's JSON-RPC: its authentication, envelopes, batches and HTTP statuses.
+//!
+//! [`methods`] lists the calls. `docs/bitcoin.md` gives every difference from Core.
 
-mod chain;
+mod accept;
+mod amount;
+mod asm;
+mod blocks;
+mod coins;
 mod control;
 mod error;
+mod family;
+mod info;
+mod mempool;
 mod methods;
+mod object;
 mod params;
+mod proof;
+mod record;
 mod request;
+mod script;
 mod send;
+mod transaction;
 
 use std::sync::Arc;
 

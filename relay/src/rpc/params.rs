@@ -39,10 +39,27 @@ impl Params {
         self.value(position).as_str().ok_or_else(|| self.wrong_type(position, "string"))
     }
 
-    pub(super) fn integer(&self, position: usize) -> Result<i64, RpcError> {
+    pub(super) fn strings(&self, position: usize) -> Result<Vec<&str>, RpcError> {
+        let items = self.value(position).as_array();
+        let items = items.ok_or_else(|| self.wrong_type(position, "array"))?;
+        let wrong = |item| RpcError::new(Code::TYPE, mismatch(item, "string"));
+        items.iter().map(|item| item.as_str().ok_or_else(|| wrong(item))).collect()
+    }
+
+    pub(super) fn integer<T: TryFrom<i64>>(&self, position: usize) -> Result<T, RpcError> {
         let number = self.value(position).as_number();
         let number = number.ok_or_else(|| self.wrong_type(position, "number"))?;
-        number.as_i64().ok_or_else(|| RpcError::new(Code::MISC, "JSON integer out of range"))
+        let integer = number.as_i64().and_then(|integer| integer.try_into().ok());
+        integer.ok_or_else(|| RpcError::new(Code::MISC, "JSON integer out of range"))
+    }
+
+    /// What `read` makes of a parameter, unless that is left out.
+    pub(super) fn optional<T>(
+        &self,
+        position: usize,
+        read: impl FnOnce(usize) -> Result<T, RpcError>,
+    ) -> Result<Option<T>, RpcError> {
+        (!self.value(position).is_null()).then(|| read(position)).transpose()
     }
 
     pub(super) fn flag(&self, position: usize, default: bool) -> Result<bool, RpcError> {
@@ -53,42 +70,49 @@ impl Params {
     }
 
     /// A level of detail, which older clients give as a flag.
-    pub(super) fn verbosity(&self, position: usize, default: i64) -> Result<i64, RpcError> {
+    pub(super) fn verbosity(&self, position: usize, default: i32) -> Result<i32, RpcError> {
         match self.value(position) {
             Value::Null => Ok(default),
-            Value::Bool(verbose) => Ok(i64::from(*verbose)),
-            _ => self.integer(position),
+            Value::Bool(verbose) => Ok(i32::from(*verbose)),
+            Value::Number(_) => self.integer(position),
+            other => Err(RpcError::new(Code::TYPE, mismatch(other, "number"))),
         }
     }
 
-    /// A block's hash or a txid, which errors call `name`.
     pub(super) fn hash<H: FromStr>(&self, position: usize, name: &str) -> Result<H, RpcError> {
-        let text = self.string(position)?;
-        text.parse().map_err(|_| {
-            let message = match text.len() {
-                64 => format!("{name} must be hexadecimal string (not '{text}')"),
-                len => format!("{name} must be of length 64 (not {len}, for '{text}')"),
-            };
-            RpcError::new(Code::INVALID_PARAMETER, message)
-        })
+        hash(self.string(position)?, name)
     }
 
     fn wrong_type(&self, position: usize, expected: &str) -> RpcError {
-        let found = match self.value(position) {
-            Value::Null => "null",
-            Value::Bool(_) => "bool",
-            Value::Number(_) => "number",
-            Value::String(_) => "string",
-            Value::Array(_) => "array",
-            Value::Object(_) => "object",
-        };
         let (number, name) = (position + 1, self.method.param_name(position));
-        let message = format!(
-            "Wrong type passed:\n{{\n    \"Position {number} ({name})\": \
-             \"JSON value of type {found} is not of expected type {expected}\"\n}}"
-        );
+        let cause = mismatch(self.value(position), expected);
+        let message =
+            format!("Wrong type passed:\n{{\n    \"Position {number} ({name})\": \"{cause}\"\n}}");
         RpcError::new(Code::TYPE, message)
     }
+}
+
+/// A block's hash or a txid, which errors call `name`.
+pub(super) fn hash<H: FromStr>(text: &str, name: &str) -> Result<H, RpcError> {
+    text.parse().map_err(|_| {
+        let message = match text.len() {
+            64 => format!("{name} must be hexadecimal string (not '{text}')"),
+            len => format!("{name} must be of length 64 (not {len}, for '{text}')"),
+        };
+        RpcError::new(Code::INVALID_PARAMETER, message)
+    })
+}
+
+fn mismatch(value: &Value, expected: &str) -> String {
+    let found = match value {
+        Value::Null => "null",
+        Value::Bool(_) => "bool",
+        Value::Number(_) => "number",
+        Value::String(_) => "string",
+        Value::Array(_) => "array",
+        Value::Object(_) => "object",
+    };
+    format!("JSON value of type {found} is not of expected type {expected}")
 }
 
 /// Named parameters in their places. `args` may give the first few by position.

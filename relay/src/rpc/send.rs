@@ -1,33 +1,65 @@
 //! `sendrawtransaction`, for any number of calls at once.
+//!
+//! A payment that would cost more than its caller allows is held back, and leaves no
+//! trace in the ledger. Every other verdict is the mint's, and is given once it is final.
 
 use std::sync::Arc;
 
-use coopmint_engine::{Error, Ledger};
-use coopmint_protocol::{Event, Height, LogIndex, Reason};
+use bitcoin::Amount;
+use coopmint_engine::{Fee, Quote};
+use coopmint_protocol::{Event, Height, Reason};
 
+use super::amount::{self, MaxFeeRate};
 use super::params::Params;
 use super::{Code, Outcome, RpcError, json};
 use crate::Node;
-use crate::submissions::Submissions;
+use crate::submissions::{Submissions, verdicts};
 
-/// One call's transaction.
-pub(super) struct Payment(Vec<u8>);
+/// One call's transaction, and the most that its caller means to lose by it.
+pub(super) struct Payment {
+    bytes: Vec<u8>,
+    max_fee_rate: MaxFeeRate,
+    max_burn: Amount,
+}
+
+type Call = Result<Payment, RpcError>;
 
 impl Payment {
-    pub(super) fn new(params: &Params) -> Result<Payment, RpcError> {
+    pub(super) fn new(params: &Params) -> Call {
         let hex = Some(params.string(0)?).filter(|hex| !hex.starts_with("0x"));
-        let bytes = hex.and_then(|hex| const_hex::decode(hex).ok());
-        bytes.map(Payment).ok_or_else(|| rejection(Reason::Malformed))
+        let max_burn = amount::parse(params.value(2))?.unwrap_or_default();
+        let bytes = hex.and_then(|hex| const_hex::decode(hex).ok()).ok_or(Reason::Malformed)?;
+        Ok(Payment { bytes, max_fee_rate: MaxFeeRate::parse(params.value(1))?, max_burn })
+    }
+
+    /// `may_lag` says that the mint could have coins which this node has not yet heard of.
+    fn check(&self, quote: Quote, may_lag: bool) -> Result<(), RpcError> {
+        let refuse = |words| Err(RpcError::new(Code::VERIFY, words));
+        match quote.fee {
+            _ if quote.burn > self.max_burn => {
+                refuse("Unspendable output exceeds maximum configured by user (maxburnamount)")
+            }
+            Fee::Due(fee) if !self.max_fee_rate.allows(fee, quote.weight) => {
+                refuse("Fee exceeds maximum configured by user (e.g. -maxtxfee, maxfeerate)")
+            }
+            Fee::Unknown if may_lag && !self.max_fee_rate.is_unlimited() => {
+                Err(Reason::MissingOrSpent.into())
+            }
+            _ => Ok(()),
+        }
     }
 }
 
 /// Submits the payments in order, and gives each call's outcome once all are final.
-pub(super) async fn send(node: &Arc<Node>, calls: Vec<Result<Payment, RpcError>>) -> Vec<Outcome> {
-    let batches = Submissions::pack(calls.iter().flatten().map(|payment| &payment.0));
+pub(super) async fn send(node: &Arc<Node>, calls: Vec<Call>) -> Vec<Outcome> {
+    if calls.iter().all(Result::is_err) {
+        return calls.into_iter().filter_map(Result::err).map(Err).collect();
+    }
+    let calls = node.blocking(|node| screen(node, calls)).await;
+    let batches = Submissions::pack(calls.iter().flatten().map(|payment| &payment.bytes));
     let sealed = node.ledger.tip().height;
     let events = match node.submit(batches).await {
-        Ok(answers) if answers.is_empty() => Ok(Vec::new()),
-        Ok(answers) => node.blocking(move |node| events(&node.ledger, &answers)).await,
+        Ok(answers) => node.blocking(move |node| verdicts(&node.ledger, &answers)).await,
         Err(error) => Err(error),
     };
     let mut events = events.map(Vec::into_iter).map_err(RpcError::from);
@@ -35,15 +67,15 @@ pub(super) async fn send(node: &Arc<Node>, calls: Vec<Result<Payment, RpcError>>
     calls.into_iter().map(|call| outcome(call.and_then(|_| next())?, sealed)).collect()
 }
 
-fn events(ledger: &Ledger, answers: &[LogIndex]) -> Result<Vec<Event>, Error> {
-    let mut events = Vec::with_capacity(answers.len());
-    for run in answers.chunk_by(|a, b| a.next() == *b) {
-        ledger.entries(run[0]..run[run.len() - 1].next(), |_, entry, _, _| {
-            events.push(entry.event);
-            Ok::<_, Error>(())
-        })?;
-    }
-    Ok(events)
+/// Turns each payment that costs too much into its error.
+fn screen(node: &Node, calls: Vec<Call>) -> Vec<Call> {
+    let payments = calls.iter().flatten().map(|payment| &payment.bytes[..]);
+    let (mut quotes, may_lag) = (node.ledger.quote(payments).into_iter(), node.mint().is_none());
+    let mut check = |payment: Payment| match quotes.next().flatten() {
+        Some(quote) => payment.check(quote, may_lag).map(|()| payment),
+        None => Ok(payment),
+    };
+    calls.into_iter().map(|call| call.and_then(&mut check)).collect()
 }
 
 /// `sealed` is the last block from before the call.
@@ -53,38 +85,7 @@ fn outcome(event: Option<Event>, sealed: Height) -> Outcome {
         Some(Event::Accepted { .. }) => {
             Err(RpcError::new(Code::ALREADY_IN_UTXO_SET, "Transaction outputs already in utxo set"))
         }
-        Some(Event::Rejected { reason, .. }) => Err(rejection(reason)),
+        Some(Event::Rejected { reason, .. }) => Err(reason.into()),
         _ => Err(RpcError::new(Code::DATABASE, "The ledger has no verdict on this transaction")),
     }
-}
-
-/// Core's code and words where it has the same rule.
-fn rejection(reason: Reason) -> RpcError {
-    let words = match reason {
-        Reason::Malformed => {
-            let words = "TX decode failed. Make sure the tx has at least one input.";
-            return RpcError::new(Code::DESERIALIZATION, words);
-        }
-        Reason::MissingOrSpent => {
-            return RpcError::new(Code::VERIFY, "bad-txns-inputs-missingorspent");
-        }
-        Reason::TooLarge => "tx-size",
-        Reason::AmbiguousSize => "tx-size-small",
-        Reason::NoInputs => "bad-txns-vin-empty",
-        Reason::NoOutputs => "bad-txns-vout-empty",
-        Reason::AmountRange => "bad-txns-vout-toolarge",
-        Reason::DuplicateInput => "bad-txns-inputs-duplicate",
-        Reason::Coinbase => "coinbase",
-        Reason::Overspend => "bad-txns-in-belowout",
-        Reason::Immature => "bad-txns-premature-spend-of-coinbase",
-        Reason::LockTime => "non-final",
-        Reason::SequenceLock => "non-BIP68-final",
-        Reason::TooManySigops => "bad-txns-too-many-sigops",
-        Reason::Script => "mempool-script-verify-flag-failed",
-        Reason::FreeQuota => "min relay fee not met",
-        other => {
-            return RpcError::new(Code::VERIFY_REJECTED, format!("{other}, {}", other.meaning()));
-        }
-    };
-    RpcError::new(Code::VERIFY_REJECTED, words)
 }

@@ -1,0 +1,112 @@
+//! Bitcoin's peer-to-peer protocol, so that stock Core can use this node as its upstream.
+//!
+//! The node only listens. It serves headers, blocks and transactions, and takes
+//! transactions; it takes no block from anyone.
+//!
+//! ```text
+//!  socket -> wire -> listener --- transactions ---> intake -> node.submit
+//!                        '-- requests (bounded) --.   '-- missing parents --.
+//!  socket <- wire <- speaker <--------------------'<------------------------'
+//!                        '<-- news <-- the ledger, from this peer's own place in it
+//! ```
+//!
+//! Nothing is queued for a peer but its own requests: news is read from the log as
+//! the peer takes it. So a slow or silent peer costs a few megabytes at most, and
+//! nothing ever waits for it.
+
+mod blocks;
+mod intake;
+mod news;
+mod peer;
+mod speaker;
+mod wire;
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+
+use bitcoin::p2p::ServiceFlags;
+use coopmint_engine::{Error, Ledger};
+use coopmint_protocol::Height;
+use tokio::task::JoinSet;
+
+use crate::door::{self, Door};
+use crate::{ListenError, Node};
+
+/// The first version with wtxid relay (BIP 339).
+pub(crate) const PROTOCOL_VERSION: u32 = 70_016;
+pub(crate) const USER_AGENT: &str = concat!("/Coopmint:", env!("CARGO_PKG_VERSION"), "/");
+
+const MAX_PEERS: usize = 125;
+/// The blocks that a limited node promises to have (BIP 159).
+const RECENT_BLOCKS: u32 = 288;
+
+/// A bound listener for Bitcoin peers.
+pub struct P2pServer {
+    node: Arc<Node>,
+    listener: TcpListener,
+}
+
+impl P2pServer {
+    /// Listens on `address`.
+    pub fn bind(node: &Arc<Node>, address: SocketAddr) -> Result<P2pServer, ListenError> {
+        Ok(P2pServer { node: node.clone(), listener: door::listen(address, 1)?.remove(0) })
+    }
+
+    /// The address listened on.
+    pub fn address(&self) -> io::Result<SocketAddr> {
+        self.listener.local_addr()
+    }
+
+    /// Joins the current runtime. The task returned serves until the node stops.
+    pub fn start(self) -> io::Result<impl Future<Output = ()>> {
+        Ok(serve(self.node, tokio::net::TcpListener::from_std(self.listener)?))
+    }
+}
+
+async fn serve(node: Arc<Node>, listener: tokio::net::TcpListener) {
+    let (door, mut peers) = (Door::new(&node.limits, MAX_PEERS), JoinSet::new());
+    loop {
+        tokio::select! {
+            // The protocol has no answers to wait for, so the peers are simply dropped.
+            () = node.stopping() => return,
+            (stream, address) = door::accept(&listener) => match door.enter(&stream, address.ip()) {
+                Ok(seat) => {
+                    let node = node.clone();
+                    peers.spawn(async move {
+                        let Err(end) = peer::serve(&node, stream, address).await;
+                        tracing::debug!("the Bitcoin peer {address} is gone: {end}");
+                        drop(seat);
+                    });
+                }
+                Err(refusal) => tracing::debug!("refused the peer {address}: {}", refusal.message),
+            },
+            Some(_) = peers.join_next() => {}
+        }
+    }
+}
+
+/// What this node can offer, given the blocks that it still has.
+pub(crate) fn services(ledger: &Ledger) -> Result<ServiceFlags, Error> {
+    let blocks = match ledger.whole_from()? {
+        Height(0) => ServiceFlags::NETWORK | ServiceFlags::NETWORK_LIMITED,
+        from if from.plus(RECENT_BLOCKS) <= ledger.tip().height => ServiceFlags::NETWORK_LIMITED,
+        _ => ServiceFlags::NONE,
+    };
+    Ok(blocks | ServiceFlags::WITNESS)
+}
+
+/// Why a connection is over.
+#[derive(Debug, thiserror::Error)]
+enum End {
+    #[error("it closed the connection")]
+    Closed,
+    #[error("it sent nothing or read nothing for too long")]
+    Idle,
+    #[error("it sent {0}")]
+    Breach(&'static str),
+    #[error(transparent)]
+    Socket(#[from] io::Error),
+    #[error(transparent)]
+    Ledger(#[from] Error),
+}

@@ -1,0 +1,211 @@
+//! The first transport: a 24-byte header, then a payload.
+//!
+//! Each command that is understood has its own limit on length. Any other payload
+//! is dropped as it arrives. The buffer grows with the bytes that come, never with
+//! a length or a count that a peer claims.
+
+use std::time::Duration;
+
+use bitcoin::consensus::{Decodable, deserialize, deserialize_partial, serialize};
+use bitcoin::hashes::{Hash, HashEngine, sha256, sha256d};
+use bitcoin::p2p::Magic;
+use bitcoin::p2p::message::{MAX_INV_SIZE, NetworkMessage, RawNetworkMessage};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufWriter};
+use tokio::time::{Instant, timeout, timeout_at};
+
+use super::End;
+
+/// The longest payload that Core sends or takes.
+pub(super) const MAX_PAYLOAD_LEN: usize = 4_000_000;
+
+const HEADER_LEN: usize = 24;
+const COMMAND_LEN: usize = 12;
+const MAX_TRANSACTION_LEN: usize = 400_000;
+const MAX_LOCATOR_HASHES: usize = 101;
+const READ_LEN: usize = 64 << 10;
+
+pub(super) enum Message {
+    /// Left as it came, for the engine to parse.
+    Transaction(Vec<u8>),
+    Other(NetworkMessage),
+}
+
+type Decoder = fn(&[u8]) -> Option<Message>;
+
+/// The longest payload of a command that is understood, and how to read it.
+fn grammar(command: &[u8]) -> Option<(usize, Decoder)> {
+    use NetworkMessage as M;
+    fn read<T: Decodable>(payload: &[u8], wrap: fn(T) -> M) -> Option<Message> {
+        deserialize(payload).ok().map(wrap).map(Message::Other)
+    }
+    let (inventory, locator) = (3 + 36 * MAX_INV_SIZE, 5 + 32 * (MAX_LOCATOR_HASHES + 1));
+    Some(match command {
+        b"tx" => (MAX_TRANSACTION_LEN, |bytes| Some(Message::Transaction(bytes.to_vec()))),
+        b"inv" => (inventory, |bytes| read(bytes, M::Inv)),
+        b"getdata" => (inventory, |bytes| read(bytes, M::GetData)),
+        b"getheaders" => (locator, |bytes| read(bytes, M::GetHeaders)),
+        b"getblocks" => (locator, |bytes| read(bytes, M::GetBlocks)),
+        b"ping" => (8, |bytes| read(bytes, M::Ping)),
+        b"pong" => (8, |bytes| read(bytes, M::Pong)),
+        b"feefilter" => (8, |bytes| read(bytes, M::FeeFilter)),
+        b"mempool" => (0, |_| Some(Message::Other(M::MemPool))),
+        b"sendheaders" => (0, |_| Some(Message::Other(M::SendHeaders))),
+        b"wtxidrelay" => (0, |_| Some(Message::Other(M::WtxidRelay))),
+        b"verack" => (0, |_| Some(Message::Other(M::Verack))),
+        b"version" => (1024, |bytes| {
+            // A peer that leaves out the last flag wants transactions (BIP 37).
+            let (version, _) = deserialize_partial(&[bytes, &[1]].concat()).ok()?;
+            Some(Message::Other(M::Version(version)))
+        }),
+        _ => return None,
+    })
+}
+
+/// Cuts a peer's bytes into messages.
+pub(super) struct Inbox<R> {
+    socket: R,
+    magic: Magic,
+    bytes: Vec<u8>,
+    /// Where the next header is. It is past the end while a payload is being dropped.
+    start: usize,
+}
+
+impl<R: AsyncRead + Unpin> Inbox<R> {
+    pub(super) fn new(socket: R, magic: Magic) -> Inbox<R> {
+        Inbox { socket, magic, bytes: Vec::new(), start: 0 }
+    }
+
+    /// The next message, waiting for it until `deadline`.
+    pub(super) async fn receive(&mut self, deadline: Instant) -> Result<Message, End> {
+        loop {
+            if let Some(message) = self.buffered()? {
+                return Ok(message);
+            }
+            let done = self.start.min(self.bytes.len());
+            self.bytes.drain(..done);
+            self.start -= done;
+            self.bytes.shrink_to(2 * (self.bytes.len() + READ_LEN));
+            self.bytes.reserve(READ_LEN);
+            let read = timeout_at(deadline, self.socket.read_buf(&mut self.bytes)).await;
+            if read.map_err(|_| End::Idle)?? == 0 {
+                return Err(End::Closed);
+            }
+        }
+    }
+
+    /// The next message, if the whole of it is here already.
+    pub(super) fn buffered(&mut self) -> Result<Option<Message>, End> {
+        while let Some((header, rest)) = self.bytes.get(self.start..).and_then(Header::split) {
+            if header.magic != self.magic {
+                return Err(End::Breach("another network's magic"));
+            } else if header.len > MAX_PAYLOAD_LEN {
+                return Err(End::Breach("a message that is too long"));
+            }
+            let Some((max_len, decode)) = grammar(header.command) else {
+                self.start += HEADER_LEN + header.len;
+                continue;
+            };
+            if header.len > max_len {
+                return Err(End::Breach("a message that is too long for its kind"));
+            }
+            let Some(payload) = rest.get(..header.len) else { break };
+            self.start += HEADER_LEN + header.len;
+            if sha256d::Hash::hash(payload)[..4] != *header.checksum {
+                return Err(End::Breach("a wrong checksum"));
+            }
+            return decode(payload).map(Some).ok_or(End::Breach("a malformed message"));
+        }
+        Ok(None)
+    }
+}
+
+struct Header<'a> {
+    magic: Magic,
+    command: &'a [u8],
+    len: usize,
+    checksum: &'a [u8; 4],
+}
+
+impl Header<'_> {
+    fn split(bytes: &[u8]) -> Option<(Header<'_>, &[u8])> {
+        let (magic, rest) = bytes.split_first_chunk()?;
+        let (padded, rest) = rest.split_first_chunk::<COMMAND_LEN>()?;
+        let (len, rest) = rest.split_first_chunk()?;
+        let (checksum, rest) = rest.split_first_chunk()?;
+        let command = padded.split(|&byte| byte == 0).next()?;
+        let (magic, len) = (Magic::from_bytes(*magic), u32::from_le_bytes(*len) as usize);
+        Some((Header { magic, command, len, checksum }, rest))
+    }
+}
+
+/// What a header says of a payload, gathered a piece at a time.
+#[derive(Default)]
+pub(super) struct Summary(sha256::HashEngine);
+
+impl Summary {
+    pub(super) fn add(&mut self, piece: &[u8]) {
+        self.0.input(piece);
+    }
+}
+
+/// Writes messages, and gives up on a peer that does not read them.
+pub(super) struct Outbox<W> {
+    socket: BufWriter<W>,
+    magic: Magic,
+    patience: Duration,
+}
+
+impl<W: AsyncWrite + Unpin> Outbox<W> {
+    pub(super) fn new(socket: W, magic: Magic, patience: Duration) -> Outbox<W> {
+        Outbox { socket: BufWriter::new(socket), magic, patience }
+    }
+
+    pub(super) async fn send(&mut self, message: NetworkMessage) -> Result<(), End> {
+        self.write(&serialize(&RawNetworkMessage::new(self.magic, message))).await
+    }
+
+    /// Sends a message whose payload is serialised already.
+    pub(super) async fn send_raw(&mut self, command: &str, payload: &[u8]) -> Result<(), End> {
+        let mut summary = Summary::default();
+        summary.add(payload);
+        self.begin(command, summary).await?;
+        self.write(payload).await
+    }
+
+    /// Sends a header. The caller then writes the payload that it has summed up.
+    pub(super) async fn begin(&mut self, command: &str, payload: Summary) -> Result<(), End> {
+        let len = payload.0.n_bytes_hashed() as u32;
+        let mut header = [&self.magic.to_bytes()[..], command.as_bytes()].concat();
+        header.resize(4 + COMMAND_LEN, 0);
+        header.extend(len.to_le_bytes());
+        header.extend(&sha256d::Hash::from_engine(payload.0)[..4]);
+        self.write(&header).await
+    }
+
+    pub(super) async fn write(&mut self, bytes: &[u8]) -> Result<(), End> {
+        Ok(timeout(self.patience, self.socket.write_all(bytes)).await.map_err(|_| End::Idle)??)
+    }
+
+    pub(super) async fn flush(&mut self) -> Result<(), End> {
+        Ok(timeout(self.patience, self.socket.flush()).await.map_err(|_| End::Idle)??)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn an_unknown_payload_is_dropped_without_being_held() {
+        let (mut bytes, patience) = (Vec::new(), Duration::from_secs(600));
+        let mut outbox = Outbox::new(&mut bytes, Magic::REGTEST, patience);
+        outbox.send_raw("block", &vec![7; MAX_PAYLOAD_LEN]).await.unwrap();
+        outbox.send(NetworkMessage::Ping(5)).await.unwrap();
+        outbox.flush().await.unwrap();
+
+        let mut inbox = Inbox::new(&bytes[..], Magic::REGTEST);
+        let message = inbox.receive(Instant::now() + patience).await.unwrap();
+        assert!(matches!(message, Message::Other(NetworkMessage::Ping(5))));
+        assert!(inbox.bytes.capacity() <= 4 * READ_LEN);
+    }
+}

@@ -1,0 +1,25 @@
+//! `gettxout`: one unspent output.
+
+use bitcoin::{OutPoint, Script};
+use serde_json::Value;
+
+use super::object::Object;
+use super::params::Params;
+use super::{Outcome, blocks, json, script};
+use crate::Node;
+
+pub(super) fn tx_out(node: &Node, params: &Params) -> Outcome {
+    let ledger = &node.ledger;
+    let _with_unsealed = params.flag(2, true)?;
+    let outpoint = OutPoint { txid: params.hash(0, "txid")?, vout: params.integer(1)? };
+    let coin = ledger.coin(&outpoint)?;
+    let Some(coin) = coin else { return json(Value::Null) };
+    let (tip, network) = (ledger.tip(), ledger.chain().rules().addresses);
+    let object = Object::new()
+        .field("bestblock", tip.hash)
+        .field("confirmations", blocks::confirmations(&tip, coin.origin.height))
+        .amount("value", coin.value)
+        .object("scriptPubKey", script::describe(Script::from_bytes(&coin.script), network))
+        .field("coinbase", coin.origin.coinbase);
+    Ok(object.into())
+}

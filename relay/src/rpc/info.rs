@@ -1,0 +1,67 @@
+//! What a client asks first: the state of the chain, and what kind of node this is.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use bitcoin::p2p::ServiceFlags;
+use coopmint_protocol::Height;
+
+use super::object::Object;
+use super::params::Params;
+use super::{Outcome, blocks, mempool};
+use crate::{Node, p2p};
+
+/// The release of Core whose interface is served. Clients choose their calls by it.
+const CORE_VERSION: u32 = 310_000;
+const SERVICE_NAMES: [(ServiceFlags, &str); 3] = [
+    (ServiceFlags::NETWORK, "NETWORK"),
+    (ServiceFlags::WITNESS, "WITNESS"),
+    (ServiceFlags::NETWORK_LIMITED, "NETWORK_LIMITED"),
+];
+const NOTHING: [&str; 0] = [];
+
+pub(super) fn blockchain(node: &Node, _: &Params) -> Outcome {
+    let ledger = &node.ledger;
+    let (tip, whole_from) = (ledger.tip(), ledger.whole_from()?);
+    let pruned = whole_from > Height(0);
+    // Clients know only Bitcoin's networks, and use the name to read addresses.
+    let object = Object::new()
+        .field("chain", ledger.chain().rules().addresses.to_core_arg())
+        .field("blocks", tip.height)
+        .field("headers", tip.height)
+        .field("bestblockhash", tip.hash);
+    let object = blocks::with_time_and_work(object, &tip)
+        .field("verificationprogress", 1)
+        .field("initialblockdownload", false)
+        .field("size_on_disk", ledger.byte_len())
+        .field("pruned", pruned)
+        .optional("pruneheight", pruned.then_some(whole_from), Object::field)
+        .field("warnings", warnings(node));
+    Ok(object.into())
+}
+
+pub(super) fn network(node: &Node, _: &Params) -> Outcome {
+    let (services, peers) = (p2p::services(&node.ledger)?, node.p2p_peers.load(Relaxed));
+    let offered = SERVICE_NAMES.iter().filter(|(service, _)| services.has(*service));
+    let object = Object::new()
+        .field("version", CORE_VERSION)
+        .field("subversion", p2p::USER_AGENT)
+        .field("protocolversion", p2p::PROTOCOL_VERSION)
+        .field("localservices", format!("{:016x}", services.to_u64()))
+        .field("localservicesnames", offered.map(|(_, name)| name).collect::<Vec<_>>())
+        .field("localrelay", true)
+        .field("timeoffset", 0)
+        .field("networkactive", true)
+        .field("connections", peers)
+        .field("connections_in", peers)
+        .field("connections_out", 0)
+        .field("networks", NOTHING)
+        .amount("relayfee", mempool::min_fee_rate(&node.ledger))
+        .amount("incrementalfee", mempool::min_fee_rate(&node.ledger))
+        .field("localaddresses", NOTHING)
+        .field("warnings", warnings(node));
+    Ok(object.into())
+}
+
+fn warnings(node: &Node) -> Vec<String> {
+    node.mint().and_then(|mint| mint.stalled()).into_iter().collect()
+}

@@ -1,0 +1,52 @@
+//! Transactions as the ledger recorded them, found by txid.
+
+use bitcoin::{Amount, Transaction, Txid, Weight};
+use coopmint_engine::{Block, Error, Ledger};
+use coopmint_protocol::{Entry, Event, Height, LogIndex, Timestamp};
+
+use crate::http::body::decode;
+
+/// What the ledger knows of an accepted transaction or a coinbase, even once it is pruned.
+#[derive(Clone, Copy)]
+pub(super) struct Record {
+    pub(super) index: LogIndex,
+    /// Its block, which may not be sealed yet.
+    pub(super) height: Height,
+    pub(super) time: Timestamp,
+    /// Its fee and its weight. A coinbase has none.
+    pub(super) cost: Option<(Amount, Weight)>,
+}
+
+impl Record {
+    pub(super) fn of(index: LogIndex, entry: Entry) -> Option<Record> {
+        let (height, cost) = match entry.event {
+            Event::Accepted { height, fee, weight, .. } => {
+                (height, Some((fee, Weight::from_wu(weight.into()))))
+            }
+            Event::Seal { height, .. } => (height, None),
+            _ => return None,
+        };
+        Some(Record { index, height, time: entry.time, cost })
+    }
+
+    pub(super) fn at(ledger: &Ledger, index: LogIndex) -> Result<Record, Error> {
+        Record::of(index, ledger.entry(index)?.0).ok_or(Error::NoEntry(index))
+    }
+
+    pub(super) fn find(ledger: &Ledger, txid: Txid) -> Result<Option<Record>, Error> {
+        ledger.find(txid)?.map(|index| Record::at(ledger, index)).transpose()
+    }
+
+    /// Its block, if that is sealed.
+    pub(super) fn block(&self, ledger: &Ledger) -> Option<Block> {
+        ledger.block_at(self.height)
+    }
+
+    pub(super) fn transaction(&self, ledger: &Ledger) -> Result<Transaction, Error> {
+        if self.cost.is_some() {
+            return decode(self.index, ledger.entry(self.index)?.1.as_deref());
+        }
+        let block = self.block(ledger).ok_or(Error::NoEntry(self.index))?;
+        Ok(ledger.seal_of(&block)?.coinbase)
+    }
+}
