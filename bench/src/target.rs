@@ -1,6 +1,6 @@
 //! The node under load, seen through its public interfaces alone.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::net::SocketAddr;
 use std::thread;
 use std::time::{Duration, Instant};
@@ -134,7 +134,7 @@ impl Target {
             }
         }
         let bar = progress::bar("auditing", unseen.len());
-        let mut blocks = Vec::new();
+        let mut blocks = BTreeMap::new();
         for height in heights(recordings) {
             let block = self.read_block(height, |txid, hash| {
                 if unseen.get(hash) == Some(&(&txid, height)) {
@@ -142,7 +142,7 @@ impl Target {
                     bar.inc(1);
                 }
             });
-            blocks.push((height, block.with_context(|| format!("block {height} is bad"))?));
+            blocks.insert(height, block.with_context(|| format!("block {height} is bad"))?);
         }
         Ok(Audit { lost: unseen.len() as u64, blocks })
     }
@@ -161,8 +161,14 @@ impl Target {
 pub struct Audit {
     /// Acked payments whose bytes are not in the block that their receipt names.
     pub lost: u64,
-    /// The blocks that receipts name, in order.
-    pub blocks: Vec<(Height, CheckedBlock)>,
+    blocks: BTreeMap<Height, CheckedBlock>,
+}
+
+impl Audit {
+    /// The block at `height`, if a receipt names it.
+    pub fn block(&self, height: Height) -> Option<&CheckedBlock> {
+        self.blocks.get(&height)
+    }
 }
 
 fn heights(recordings: &[&Recording<'_>]) -> BTreeSet<Height> {

@@ -133,8 +133,7 @@ impl Demo<'_> {
         step(&format!("5. The mint seals block {height}, as it would every ten minutes."))?;
         let audit = self.target.audit(&[burst])?;
         ensure!(audit.lost == 0, "{} accepted payments are not in their block", audit.lost);
-        let block = audit.blocks.iter().find(|(at, _)| *at == height);
-        let (_, block) = block.context("the burst is not in Alice's block")?;
+        let block = audit.block(height).context("the burst is not in Alice's block")?;
         let hash = block.header.block_hash();
         let listed = self.node.http().call("getblock", json!([hash, 1]))?;
         ensure!(listed["tx"][1] == json!(txid), "Alice's payment is not first in block {height}");

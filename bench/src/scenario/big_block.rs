@@ -64,9 +64,8 @@ fn measure(settings: &Settings, site: &mut Site<'_>, rehearsal: &Rehearsal) -> R
     let rate = settings.rate.unwrap_or((STEADY_SHARE * rehearsal.acked_per_second).ceil());
     let across_seal = (rate * (2 * SEAL_MARGIN + MAX_SEAL_DELAY).as_secs_f64()) as usize;
     let snapshot_seconds = 5.0 + 2.0 * settings.count as f64 / SLOWEST_COINS_PER_SECOND;
-    let across_snapshot = (rate * snapshot_seconds) as usize;
-    let workload =
-        site.target.prepare(settings.mix, settings.count + across_seal + across_snapshot)?;
+    let count = settings.count + across_seal + (rate * snapshot_seconds) as usize;
+    let workload = site.target.prepare(settings.mix, count)?;
     let mut payments = workload.payments();
 
     site.snapshot()?;
@@ -74,44 +73,72 @@ fn measure(settings: &Settings, site: &mut Site<'_>, rehearsal: &Rehearsal) -> R
     let slot = schedule_seal(site, allowed + FIXED_ALLOWANCE + SEAL_MARGIN)?;
     let (target, steady_from) = (&site.target, slot - SEAL_MARGIN);
     let height = target.status()?.height.plus(1);
-    let (bulk_run, cpu) = fill(settings, target, payments.take(settings.count), Some(steady_from))?;
+    let (bulk, cpu) = fill(settings, target, payments.take(settings.count), Some(steady_from))?;
     let spare = until(steady_from);
     thread::sleep(spare);
 
     let steady = settings.open_loop(target, rate)?;
-    let sealed = steady.run_during(payments.take(across_seal), || watch_seal(target, height, slot));
-    let (seal_run, seal_delay) = sealed.context("the load across the seal")?;
-    let (snapshot_run, (snapshot_bytes, snapshot_time)) = snapshot_under(&steady, site, payments)?;
+    let seal = steady.run_during(payments.take(across_seal), || watch_seal(target, height, slot));
+    let (seal, seal_delay) = seal.context("the load across the seal")?;
+    let (snapshot, written) = snapshot_under(&steady, site, payments)?;
 
-    let check = |run: &Recording<'_>| run.check(target.trust());
-    let (bulk, seal, snapshot) = (check(&bulk_run)?, check(&seal_run)?, check(&snapshot_run)?);
-    let audit = target.audit(&[&bulk_run, &seal_run, &snapshot_run])?;
-    let block = audit.blocks.iter().find(|(at, _)| *at == height);
-    let (_, block) = block.with_context(|| format!("no receipt names block {height}"))?;
-    let (cpu_us, tenth_us) = (micros_each(cpu, bulk.acked()), rehearsal.cpu_us_per_payment);
+    let loads = [bulk, seal, snapshot];
+    FullRun { height, loads, rate, cpu, spare, seal_delay, written }
+        .report(settings, target, rehearsal)
+}
 
-    let mut report = Report::on(target)?;
-    report.add("kind", "kind", settings.mix.to_string());
-    report.add_outcomes([&bulk, &seal, &snapshot], &audit);
-    report.add("block_payments", "payments in the block", block.payments);
-    report.add("acked_per_s", "filled at, per second", bulk.acked_per_second());
-    report.add("spare_s", "filled with time to spare, s", spare.as_secs_f64());
-    report.add("node_cpu_us_per_tx", "node CPU per payment, µs", cpu_us);
-    report.add("tenth_cpu_us_per_tx", "at a tenth the size, µs", tenth_us);
-    report.add("cpu_over_tenth", "full size over a tenth", cpu_us / tenth_us);
-    report.add("steady_per_s", "steady load, per second", rate);
-    report.add("seal_delay_ms", "from slot to seal, ms", millis(seal_delay));
-    report.add("seal_p99_ms", "ack p99 across the seal, ms", seal.latency_ms(0.99));
-    report.add("seal_max_ms", "slowest across the seal, ms", seal.latency_ms(1.0));
-    report.add("snapshot_mib", "snapshot, MiB", mebibytes(snapshot_bytes));
-    report.add("snapshot_s", "snapshot written in, s", snapshot_time.as_secs_f64());
-    report.add("snapshot_p99_ms", "ack p99 across the snapshot, ms", snapshot.latency_ms(0.99));
-    report.add("snapshot_max_ms", "slowest across the snapshot, ms", snapshot.latency_ms(1.0));
-    report.add("merkle_root", "Merkle root, recomputed", block.header.merkle_root.to_string());
-    if bulk_run.sent() < settings.count || spare.is_zero() {
-        report.fault("the slot came before the block was full; raise --slack");
+/// What the full-size run did.
+struct FullRun<'a> {
+    height: Height,
+    /// The one that filled the block, the one across the seal, and the one across the snapshot.
+    loads: [Recording<'a>; 3],
+    /// The steady load's.
+    rate: f64,
+    /// The node's, while the block was filled.
+    cpu: Duration,
+    spare: Duration,
+    seal_delay: Duration,
+    /// The snapshot's bytes, and how long it took.
+    written: (u64, Duration),
+}
+
+impl FullRun<'_> {
+    fn report(
+        &self,
+        settings: &Settings,
+        target: &Target,
+        rehearsal: &Rehearsal,
+    ) -> Result<Report> {
+        let [bulk, seal, snapshot] = self.loads.each_ref().map(|load| load.check(target.trust()));
+        let (bulk, seal, snapshot) = (bulk?, seal?, snapshot?);
+        let audit = target.audit(&self.loads.each_ref())?;
+        let block = audit.block(self.height).context("no receipt names the big block")?;
+        let (cpu_us, tenth_us) =
+            (micros_each(self.cpu, bulk.acked()), rehearsal.cpu_us_per_payment);
+
+        let mut report = Report::on(target)?;
+        report.add("kind", "kind", settings.mix.to_string());
+        report.add_outcomes([&bulk, &seal, &snapshot], &audit);
+        report.add("block_payments", "payments in the block", block.payments);
+        report.add("acked_per_s", "filled at, per second", bulk.acked_per_second());
+        report.add("spare_s", "filled with time to spare, s", self.spare.as_secs_f64());
+        report.add("node_cpu_us_per_tx", "node CPU per payment, µs", cpu_us);
+        report.add("tenth_cpu_us_per_tx", "at a tenth the size, µs", tenth_us);
+        report.add("cpu_over_tenth", "full size over a tenth", cpu_us / tenth_us);
+        report.add("steady_per_s", "steady load, per second", self.rate);
+        report.add("seal_delay_ms", "from slot to seal, ms", millis(self.seal_delay));
+        report.add("seal_p99_ms", "ack p99 across the seal, ms", seal.latency_ms(0.99));
+        report.add("seal_max_ms", "slowest across the seal, ms", seal.latency_ms(1.0));
+        report.add("snapshot_mib", "snapshot, MiB", mebibytes(self.written.0));
+        report.add("snapshot_s", "snapshot written in, s", self.written.1.as_secs_f64());
+        report.add("snapshot_p99_ms", "ack p99 across the snapshot, ms", snapshot.latency_ms(0.99));
+        report.add("snapshot_max_ms", "slowest across the snapshot, ms", snapshot.latency_ms(1.0));
+        report.add("merkle_root", "Merkle root, recomputed", block.header.merkle_root.to_string());
+        if self.loads[0].sent() < settings.count || self.spare.is_zero() {
+            report.fault("the slot came before the block was full; raise --slack");
+        }
+        Ok(report)
     }
-    Ok(report)
 }
 
 /// Restarts the node so that its next slot is the first whole second after `delay`.

@@ -9,14 +9,17 @@ use bitcoin::script::{Builder, PushBytesBuf};
 use bitcoin::sighash::{EcdsaSighashType, Prevouts, SighashCache, TapSighashType};
 use bitcoin::taproot::{LeafVersion, TapLeafHash, TaprootBuilder, TaprootSpendInfo};
 use bitcoin::{
-    Address, Amount, CompressedPublicKey, Network, ScriptBuf, Transaction, TxOut, Witness,
+    Address, Amount, CompressedPublicKey, Network, Script, ScriptBuf, Transaction, TxOut, Witness,
 };
 use secp256k1::constants::{GENERATOR_X, GENERATOR_Y};
 use secp256k1::{Message, PublicKey, SECP256K1, Scalar, SecretKey, XOnlyPublicKey, schnorr};
 
 const ALL: EcdsaSighashType = EcdsaSighashType::All;
+const DEFAULT: TapSighashType = TapSighashType::Default;
 const IN_RANGE: &str = "the input is the transaction's, and its script suits its key";
 const NOT_ZERO: &str = "no random key is within 2^64 of the group's order";
+
+type Cache<'a> = SighashCache<&'a Transaction>;
 
 static GENERATOR: LazyLock<PublicKey> = LazyLock::new(|| {
     PublicKey::from_slice(&[&[4][..], &GENERATOR_X, &GENERATOR_Y].concat()).expect("G is a point")
@@ -109,55 +112,63 @@ impl Key {
     /// The script and the witness that spend input `index`. `spent` has one output per input.
     pub(super) fn unlock(
         &self,
-        cache: &mut SighashCache<&Transaction>,
+        cache: &mut Cache<'_>,
         index: usize,
         spent: &[&TxOut],
     ) -> (ScriptBuf, Witness) {
-        let TxOut { value, script_pubkey } = spent[index];
-        let (prevouts, default) = (Prevouts::All(spent), TapSighashType::Default);
-        let witness_only = |items: &[&[u8]]| (ScriptBuf::new(), Witness::from_slice(items));
+        let (TxOut { value, script_pubkey }, empty) = (spent[index], ScriptBuf::new());
         match self.kind {
-            Kind::P2wpkh => {
-                let digest = cache.p2wpkh_signature_hash(index, script_pubkey, *value, ALL);
-                witness_only(&[&self.ecdsa(digest.expect(IN_RANGE)), &self.public.serialize()])
-            }
-            Kind::P2tr => {
-                let digest = cache.taproot_key_spend_signature_hash(index, &prevouts, default);
-                witness_only(&[&self.schnorr(digest.expect(IN_RANGE)).serialize()])
+            Kind::P2wpkh => (empty, self.key_witness(cache, index, script_pubkey, *value)),
+            Kind::P2shP2wpkh => {
+                let program = self.witness_program();
+                (pushes(&[program.as_bytes()]), self.key_witness(cache, index, &program, *value))
             }
             Kind::P2pkh => {
                 let digest = cache.legacy_signature_hash(index, script_pubkey, ALL.to_u32());
                 let signature = self.ecdsa(digest.expect(IN_RANGE));
                 (pushes(&[&signature, &self.public.serialize()]), Witness::new())
             }
-            Kind::P2shP2wpkh => {
-                let program = self.witness_program();
-                let digest = cache.p2wpkh_signature_hash(index, &program, *value, ALL);
-                let items = [&self.ecdsa(digest.expect(IN_RANGE))[..], &self.public.serialize()];
-                (pushes(&[program.as_bytes()]), Witness::from_slice(&items))
-            }
-            Kind::Tapscript => {
-                let leaf = (self.leaf(), LeafVersion::TapScript);
-                let hash = TapLeafHash::from_script(&leaf.0, leaf.1);
+            Kind::P2tr => {
                 let digest =
-                    cache.taproot_script_spend_signature_hash(index, &prevouts, hash, default);
-                let control = self.tree().control_block(&leaf).expect("the leaf is in the tree");
-                let signature = self.schnorr(digest.expect(IN_RANGE)).serialize();
-                witness_only(&[&signature, leaf.0.as_bytes(), &control.serialize()])
+                    cache.taproot_key_spend_signature_hash(index, &Prevouts::All(spent), DEFAULT);
+                (empty, Witness::from_slice(&[self.schnorr(digest.expect(IN_RANGE)).serialize()]))
             }
-            Kind::Multisig => {
-                let keys = self.cosigners();
-                let script = multisig_script(&keys);
-                let digest =
-                    cache.p2wsh_signature_hash(index, &script, *value, ALL).expect(IN_RANGE);
-                witness_only(&[
-                    &[],
-                    &keys[0].ecdsa(digest),
-                    &keys[1].ecdsa(digest),
-                    script.as_bytes(),
-                ])
-            }
+            Kind::Tapscript => (empty, self.leaf_witness(cache, index, spent)),
+            Kind::Multisig => (empty, self.multisig_witness(cache, index, *value)),
         }
+    }
+
+    fn key_witness(
+        &self,
+        cache: &mut Cache<'_>,
+        index: usize,
+        program: &Script,
+        value: Amount,
+    ) -> Witness {
+        let digest = cache.p2wpkh_signature_hash(index, program, value, ALL).expect(IN_RANGE);
+        Witness::from_slice(&[&self.ecdsa(digest)[..], &self.public.serialize()])
+    }
+
+    fn leaf_witness(&self, cache: &mut Cache<'_>, index: usize, spent: &[&TxOut]) -> Witness {
+        let (leaf, prevouts) = ((self.leaf(), LeafVersion::TapScript), Prevouts::All(spent));
+        let hash = TapLeafHash::from_script(&leaf.0, leaf.1);
+        let digest = cache.taproot_script_spend_signature_hash(index, &prevouts, hash, DEFAULT);
+        let signature = self.schnorr(digest.expect(IN_RANGE)).serialize();
+        let control = self.tree().control_block(&leaf).expect("the leaf is in the tree");
+        Witness::from_slice(&[&signature[..], leaf.0.as_bytes(), &control.serialize()])
+    }
+
+    fn multisig_witness(&self, cache: &mut Cache<'_>, index: usize, value: Amount) -> Witness {
+        let keys = self.cosigners();
+        let script = multisig_script(&keys);
+        let digest = cache.p2wsh_signature_hash(index, &script, value, ALL).expect(IN_RANGE);
+        // OP_CHECKMULTISIG pops one item more than it uses.
+        Witness::from_slice(&[
+            vec![],
+            keys[0].ecdsa(digest),
+            keys[1].ecdsa(digest),
+            script.into_bytes(),
+        ])
     }
 
     fn ecdsa(&self, digest: impl Into<Message>) -> Vec<u8> {
