@@ -62,7 +62,7 @@ fn parse(group: &mut Group<'_>, workload: &Workload) {
 fn coins(group: &mut Group<'_>) {
     let key = Key::random(Kind::P2wpkh);
     let output = key.output(Funding::cost(COINS));
-    let purse = vec![Coin { outpoint: OutPoint::default(), output, key }];
+    let purse = vec![Coin { outpoint: OutPoint { vout: 0, ..OutPoint::null() }, output, key }];
     let funding = Funding::new(Mix::P2wpkh, COINS, purse);
     let funding: Vec<_> = funding.flatten().collect();
     let table = CoinTable::new(funding.iter().map(Vec::as_slice));
