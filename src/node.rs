@@ -1,11 +1,15 @@
 //! Every thread of a running node, and the order in which they stop.
 //!
 //! ```text
-//!  core-N (pinned) --- sockets -> lane -> judge -> order -> hash ---.
-//!  http (runtime) ---- RPC, P2P --^                                 v
-//!  clock ------------- seal ----------------------------------> commit queue
-//!  committer --------- append -> sync -> sign <---------------------'
-//!                                          '-> signed size -> receipts, and:
+//!  core-N (pinned)  clients' sockets -.
+//!  runtime          JSON-RPC and P2P -+-> mint:  lane -> judge -> order -> hash -> commit queue
+//!  runtime          followers' links -'   relay: flights -> the primary upstream
+//!
+//!  clock (mint)      seal -> commit queue
+//!  committer (mint)  commit queue -> append -> sync -> sign ---------.
+//!  runtime (relay)   the primary's feed -> check -> append -> sync --+-> the signed size
+//!
+//!  which wakes receipts, feeds and events, and:
 //!  assembler  hashes the open block       indexer  moves txids to disk
 //!  archivist  writes snapshots, prunes
 //! ```
@@ -16,11 +20,11 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail};
 use bitcoin::Address;
 use coopmint_engine::{Committer, Ledger, Mint, Schedule};
 use coopmint_protocol::Timestamp;
-use coopmint_relay::{Core, HttpServer, Node, P2pServer};
+use coopmint_relay::{Core, HttpServer, Node, P2pServer, keep_links};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::data_dir::{DataDir, Running};
@@ -35,20 +39,25 @@ const RUNTIME_THREADS: usize = 2;
 pub(crate) struct Plan {
     pub(crate) dir: DataDir,
     pub(crate) node: Arc<Node>,
-    pub(crate) mint: Arc<Mint>,
-    pub(crate) committer: Committer,
+    /// `None` for a relay.
+    pub(crate) minting: Option<Minting>,
     pub(crate) listen: SocketAddr,
     pub(crate) rpc_listen: SocketAddr,
     pub(crate) p2p_listen: Option<SocketAddr>,
     /// The CPUs to pin the cores to, in turn. Empty leaves them to the scheduler.
     pub(crate) cpus: Vec<usize>,
+}
+
+/// What only a mint runs.
+pub(crate) struct Minting {
+    pub(crate) committer: Committer,
     pub(crate) block_interval: BlockInterval,
     pub(crate) reward: Address,
 }
 
 /// Runs until a signal comes or a thread fails.
 pub(crate) fn run(plan: Plan) -> Result<()> {
-    let Plan { dir, node, mint, committer, .. } = plan;
+    let Plan { dir, node, minting, .. } = plan;
     let cores = Core::bind(&node, plan.listen)?;
     let http = HttpServer::bind(&node, plan.rpc_listen)?;
     let (listen, rpc_listen) = (cores[0].address()?, http.address()?);
@@ -65,22 +74,24 @@ pub(crate) fn run(plan: Plan) -> Result<()> {
     let cookie = dir.new_cookie()?;
 
     let mut threads = Threads { node: node.clone(), handles: Vec::new() };
-    threads.spawn("committer", move || Ok(committer.run()?))?;
+    if let Some(Minting { committer, block_interval, reward }) = minting {
+        threads.spawn("committer", move || Ok(committer.run()?))?;
+        if let BlockInterval::Seconds(interval) = block_interval {
+            let node = node.clone();
+            threads.spawn("clock", move || seal_on_the_clock(&node, interval, &reward))?;
+        }
+    }
     let upkeep: [(_, fn(&Ledger)); 3] = [
         ("assembler", Ledger::keep_assembled),
         ("indexer", Ledger::keep_indexed),
         ("archivist", Ledger::keep_archived),
     ];
     for (name, job) in upkeep {
-        let ledger = mint.ledger().clone();
+        let ledger = node.ledger().clone();
         threads.spawn(name, move || {
             job(&ledger);
             Ok(())
         })?;
-    }
-    if let BlockInterval::Seconds(interval) = plan.block_interval {
-        let mint = mint.clone();
-        threads.spawn("clock", move || seal_on_the_clock(&mint, interval, &plan.reward))?;
     }
     let mut cpus = plan.cpus.iter().copied().cycle();
     for (number, core) in cores.into_iter().enumerate() {
@@ -96,6 +107,7 @@ pub(crate) fn run(plan: Plan) -> Result<()> {
     if let Some(p2p) = p2p {
         runtime.spawn(p2p.start()?);
     }
+    let links = runtime.spawn(keep_links(node.clone(), rpc_listen));
 
     dir.announce(&Running { pid: std::process::id(), listen, rpc_listen, p2p_listen })?;
     tracing::info!("ready: payments on {listen}, JSON-RPC and API on http://{rpc_listen}");
@@ -108,15 +120,18 @@ pub(crate) fn run(plan: Plan) -> Result<()> {
         tracing::info!("stopping");
         // Sockets first, while the committer can still sign for what they have taken.
         node.stop();
-        node.drained().await;
+        links.await?;
         http.await
     });
-    mint.stop();
+    node.mint().into_iter().for_each(Mint::stop);
     let stopped = threads.join();
     runtime.shutdown_background();
     dir.withdraw();
     stopped.and(served?.context("the HTTP listener failed"))?;
-    tracing::info!("stopped at entry {}", mint.ledger().size());
+    if let Some(failure) = node.failure() {
+        bail!("the node cannot go on: {failure}");
+    }
+    tracing::info!("stopped at entry {}", node.ledger().size());
     Ok(())
 }
 
@@ -150,7 +165,8 @@ impl Threads {
     }
 }
 
-fn seal_on_the_clock(mint: &Mint, interval: NonZeroU32, reward: &Address) -> Result<()> {
+fn seal_on_the_clock(node: &Node, interval: NonZeroU32, reward: &Address) -> Result<()> {
+    let mint = node.mint().context("only a mint seals")?;
     let mut schedule = Schedule::new(interval, Timestamp::now());
     while mint.ledger().pause(schedule.wait(Timestamp::now()).min(CLOCK_TICK)).is_ok() {
         let Some(slot) = schedule.due(Timestamp::now()) else { continue };

@@ -20,6 +20,11 @@ impl Meter {
         Meter { bar: bar.with_finish(ProgressFinish::AndClear), logged: Mutex::new(Instant::now()) }
     }
 
+    /// What the engine reports to.
+    pub(crate) fn progress(&self) -> impl Fn(Task, u64, u64) + Sync {
+        |task, done, total| self.show(task, done, total)
+    }
+
     pub(crate) fn show(&self, task: Task, done: u64, total: u64) {
         let job = match task {
             Task::Snapshot => "loading the snapshot",

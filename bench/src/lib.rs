@@ -24,6 +24,7 @@
 
 mod baseline;
 mod block;
+mod delay;
 mod load;
 mod plot;
 mod process;
@@ -35,6 +36,7 @@ mod wallet;
 mod workload;
 
 pub use block::CheckedBlock;
+pub use delay::Delay;
 pub use load::{Load, Pace, Recording, Tally};
 pub use process::{Bitcoind, Memory, NodeProcess, Scratch};
 pub use report::{Report, grouped};

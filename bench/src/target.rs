@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use bitcoin::Txid;
-use coopmint_protocol::{Client, Event, Hash, Height, HttpClient, NodeKey, Trust};
+use coopmint_protocol::{Client, Event, Hash, Height, HttpClient, LogIndex, NodeKey, Trust};
 use serde::Deserialize;
 use serde_json::json;
 
@@ -16,12 +16,14 @@ use crate::{Funding, Mix, NodeProcess, Recording, Wallet, Workload, progress};
 
 /// A node counts as quiet once it uses under a tenth of a core for this long.
 const QUIET: Duration = Duration::from_millis(100);
+const MAX_STALL: Duration = Duration::from_secs(60);
 const MAX_SETTLING: Duration = Duration::from_secs(5);
 
 /// The part of `/api/status` that benchmarks use.
 #[derive(Debug, Deserialize)]
 pub(crate) struct Status {
     pub(crate) height: Height,
+    pub(crate) log_size: LogIndex,
     pub(crate) coins: u64,
     pub(crate) sigverify: String,
     pub(crate) transport: String,
@@ -86,6 +88,22 @@ impl Target {
                 return Ok(after);
             }
             before = after;
+        }
+    }
+
+    /// Waits until its ledger is as long as that of `other` is now. It is an error if it stalls.
+    pub fn catch_up_with(&self, other: &Target) -> Result<()> {
+        let (goal, mut size, mut grew) = (other.status()?.log_size, LogIndex(0), Instant::now());
+        loop {
+            match self.status()?.log_size {
+                now if now >= goal => return Ok(()),
+                now if now > size => (size, grew) = (now, Instant::now()),
+                _ => ensure!(
+                    grew.elapsed() < MAX_STALL,
+                    "a relay is stuck at entry {size} of {goal}"
+                ),
+            }
+            thread::sleep(QUIET / 4);
         }
     }
 

@@ -28,6 +28,9 @@ pub enum Error {
         /// The rule.
         fault: Fault,
     },
+    /// An entry's header is not one that this release knows.
+    #[error("ledger entry {0} is of a kind or a format version that this program does not know")]
+    Unreadable(LogIndex),
     /// A stored checkpoint does not vouch for the stored entries.
     #[error("the checkpoint at size {size} does not hold: {cause}")]
     Checkpoint {
@@ -54,6 +57,9 @@ pub enum Error {
     /// This node's key may not write this ledger.
     #[error("this ledger's mint is {0}, which is not this node's key")]
     NotMint(String),
+    /// The ledger is not that of the mint which was named.
+    #[error("this ledger's mint is {0}, not the key that was given")]
+    OtherMint(String),
     /// A new epoch must be later than the ledger's.
     #[error("the ledger is in epoch {0} already: a new epoch needs a higher number")]
     StaleEpoch(Epoch),

@@ -1,7 +1,8 @@
 //! Coopmint's engine: Bitcoin's rules, the coins, the sequencer and block assembly.
 //!
 //! A [`Mint`] judges transactions on the threads that call it and orders them.
-//! Its [`Committer`] makes them durable and signs for them. The [`Ledger`] is
+//! Its [`Committer`] makes them durable and signs for them. A [`Follower`] checks
+//! and copies another node's ledger. The [`Ledger`] is
 //! what everyone else reads. There are no sockets here, no threads are started
 //! but `rayon`'s and the index store's, and time is passed in.
 //!
@@ -10,6 +11,9 @@
 mod blocks;
 mod coins;
 mod error;
+mod evidence;
+mod feed;
+mod follower;
 mod hashing;
 mod ledger;
 mod mint;
@@ -25,11 +29,14 @@ mod store;
 pub use blocks::{Block, Seal};
 pub use coins::{Coin, CoinScript, Origin};
 pub use error::{Error, Fault};
+pub use evidence::{Evidence, Unproven};
+pub use follower::{FollowError, Follower};
 pub use ledger::{Fee, Preview, Quote};
 pub use ledger::{Ledger, MerkleBranch, Options, Progress, Status, Task};
 pub use mint::{Committer, Counters, Mint, MintOptions};
 pub use order::Draft;
 pub use replay::audit::{Audit, audit};
+pub use rules::{outputs, submission_id};
 pub use schedule::Schedule;
 pub use store::backup::back_up;
 pub use store::snapshot::SnapshotInfo;

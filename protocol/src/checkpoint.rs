@@ -6,6 +6,8 @@ use serde::{Deserialize, Serialize};
 use crate::wire::{self, DecodeError, Fields};
 use crate::{ChainId, Epoch, FORMAT_VERSION, NodeKey, SigningKey};
 
+const DOMAIN: &str = "coopmint ledger checkpoint";
+
 /// The writer's word that the ledger's first `size` entries hash to `root` and are durable.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Checkpoint {
@@ -25,17 +27,20 @@ pub struct Checkpoint {
 }
 
 impl Checkpoint {
+    /// The length of an encoded checkpoint.
+    pub const LEN: usize = 173;
+
     /// Signs `head`. The caller has made those entries durable.
     pub fn sign(key: &SigningKey, chain_id: ChainId, epoch: Epoch, head: TreeHead) -> Checkpoint {
         let TreeHead { size, root } = head;
         let unsigned =
             Checkpoint { chain_id, epoch, size, root, signer: key.public(), signature: [0; 64] };
-        Checkpoint { signature: key.sign(unsigned.digest()), ..unsigned }
+        Checkpoint { signature: key.sign(DOMAIN, &unsigned.statement()), ..unsigned }
     }
 
     /// Whether the signature is the signer's. Whether to trust the signer is another matter.
     pub fn is_signed(&self) -> bool {
-        self.signer.signed(self.digest(), &self.signature)
+        self.signer.has_signed(DOMAIN, &self.statement(), &self.signature)
     }
 
     /// The size and the root.
@@ -77,9 +82,5 @@ impl Checkpoint {
             &self.signer.to_bytes(),
         ]
         .concat()
-    }
-
-    fn digest(&self) -> [u8; 32] {
-        blake3::derive_key("coopmint ledger checkpoint", &self.statement())
     }
 }

@@ -5,8 +5,8 @@
 
 use coopmint_log::{Hash, LogIndex, RangeProof};
 
-use crate::wire::{DecodeError, Fields, put_len};
-use crate::{ChainId, Checkpoint, Entry, FORMAT_VERSION, Level, NodeKey, ReceiptRun};
+use crate::wire::{DecodeError, Fields, put_blob, put_len};
+use crate::{ChainId, Entry, FORMAT_VERSION, Level, NodeKey, ReceiptRun};
 
 /// Bytes before a frame's payload: version, kind and length.
 pub const PREFIX_LEN: usize = 6;
@@ -76,6 +76,8 @@ impl Cause {
     pub const IDLE: Cause = Cause(5);
     /// The node is stopping.
     pub const STOPPING: Cause = Cause(6);
+    /// The node is a relay that has not reached its mint yet.
+    pub const NOT_READY: Cause = Cause(7);
 }
 
 impl<'a> Frame<'a> {
@@ -146,8 +148,7 @@ impl<'a> Frame<'a> {
             }
             Frame::Goodbye { cause, message } => {
                 out.push(cause.0);
-                put_len(out, message.len());
-                out.extend_from_slice(message.as_bytes());
+                put_blob(out, message.as_bytes());
                 GOODBYE
             }
             Frame::Unknown(kind) => *kind,
@@ -156,7 +157,8 @@ impl<'a> Frame<'a> {
 }
 
 /// Appends a prefix and whatever `payload` writes. `payload` returns the frame's kind.
-fn write_frame(out: &mut Vec<u8>, payload: impl FnOnce(&mut Vec<u8>) -> u8) {
+#[doc(hidden)]
+pub fn write_frame(out: &mut Vec<u8>, payload: impl FnOnce(&mut Vec<u8>) -> u8) {
     let start = out.len();
     out.extend([FORMAT_VERSION, 0, 0, 0, 0, 0]);
     out[start + 1] = payload(out);
@@ -193,8 +195,7 @@ fn write_run(run: &ReceiptRun, out: &mut Vec<u8>) {
         out.extend_from_slice(&node.0);
     }
     out.extend(run.checkpoint.encode());
-    put_len(out, run.certificate.len());
-    out.extend_from_slice(&run.certificate);
+    put_blob(out, &run.certificate);
 }
 
 fn read_run(fields: &mut Fields<'_>) -> Result<ReceiptRun, DecodeError> {
@@ -203,7 +204,7 @@ fn read_run(fields: &mut Fields<'_>) -> Result<ReceiptRun, DecodeError> {
         first: LogIndex(fields.u64()?),
         entries: fields.list(|item| Ok((Entry::decode(&item.array()?)?, item.hash()?)))?,
         proof: RangeProof(fields.list(Fields::hash)?),
-        checkpoint: Checkpoint::read(fields)?,
+        checkpoint: fields.checkpoint()?,
         certificate: fields.blob()?.to_vec(),
     })
 }

@@ -52,7 +52,9 @@ impl NodeKey {
         self.address(Network::Bitcoin).script_pubkey()
     }
 
-    pub(crate) fn signed(self, digest: [u8; 32], signature: &[u8; 64]) -> bool {
+    /// Whether this key signed `message` for the purpose that `domain` names.
+    pub fn has_signed(self, domain: &str, message: &[u8], signature: &[u8; 64]) -> bool {
+        let digest = blake3::derive_key(domain, message);
         schnorr::Signature::from_slice(signature)
             .and_then(|signature| signature.verify(&Message::from_digest(digest), &self.0))
             .is_ok()
@@ -121,8 +123,11 @@ impl SigningKey {
         const_hex::encode(self.0.secret_bytes())
     }
 
+    /// Signs `message` for the one purpose that `domain` names.
+    ///
     /// Deterministic, so that a checkpoint signed again after a crash is the same bytes.
-    pub(crate) fn sign(&self, digest: [u8; 32]) -> [u8; 64] {
+    pub fn sign(&self, domain: &str, message: &[u8]) -> [u8; 64] {
+        let digest = blake3::derive_key(domain, message);
         SECP256K1.sign_schnorr_no_aux_rand(&Message::from_digest(digest), &self.0).serialize()
     }
 }

@@ -29,7 +29,8 @@ mod reason;
 mod receipt;
 pub mod text;
 mod units;
-mod wire;
+#[doc(hidden)]
+pub mod wire;
 
 pub use chain::{Chain, ChainError, ChainId, Fork, Founder, Rules};
 pub use checkpoint::Checkpoint;

@@ -1,8 +1,10 @@
 //! Reading little-endian fields from bytes that came from outside. Nothing here panics.
+//!
+//! This is shared with the node's own formats, and is no part of the wallet's interface.
 
 use coopmint_log::Hash;
 
-use crate::{FORMAT_VERSION, NodeKey};
+use crate::{Checkpoint, FORMAT_VERSION, NodeKey};
 
 /// Why bytes are not the entry, checkpoint or frame that they should be.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -32,49 +34,53 @@ pub(crate) fn check_version(version: u64) -> Result<(), DecodeError> {
 }
 
 /// The bytes not yet read.
-pub(crate) struct Fields<'a>(pub(crate) &'a [u8]);
+pub struct Fields<'a>(pub &'a [u8]);
 
 impl<'a> Fields<'a> {
-    pub(crate) fn bytes(&mut self, len: usize) -> Result<&'a [u8], DecodeError> {
+    pub fn bytes(&mut self, len: usize) -> Result<&'a [u8], DecodeError> {
         self.0.split_off(..len).ok_or(DecodeError::Truncated)
     }
 
-    pub(crate) fn array<const N: usize>(&mut self) -> Result<[u8; N], DecodeError> {
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], DecodeError> {
         let (field, rest) = self.0.split_first_chunk().ok_or(DecodeError::Truncated)?;
         self.0 = rest;
         Ok(*field)
     }
 
-    pub(crate) fn u8(&mut self) -> Result<u8, DecodeError> {
+    pub fn u8(&mut self) -> Result<u8, DecodeError> {
         self.array().map(u8::from_le_bytes)
     }
 
-    pub(crate) fn u16(&mut self) -> Result<u16, DecodeError> {
+    pub fn u16(&mut self) -> Result<u16, DecodeError> {
         self.array().map(u16::from_le_bytes)
     }
 
-    pub(crate) fn u32(&mut self) -> Result<u32, DecodeError> {
+    pub fn u32(&mut self) -> Result<u32, DecodeError> {
         self.array().map(u32::from_le_bytes)
     }
 
-    pub(crate) fn u64(&mut self) -> Result<u64, DecodeError> {
+    pub fn u64(&mut self) -> Result<u64, DecodeError> {
         self.array().map(u64::from_le_bytes)
     }
 
-    pub(crate) fn hash(&mut self) -> Result<Hash, DecodeError> {
+    pub fn hash(&mut self) -> Result<Hash, DecodeError> {
         self.array().map(Hash)
     }
 
-    pub(crate) fn key(&mut self) -> Result<NodeKey, DecodeError> {
+    pub fn key(&mut self) -> Result<NodeKey, DecodeError> {
         NodeKey::from_bytes(self.bytes(32)?).map_err(|_| DecodeError::Invalid("node key"))
     }
 
-    pub(crate) fn version(&mut self) -> Result<(), DecodeError> {
+    pub fn checkpoint(&mut self) -> Result<Checkpoint, DecodeError> {
+        Checkpoint::read(self)
+    }
+
+    pub fn version(&mut self) -> Result<(), DecodeError> {
         check_version(self.u8()?.into())
     }
 
     /// A count and that many items. Memory follows the bytes present, not the count claimed.
-    pub(crate) fn list<T>(
+    pub fn list<T>(
         &mut self,
         mut item: impl FnMut(&mut Self) -> Result<T, DecodeError>,
     ) -> Result<Vec<T>, DecodeError> {
@@ -82,29 +88,35 @@ impl<'a> Fields<'a> {
     }
 
     /// A length and that many bytes.
-    pub(crate) fn blob(&mut self) -> Result<&'a [u8], DecodeError> {
+    pub fn blob(&mut self) -> Result<&'a [u8], DecodeError> {
         let len = self.u32()?;
         self.bytes(len as usize)
     }
 }
 
 /// Writes the count that opens a list or a blob.
-pub(crate) fn put_len(out: &mut Vec<u8>, len: usize) {
+pub fn put_len(out: &mut Vec<u8>, len: usize) {
     out.extend(u32::try_from(len).expect("frames are far below 4 GiB").to_le_bytes());
 }
 
+/// Writes a length and that many bytes.
+pub fn put_blob(out: &mut Vec<u8>, bytes: &[u8]) {
+    put_len(out, bytes.len());
+    out.extend_from_slice(bytes);
+}
+
 /// Bytes as a hex string, for `#[serde(with)]`.
-pub(crate) mod hex {
+pub mod hex {
     use serde::{Deserialize, Deserializer, Serializer, de::Error};
 
-    pub(crate) fn serialize<S: Serializer>(
+    pub fn serialize<S: Serializer>(
         bytes: impl AsRef<[u8]>,
         serializer: S,
     ) -> Result<S::Ok, S::Error> {
         serializer.serialize_str(&const_hex::encode(bytes))
     }
 
-    pub(crate) fn deserialize<'de, D: Deserializer<'de>, T: TryFrom<Vec<u8>>>(
+    pub fn deserialize<'de, D: Deserializer<'de>, T: TryFrom<Vec<u8>>>(
         deserializer: D,
     ) -> Result<T, D::Error> {
         let text = String::deserialize(deserializer)?;

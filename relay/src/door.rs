@@ -6,7 +6,8 @@ use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::sync::Arc;
 use std::time::Duration;
 
-use coopmint_protocol::frame::Cause;
+use coopmint_protocol::NodeKey;
+use coopmint_protocol::frame::{Cause, Frame};
 use ipnet::IpNet;
 use parking_lot::Mutex;
 use socket2::{Domain, SockRef, Socket, Type};
@@ -33,6 +34,10 @@ pub struct Limits {
     pub rejections_per_second: u32,
     /// The networks that may connect. Empty allows all.
     pub allow: Vec<IpNet>,
+    /// Followers at once.
+    pub links: usize,
+    /// The nodes that may follow. Empty allows all.
+    pub allow_keys: Vec<NodeKey>,
 }
 
 /// Why an address cannot be listened on.
@@ -121,6 +126,13 @@ pub(crate) struct Refusal {
 impl Refusal {
     pub(crate) fn new(cause: Cause, message: impl ToString) -> Refusal {
         Refusal { cause, message: message.to_string() }
+    }
+
+    /// The native protocol's frame that says so.
+    pub(crate) fn goodbye(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        Frame::Goodbye { cause: self.cause, message: &self.message }.encode(&mut bytes);
+        bytes
     }
 }
 

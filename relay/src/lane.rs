@@ -22,7 +22,6 @@ struct Job {
 pub(crate) struct Lane {
     queue: Mutex<Queue>,
     arrived: Notify,
-    closed: Notify,
 }
 
 #[derive(Default)]
@@ -85,12 +84,6 @@ impl Lane {
     /// Turns away what is queued, and all that comes later.
     pub(crate) fn close(&self) {
         *self.queue.lock() = Queue { closed: true, ..Queue::default() };
-        self.closed.notify_one();
-    }
-
-    /// Waits until the lane's core has finished. One task may wait.
-    pub(crate) async fn closed(&self) {
-        self.closed.notified().await;
     }
 }
 

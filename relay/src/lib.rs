@@ -1,4 +1,4 @@
-//! Every socket of a Coopmint node: the native protocol, Bitcoin P2P, JSON-RPC and the HTTP API.
+//! Every socket of a Coopmint node: native protocol, links, Bitcoin P2P, JSON-RPC and HTTP API.
 //!
 //! All of them serve one [`Node`], and every payment, however it arrives, goes
 //! through the same lanes to the engine. No threads are started here: each
@@ -6,17 +6,23 @@
 //!
 //! This crate is a part of the `coopmint` program, not an interface of its own.
 
+mod activity;
 mod door;
 mod http;
 mod lane;
+#[doc(hidden)]
+pub mod link;
 mod native;
 mod node;
 mod p2p;
 mod rpc;
 mod submissions;
+mod tier;
 
+pub use activity::{Activity, Deed, ProvenRecord, Record, Stamp, activity_id};
 pub use door::{Limits, ListenError};
 pub use http::HttpServer;
 pub use native::{Core, Transport};
-pub use node::Node;
+pub use node::{Node, Role};
 pub use p2p::P2pServer;
+pub use tier::{Relay, Upstream, keep_links};

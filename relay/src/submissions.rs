@@ -1,6 +1,7 @@
 //! Transactions from one sender, in the order sent.
 
 use coopmint_engine::{Error, Ledger};
+use coopmint_protocol::frame::MAX_PAYLOAD_LEN;
 use coopmint_protocol::{Event, LogIndex};
 
 /// The most that one core judges at once. It bounds how long others wait for the core.
@@ -17,6 +18,14 @@ pub(crate) struct Submissions {
 impl Submissions {
     /// The [`cost`](Submissions::cost) of a full batch.
     pub(crate) const FULL: usize = MAX_LEN;
+
+    /// The cost of one small transaction.
+    pub(crate) const LEAST_COST: usize = MAX_LEN / MAX_COUNT;
+
+    /// Whether `transaction` is short enough to travel between nodes. No valid one is longer.
+    pub(crate) fn takes(transaction: &[u8]) -> bool {
+        transaction.len() <= MAX_PAYLOAD_LEN
+    }
 
     /// Packs `transactions` into as few batches as hold them.
     pub(crate) fn pack(transactions: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Vec<Self> {
@@ -49,7 +58,7 @@ impl Submissions {
 
     /// A measure of the work, by count or by bytes, whichever is nearer its limit.
     pub(crate) fn cost(&self) -> usize {
-        self.bytes.len().max(self.len() * (MAX_LEN / MAX_COUNT))
+        self.bytes.len().max(self.len() * Submissions::LEAST_COST)
     }
 
     pub(crate) fn is_full(&self) -> bool {

@@ -33,7 +33,7 @@ pub(super) struct Args {
     #[arg(value_parser = clap::value_parser!(u32).range(1..=1_000_000_000))]
     txs: u32,
     /// Send on a fixed schedule, and time each ack from its scheduled send [default: as fast as
-    /// the node answers; across big-block's seal, a quarter of that]
+    /// the node answers; across big-block's seal, a quarter of that; for relays and fan-out, 5000]
     #[arg(long, value_name = "PER_S", value_parser = within(0.01..=1e9))]
     rate: Option<f64>,
     /// Connections that carry the load [default: two per core; for overload's flood, 32]
@@ -86,6 +86,14 @@ pub(super) struct Args {
     /// overload: connections to hold open at once
     #[arg(long, value_name = "N", default_value_t = 10_000, help_heading = SCENARIOS)]
     open_connections: u16,
+    /// relays: the delay added to each hop
+    #[arg(long, value_name = "TIME", default_value = "50ms", help_heading = SCENARIOS)]
+    #[arg(value_parser = duration)]
+    hop_delay: Duration,
+    /// fan-out: subscribers to the ledger
+    #[arg(long, value_name = "N", default_value_t = 100, help_heading = SCENARIOS)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..=256))]
+    subscribers: u16,
 }
 
 /// Runs the benchmark and prints its report.
@@ -125,6 +133,8 @@ fn settings(args: Args) -> Result<Settings> {
         duration: args.duration,
         slack: args.slack,
         open_connections: args.open_connections.into(),
+        hop_delay: args.hop_delay,
+        subscribers: args.subscribers.into(),
         batch: args.batch,
         bitcoind: args.bitcoind,
         plot: args.plot,

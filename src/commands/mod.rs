@@ -9,6 +9,7 @@ mod log;
 mod run;
 mod send;
 mod status;
+mod trace;
 mod verify;
 
 use std::net::SocketAddr;
@@ -45,10 +46,12 @@ enum Command {
     Key(key::Args),
     /// Submit transactions and print their checked receipts
     Send(send::Args),
-    /// Check a receipt offline, or every entry of a data folder
+    /// Check a receipt, evidence against a mint, or every entry of a data folder
     Verify(verify::Args),
     /// Print the ledger's entries
     Log(log::Args),
+    /// Follow a payment from its issuer to its block, checking a proof at each hop
+    Trace(trace::Args),
     /// Print where a running node stands
     Status(status::Args),
     /// Copy a data folder, even while its node runs
@@ -71,6 +74,7 @@ impl Cli {
             Command::Send(args) => send::run(&args),
             Command::Verify(args) => verify::run(&args),
             Command::Log(args) => log::run(&args),
+            Command::Trace(args) => trace::run(&args),
             Command::Status(args) => status::run(&args),
             Command::Backup(args) => backup::run(&args),
             Command::Bench(args) => bench::run(*args),

@@ -9,9 +9,9 @@ use anyhow::{Context, Result, bail, ensure};
 use bitcoin::Address;
 use bitcoin::address::NetworkUnchecked;
 use clap::value_parser;
-use coopmint_engine::{Mint, MintOptions, Options};
-use coopmint_protocol::{Chain, Epoch, NodeKey, Timestamp};
-use coopmint_relay::{Limits, Node, Transport};
+use coopmint_engine::{Follower, Mint, MintOptions, Options};
+use coopmint_protocol::{Chain, Epoch, NodeKey, SigningKey, Timestamp};
+use coopmint_relay::{Activity, Limits, Node, Relay, Role, Transport, Upstream};
 use coopmint_sigverify::{Backend, Verifier};
 use ipnet::IpNet;
 use tracing::level_filters::LevelFilter;
@@ -22,6 +22,8 @@ use crate::host;
 use crate::node::{self, Plan};
 use crate::progress::Meter;
 use crate::values::{self, BlockInterval};
+
+const MAX_UPSTREAMS: usize = 3;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
@@ -44,6 +46,8 @@ pub(super) struct Args {
     /// How much to log: error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub(super) log_level: LevelFilter,
+    #[command(flatten, next_help_heading = "Relaying")]
+    relaying: Relaying,
     #[command(flatten, next_help_heading = "Minting")]
     minting: Minting,
     #[command(flatten, next_help_heading = "Hardware")]
@@ -52,6 +56,24 @@ pub(super) struct Args {
     storage: Storage,
     #[command(flatten, next_help_heading = "Limits")]
     limits: PeerLimits,
+}
+
+#[derive(clap::Args)]
+struct Relaying {
+    /// Be a relay of the node that listens here. Give up to three: a primary and its backups
+    #[arg(long, value_name = "[KEY@]ADDR", value_parser = upstream)]
+    upstream: Vec<Upstream>,
+    /// The key that must sign the ledger [default: the chain's founder, or the first one seen]
+    #[arg(long, value_name = "KEY")]
+    mint_key: Option<NodeKey>,
+}
+
+fn upstream(text: &str) -> Result<Upstream> {
+    let (key, address) = text.split_once('@').map_or((None, text), |(key, at)| (Some(key), at));
+    Ok(Upstream {
+        address: values::socket_address(address)?,
+        key: key.map(str::parse).transpose()?,
+    })
 }
 
 #[derive(clap::Args)]
@@ -126,60 +148,71 @@ struct PeerLimits {
     /// An address or network that may connect. Repeat for more [default: all]
     #[arg(long, value_name = "CIDR", value_parser = values::network)]
     allow: Vec<IpNet>,
+    /// Nodes that may follow this one at once
+    #[arg(long, value_name = "N", default_value_t = 256)]
+    max_followers: u16,
+    /// A node that may follow this one. Repeat for more [default: all]
+    #[arg(long, value_name = "KEY")]
+    allow_key: Vec<NodeKey>,
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
     host::abort_on_panic();
-    let Args { minting, hardware, storage, limits, .. } = args;
+    let Args { relaying, minting, hardware, storage, limits, .. } = args;
+    ensure!(relaying.upstream.len() <= MAX_UPSTREAMS, "give at most {MAX_UPSTREAMS} upstreams");
     let (dir, named) = (args.folder.dir(), args.chain.as_deref().map(values::chain).transpose()?);
-    let verifier = Verifier::new(hardware.sigverify)?;
+    let (verifier, cpus) = (Verifier::new(hardware.sigverify)?, host::cpus());
+    let cores = hardware.cores.map_or(cpus.len().max(1), usize::from);
+    rayon::ThreadPoolBuilder::new()
+        .num_threads(cores)
+        .thread_name(|_| "replay".into())
+        .build_global()?;
+
     let key = dir.key_or_new()?;
     let _lock = dir.lock()?;
     dir.withdraw();
     let chain = choose_chain(&dir, named, minting.max_block_weight)?;
-    let (public, network) = (key.public(), chain.rules().addresses);
-    let reward = minting.check(&dir, &chain, public)?;
-    tracing::info!(
-        "node {} on chain {} ({})",
-        public.address(network),
-        chain.rules().name,
-        chain.id()
-    );
-    dir.keep_chain(&chain)?;
-
-    let mut options = MintOptions::new(key);
-    options.max_block_weight = minting.max_block_weight;
-    options.new_epoch = minting.new_epoch.map(Epoch);
-    let meter = Meter::new();
-    let progress = |task, done, total| meter.show(task, done, total);
+    let (chain_id, rules) = (chain.id(), chain.rules());
+    let name = key.public().address(rules.addresses);
+    tracing::info!("node {name} on chain {} ({chain_id})", rules.name);
     let storage = storage.options(&dir, verifier);
-    let (mint, committer) = Mint::open(chain, storage, options, Timestamp::now(), &progress)?;
-    drop(meter);
-    if dir.is_backup() {
-        dir.clear_backup_mark()?;
-    }
+    let (role, minting) = if relaying.upstream.is_empty() {
+        let own = relaying.mint_key.is_none_or(|mint| mint == key.public());
+        ensure!(own, "--mint-key names another node, so this one needs an --upstream");
+        minting.open(&dir, chain, storage.clone(), key.clone())?
+    } else {
+        (relaying.open(&dir, chain, storage.clone())?, None)
+    };
+    let status = role.ledger().status();
+    let activity = Activity::open(&storage, key.clone(), chain_id, status.size)?;
 
-    let (mint, cpus) = (Arc::new(mint), host::cpus());
-    let cores = hardware.cores.map_or(cpus.len().max(1), usize::from);
     let transport = if hardware.epoll { Transport::Epoll } else { host::transport(cores) };
     let why = verifier.fallback_reason().map(|why| format!(" ({why})")).unwrap_or_default();
     tracing::info!("{cores} cores on {transport}, signatures by {}{why}", verifier.name());
-    let status = mint.ledger().status();
     tracing::info!("the ledger has {} entries, up to block {}", status.size, status.tip.height);
     // Freeing millions of coins one by one would only delay the exit.
-    std::mem::forget(mint.clone());
+    std::mem::forget(role.ledger().clone());
     node::run(Plan {
         dir,
-        node: Node::new(public, mint.clone(), cores, transport, limits.limits()),
-        mint,
-        committer,
+        node: Node::new(key, role, activity, (cores, transport), limits.limits()),
+        minting,
         listen: args.listen,
         rpc_listen: args.rpc_listen,
         p2p_listen: args.p2p_listen,
         cpus: if hardware.no_pin { Vec::new() } else { cpus },
-        block_interval: minting.block_interval,
-        reward,
     })
+}
+
+impl Relaying {
+    fn open(self, dir: &DataDir, chain: Chain, storage: Options) -> Result<Role> {
+        dir.keep_chain(&chain)?;
+        let (meter, open) = (Meter::new(), chain.rules().founders.is_empty());
+        let follower = Follower::open(chain, storage, self.mint_key, &meter.progress())?;
+        if open && self.mint_key.is_none() && follower.ledger().mint().is_none() {
+            tracing::warn!("without --mint-key, this relay trusts the first mint that it hears of");
+        }
+        Ok(Role::Relay(Relay::new(follower, self.upstream, dir.path()).into()))
+    }
 }
 
 /// The chain to run: the one named, which must be the folder's if that has a ledger.
@@ -214,6 +247,27 @@ fn choose_chain(dir: &DataDir, named: Option<Chain>, weight: Option<u64>) -> Res
 }
 
 impl Minting {
+    fn open(
+        self,
+        dir: &DataDir,
+        chain: Chain,
+        storage: Options,
+        key: SigningKey,
+    ) -> Result<(Role, Option<node::Minting>)> {
+        let reward = self.check(dir, &chain, key.public())?;
+        dir.keep_chain(&chain)?;
+        let mut options = MintOptions::new(key);
+        options.max_block_weight = self.max_block_weight;
+        options.new_epoch = self.new_epoch.map(Epoch);
+        let (mint, committer) =
+            Mint::open(chain, storage, options, Timestamp::now(), &Meter::new().progress())?;
+        if dir.is_backup() {
+            dir.clear_backup_mark()?;
+        }
+        let minting = node::Minting { committer, block_interval: self.block_interval, reward };
+        Ok((Role::Mint(Arc::new(mint)), Some(minting)))
+    }
+
     /// Checks that this node may mint as asked, and returns the address that blocks pay.
     fn check(&self, dir: &DataDir, chain: &Chain, key: NodeKey) -> Result<Address> {
         let rules = chain.rules();
@@ -261,6 +315,8 @@ impl PeerLimits {
             idle: self.idle_timeout,
             rejections_per_second: self.max_rejections,
             allow: self.allow,
+            links: self.max_followers.into(),
+            allow_keys: self.allow_key,
         }
     }
 }

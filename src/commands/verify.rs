@@ -1,10 +1,11 @@
-//! `coopmint verify`: checks a receipt or a whole data folder, with no network.
+//! `coopmint verify`: checks a receipt, evidence or a whole data folder, with no network.
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use bitcoin::Network;
-use coopmint_protocol::{Chain, ChainId, LogIndex, NodeKey, Receipt, Trust, text};
+use coopmint_engine::{Evidence, Unproven};
+use coopmint_protocol::{Chain, ChainId, Checkpoint, LogIndex, NodeKey, Receipt, Trust, text};
 use coopmint_sigverify::{Backend, Verifier};
 
 use super::describe;
@@ -12,15 +13,18 @@ use crate::data_dir::DataDir;
 use crate::progress::Meter;
 use crate::values;
 
-const MAX_FILE_LEN: usize = 16 << 20;
+const MAX_FILE_LEN: usize = 256 << 20;
 
 #[derive(clap::Args)]
 pub(super) struct Args {
-    /// A receipt file, or a data folder
-    #[arg(value_name = "RECEIPT|DATA_DIR")]
+    /// A receipt file, an evidence file, or a data folder
+    #[arg(value_name = "RECEIPT|EVIDENCE|DATA_DIR")]
     subject: PathBuf,
     #[command(flatten)]
     expected: Expectation,
+    /// A data folder to judge evidence by [default: the one that the evidence is in]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
     /// What verifies signatures: auto, ifma or libsecp
     #[arg(long, value_name = "BACKEND", default_value = "auto")]
     sigverify: Backend,
@@ -56,37 +60,62 @@ impl Expectation {
 }
 
 pub(super) fn run(args: &Args) -> Result<()> {
-    let checked = if args.subject.is_dir() { folder(args) } else { receipt(&args.subject, args) };
+    let checked = if args.subject.is_dir() { folder(args) } else { file(args) };
     checked.with_context(|| format!("{} does not verify", args.subject.display()))
 }
 
-fn receipt(path: &Path, args: &Args) -> Result<()> {
-    let receipt = Receipt::from_json(&text::read_file(path, MAX_FILE_LEN)?)?;
-    let checkpoint = &receipt.checkpoint;
-    receipt.check(&args.expected.trust(checkpoint.chain_id, checkpoint.signer)?)?;
-
+fn file(args: &Args) -> Result<()> {
+    let text = text::read_file(&args.subject, MAX_FILE_LEN)?;
+    let checkpoint = match Evidence::from_json(&text)? {
+        Some(charge) => evidence(&charge, args).map(|()| *charge.accused())?,
+        None => receipt(&Receipt::from_json(&text)?, args)?,
+    };
     let regtest = Some(Chain::regtest()).filter(|regtest| regtest.id() == checkpoint.chain_id);
-    let network =
-        args.expected.chain()?.or(regtest).map_or(Network::Bitcoin, |c| c.rules().addresses);
-    println!("The receipt is valid and {}.", receipt.level);
-    println!("  entry {}: {}", receipt.index, describe(&receipt.entry));
+    let chain = args.expected.chain()?.or(regtest);
+    let network = chain.map_or(Network::Bitcoin, |chain| chain.rules().addresses);
     println!("  chain {}", checkpoint.chain_id);
     println!("  signed by {} in epoch {}", checkpoint.signer.address(network), checkpoint.epoch);
     if !args.expected.names_a_key()? {
-        println!("Anyone can sign a receipt: give --mint-key or --chain FILE to check who did.");
+        println!("Anyone can sign such a file: give --mint-key or --chain FILE to check who did.");
     }
+    Ok(())
+}
+
+fn receipt(receipt: &Receipt, args: &Args) -> Result<Checkpoint> {
+    let checkpoint = receipt.checkpoint;
+    receipt.check(&args.expected.trust(checkpoint.chain_id, checkpoint.signer)?)?;
+    println!("The receipt is valid and {}.", receipt.level);
+    println!("  entry {}: {}", receipt.index, describe(&receipt.entry));
+    Ok(checkpoint)
+}
+
+fn evidence(evidence: &Evidence, args: &Args) -> Result<()> {
+    let trust = args.expected.trust(evidence.accused().chain_id, evidence.accused().signer)?;
+    let (fault, basis) = match evidence.check(&trust) {
+        Err(needs @ Unproven::NeedsLedger(_)) => {
+            let around = std::path::absolute(&args.subject)?.ancestors().nth(2).map(Path::to_owned);
+            let dir =
+                args.data_dir.clone().or(around.filter(|dir| coopmint_engine::has_ledger(dir)));
+            let dir = dir.with_context(|| format!("{needs}: give --data-dir"))?;
+            let (chain, verifier) =
+                (DataDir::at(&dir).ledger_chain()?, Verifier::new(args.sigverify)?);
+            let fault =
+                evidence.check_against(&trust, (&dir, &chain), &verifier, &Meter::new().progress());
+            (fault?, format!("against the ledger in {}", dir.display()))
+        }
+        offline => (offline?, "offline".into()),
+    };
+    println!("The evidence holds: {evidence}.");
+    println!("  {}, checked {basis}", evidence.kind());
+    fault.iter().for_each(|fault| println!("  {fault}"));
     Ok(())
 }
 
 fn folder(args: &Args) -> Result<()> {
     let kept = DataDir::at(&args.subject).ledger_chain()?;
     let chain = args.expected.chain()?.unwrap_or(kept);
-    let meter = Meter::new();
-    let progress = |task, done, total| meter.show(task, done, total);
-    let audit =
-        coopmint_engine::audit(&args.subject, &chain, &Verifier::new(args.sigverify)?, &progress)?;
-    drop(meter);
-
+    let verifier = Verifier::new(args.sigverify)?;
+    let audit = coopmint_engine::audit(&args.subject, &chain, &verifier, &Meter::new().progress())?;
     let mint = audit.mint.address(chain.rules().addresses);
     ensure!(args.expected.mint_key.is_none_or(|key| key == audit.mint), "it is signed by {mint}");
     println!("The ledger is valid.");

@@ -6,9 +6,11 @@
 
 mod big_block;
 mod coins;
+mod fan_out;
 mod idle;
 mod overload;
 mod payments;
+mod relays;
 mod rpc;
 mod site;
 mod sweep;
@@ -25,6 +27,9 @@ use crate::{Audit, Load, Mix, Pace, Report, Tally, Target};
 
 /// Enough that a core has work from one connection while the other's batch is synced.
 const CONNECTIONS_PER_CORE: usize = 2;
+
+/// Payments a second, in the scenarios that always run at a fixed rate.
+const DEFAULT_RATE: f64 = 5000.0;
 
 /// What to measure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -43,6 +48,12 @@ pub enum Scenario {
     Overload,
     /// The CPU that a node uses when nobody pays.
     Idle,
+    /// Ack latency through two relays, with a delay on each of the six hops.
+    Relays,
+    /// The CPU per payment of a follower, beside its mint's.
+    Follower,
+    /// What it costs a mint to stream its ledger to many subscribers.
+    FanOut,
 }
 
 /// How to measure. Each scenario reads the settings that concern it.
@@ -72,6 +83,10 @@ pub struct Settings {
     pub slack: f64,
     /// How many connections the overloaded node must hold at once.
     pub open_connections: usize,
+    /// What is added to each hop between client, relays and mint.
+    pub hop_delay: Duration,
+    /// How many subscribe to the ledger.
+    pub subscribers: usize,
     /// Calls in one JSON-RPC batch.
     pub batch: NonZeroUsize,
     /// Bitcoin Core's binary.
@@ -97,11 +112,19 @@ impl Scenario {
             Scenario::Coins => coins::run(settings),
             Scenario::Overload => overload::run(settings),
             Scenario::Idle => idle::run(settings),
+            Scenario::Relays => relays::latency(settings),
+            Scenario::Follower => relays::follower(settings),
+            Scenario::FanOut => fan_out::run(settings),
         }
     }
 }
 
 impl Settings {
+    /// An open loop if a rate is given, and otherwise a closed one.
+    fn any_loop(&self, target: &Target) -> Result<Load> {
+        self.rate.map_or_else(|| self.closed_loop(target), |rate| self.open_loop(target, rate))
+    }
+
     fn closed_loop(&self, target: &Target) -> Result<Load> {
         self.load(target, Pace::Closed { window: self.window })
     }
@@ -125,6 +148,14 @@ impl Report {
         report.add("transport", "transport", status.transport);
         report.add("cores", "cores", status.cores);
         Ok(report)
+    }
+
+    fn add_latencies(&mut self, tally: &Tally) {
+        self.add("acked_per_s", "acked per second", tally.acked_per_second());
+        self.add("p50_ms", "ack p50, ms", tally.latency_ms(0.5));
+        self.add("p99_ms", "ack p99, ms", tally.latency_ms(0.99));
+        self.add("p999_ms", "ack p99.9, ms", tally.latency_ms(0.999));
+        self.add("max_ms", "slowest ack, ms", tally.latency_ms(1.0));
     }
 
     /// Adds what became of the payments. Every one is valid, so any but an ack is a fault.

@@ -15,10 +15,7 @@ pub(super) fn run(settings: &Settings) -> Result<Report> {
 
 fn measure(settings: &Settings, target: &Target) -> Result<Report> {
     let workload = target.prepare(settings.mix, settings.count)?;
-    let load = match settings.rate {
-        Some(rate) => settings.open_loop(target, rate)?,
-        None => settings.closed_loop(target)?,
-    };
+    let load = settings.any_loop(target)?;
     let ((recording, cpu), libsecp_us) = baseline::around(settings.mix, || {
         let before = target.settled_cpu()?;
         let recording = load.run(workload.payments())?;
@@ -35,11 +32,7 @@ fn measure(settings: &Settings, target: &Target) -> Result<Report> {
         report.add("offered_per_s", "offered per second", rate);
     }
     report.add_outcomes([&tally], &target.audit(&[&recording])?);
-    report.add("acked_per_s", "acked per second", tally.acked_per_second());
-    report.add("p50_ms", "ack p50, ms", tally.latency_ms(0.5));
-    report.add("p99_ms", "ack p99, ms", tally.latency_ms(0.99));
-    report.add("p999_ms", "ack p99.9, ms", tally.latency_ms(0.999));
-    report.add("max_ms", "slowest ack, ms", tally.latency_ms(1.0));
+    report.add_latencies(&tally);
     report.add("node_cpu_us_per_tx", "node CPU per payment, µs", cpu_us);
     report.add("libsecp_verify_us", "libsecp256k1 per signature, µs", libsecp_us);
     report.add("node_cpu_over_libsecp", "node CPU over libsecp256k1", cpu_us / libsecp_us);

@@ -1,5 +1,7 @@
 //! A benchmark's own node, in a folder that goes when it does.
 
+use std::net::SocketAddr;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -10,6 +12,8 @@ use crate::{Memory, NodeProcess, Scratch, Target};
 
 /// The largest that a chain allows, so that no run fills a block.
 const MAX_BLOCK_WEIGHT: &str = "1000000000000";
+
+const MINT: &str = "coopmint";
 
 pub(super) struct Site<'a> {
     settings: &'a Settings,
@@ -28,7 +32,7 @@ impl<'a> Site<'a> {
                 scratch.path().display()
             );
         }
-        let node = spawn(settings, &scratch, flags)?;
+        let node = spawn(settings, &scratch.path().join(MINT), flags)?;
         Ok(Site { settings, target: Target::of(&node)?, node, scratch })
     }
 
@@ -55,7 +59,7 @@ impl<'a> Site<'a> {
     pub(super) fn restart(&mut self, flags: &[&str]) -> Result<Duration> {
         self.node.stop()?;
         let start = Instant::now();
-        self.node = spawn(self.settings, &self.scratch, flags)?;
+        self.node = spawn(self.settings, &self.scratch.path().join(MINT), flags)?;
         let elapsed = start.elapsed();
         self.target = Target::of(&self.node)?;
         Ok(elapsed)
@@ -69,6 +73,16 @@ impl<'a> Site<'a> {
         Ok((bytes.context("writesnapshot gave no size")?, start.elapsed()))
     }
 
+    /// Starts a relay of `upstream`, and waits until it has caught up with the mint.
+    pub(super) fn relay(&self, name: &str, upstream: SocketAddr) -> Result<(NodeProcess, Target)> {
+        let (upstream, mint) = (upstream.to_string(), self.target.mint().to_string());
+        let flags = ["--upstream", &upstream, "--mint-key", &mint];
+        let node = spawn(self.settings, &self.scratch.path().join(name), &flags)?;
+        let relay = Target::of(&node)?;
+        relay.catch_up_with(&self.target)?;
+        Ok((node, relay))
+    }
+
     pub(super) fn pid(&self) -> u32 {
         self.node.pid()
     }
@@ -78,8 +92,8 @@ impl<'a> Site<'a> {
     }
 }
 
-fn spawn(settings: &Settings, scratch: &Scratch, flags: &[&str]) -> Result<NodeProcess> {
+fn spawn(settings: &Settings, data_dir: &Path, flags: &[&str]) -> Result<NodeProcess> {
     let mut all = vec!["--max-block-weight", MAX_BLOCK_WEIGHT, "--log-level", "warn"];
     all.extend(settings.node_flags.iter().map(String::as_str).chain(flags.iter().copied()));
-    NodeProcess::spawn(&settings.binary, scratch.path().join("coopmint"), &all)
+    NodeProcess::spawn(&settings.binary, data_dir, &all)
 }

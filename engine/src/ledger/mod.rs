@@ -85,6 +85,11 @@ impl Ledger {
         Status { epoch: order.epoch, mint: order.mint, tip, size }
     }
 
+    /// The key that signs the ledger, once it has an entry.
+    pub fn mint(&self) -> Option<NodeKey> {
+        self.state.order.lock().mint
+    }
+
     /// The number of entries that are durable and signed for.
     pub fn size(&self) -> LogIndex {
         self.signed.size()
@@ -108,6 +113,12 @@ impl Ledger {
     /// The first checkpoint that covered the entry at `index`.
     pub fn checkpoint_covering(&self, index: LogIndex) -> Result<Checkpoint, Error> {
         scan::checkpoint(&self.log.note_covering(index)?.ok_or(Error::NoEntry(index))?)
+    }
+
+    /// The newest checkpoint, unless the ledger is empty.
+    pub fn checkpoint(&self) -> Result<Option<Checkpoint>, Error> {
+        let last = self.size().0.checked_sub(1);
+        last.map(|last| self.checkpoint_covering(LogIndex(last))).transpose()
     }
 
     /// The receipts of `range`, or of as much of its start as one checkpoint first covered.

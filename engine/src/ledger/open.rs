@@ -1,6 +1,7 @@
 //! Opening a ledger: recover the log, load the newest good snapshot, replay the rest.
 
 use std::fs;
+use std::io::ErrorKind;
 use std::path::PathBuf;
 
 use coopmint_log::{Reader, Writer};
@@ -121,9 +122,13 @@ fn restore(
                 let archive = Archive::after(&state.order.lock(), info.len);
                 return Ok((state, archive));
             }
+            // Any other failure may pass, and says nothing against the file.
+            Err(Error::Io { cause, path }) if cause.kind() != ErrorKind::InvalidData => {
+                return Err(Error::Io { cause, path });
+            }
             Err(error) => {
                 // Out of the way, so that it is never counted on, but kept for a look.
-                let aside = dir.join("unusable");
+                let aside = info.path.with_extension("unusable");
                 tracing::warn!("moving a snapshot to {}: {error}", aside.display());
                 fs::rename(&info.path, &aside).map_err(Error::at(&info.path))?;
             }

@@ -55,21 +55,39 @@ pub fn audit(
     let head = log.audit(on_note, |done| progress(Task::Hashes, done.0, log.size().0))?;
     verdict?;
 
-    let replay = |state: State| {
-        let (from, assembler) = (state.order.lock().next, &Default::default());
-        let replay = Replay { chain, log: &log, state: &state, assembler, verifier };
-        replay.run(head, Rigour::Full, progress).map(|()| (from, state))
-    };
-    let (replayed_from, state) = match replay(State::genesis(chain)) {
-        Err(Error::Pruned(index)) => {
-            let oldest = snapshot::list(&data_dir.join(SNAPSHOT_DIR))?.pop();
-            let oldest = oldest.ok_or(Error::Unrecoverable(index))?;
-            replay(snapshot::load(&oldest.path, chain, &log, progress)?)?
-        }
-        whole => whole?,
-    };
+    let (replayed_from, state) =
+        replay_to(data_dir, chain, &log, (head, Rigour::Full), verifier, progress)?;
     let (tip, coins) = (state.blocks.read().tip().clone(), state.coins.len());
     Ok(Audit { mint, head, checkpoints, signed, replayed_from, tip, coins, digest: state.digest() })
+}
+
+/// The state at `head`, and the entry that it was replayed from: the first, unless that is pruned.
+pub(crate) fn replay_to(
+    data_dir: &Path,
+    chain: &Chain,
+    log: &Reader,
+    (head, rigour): (TreeHead, Rigour),
+    verifier: &Verifier,
+    progress: Progress<'_>,
+) -> Result<(LogIndex, State), Error> {
+    let replay = |state: State| {
+        let (from, assembler) = (state.order.lock().next, &Default::default());
+        let replay = Replay { chain, log, state: &state, assembler, verifier };
+        replay.run(head, rigour, progress).map(|()| (from, state))
+    };
+    match replay(State::genesis(chain)) {
+        Err(Error::Pruned(index)) => {
+            let oldest = snapshot::list(&data_dir.join(SNAPSHOT_DIR))?.pop();
+            let oldest = oldest.filter(|oldest| oldest.log_size <= head.size);
+            replay(snapshot::load(
+                &oldest.ok_or(Error::Unrecoverable(index))?.path,
+                chain,
+                log,
+                progress,
+            )?)
+        }
+        whole => whole,
+    }
 }
 
 /// The key that the ledger's first entry names.

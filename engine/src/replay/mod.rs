@@ -1,6 +1,6 @@
 //! Checking entries that someone else ordered, and bringing the state up to them.
 //!
-//! Restart and audit both come through here. A run of entries is first checked
+//! Restart, audit and followers all come through here. A run of entries is first checked
 //! whole, changing nothing, and only then applied. Parsing, coin look-ups, scripts
 //! and updates run on all cores; only the bookkeeping in between is serial.
 
@@ -9,7 +9,7 @@ mod step;
 
 use std::ops::Range;
 
-use coopmint_log::{Reader, Record, Span, TreeHead, body_hash, leaf_hash};
+use coopmint_log::{Header, Reader, Record, Span, TreeHead, body_hash, leaf_hash};
 use coopmint_protocol::{Chain, LogIndex};
 use coopmint_sigverify::Verifier;
 use parking_lot::Mutex;
@@ -19,7 +19,7 @@ use crate::Error;
 use crate::blocks::Assembler;
 use crate::ledger::{Progress, Task};
 use crate::state::State;
-use step::Step;
+pub(crate) use step::Step;
 
 /// Bounds on one step, which bound its memory.
 const STEP_ENTRIES: u64 = 16_384;
@@ -32,6 +32,15 @@ pub(crate) enum Rigour {
     Full,
     /// All but scripts and blocks' Merkle roots: for entries that this node has checked before.
     Vouched,
+}
+
+/// An entry that is yet to be checked.
+#[derive(Clone, Copy)]
+pub(crate) struct RawEntry<'a> {
+    pub(crate) index: LogIndex,
+    pub(crate) header: &'a Header,
+    /// `None` once pruned.
+    pub(crate) body: Option<&'a [u8]>,
 }
 
 /// What replay works on.
@@ -59,7 +68,9 @@ impl Replay<'_> {
             let records = bounded(&span)?;
             let end = LogIndex(next.0 + records.len() as u64);
             self.prove(&records, next..end, &head)?;
-            Step::check(self, &records, rigour)?.apply(self);
+            let raw = |&Record { index, header, body, .. }| RawEntry { index, header, body };
+            let entries: Vec<_> = records.iter().map(raw).collect();
+            Step::check(self, &entries, rigour)?.apply(self);
             next = end;
             progress(Task::Replay, next.0 - first.0, head.size.0 - first.0);
         }

@@ -2,13 +2,12 @@
 
 use std::collections::{HashMap, HashSet};
 
-use bitcoin::BlockHash;
 use bitcoin::consensus::serialize;
-use coopmint_log::Record;
+use bitcoin::{BlockHash, Txid};
 use coopmint_protocol::{Entry, Event, Height, LogIndex, NodeKey, Reason};
 use rayon::prelude::*;
 
-use super::{Replay, Rigour};
+use super::{RawEntry, Replay, Rigour};
 use crate::blocks::{Block, Seal, Trees, seal};
 use crate::coins::{Coin, Key, Origin};
 use crate::hashing::Prehashed;
@@ -36,8 +35,8 @@ struct Payment<'a> {
 }
 
 impl<'a> Prepared<'a> {
-    fn new(record: &Record<'a>, replay: Replay<'_>) -> Result<Prepared<'a>, Error> {
-        let (index, entry) = (record.index, scan::decode(record)?);
+    fn new(record: &RawEntry<'a>, replay: Replay<'_>) -> Result<Prepared<'a>, Error> {
+        let (index, entry) = (record.index, scan::decode(record.index, record.header)?);
         let body = match (record.body, entry.event) {
             (Some(body), _) => body,
             (None, Event::Rejected { .. }) => &[],
@@ -61,6 +60,7 @@ impl<'a> Prepared<'a> {
 pub(crate) struct Step<'a> {
     order: Order,
     blocks: Vec<Block>,
+    coinbases: Vec<(Txid, LogIndex)>,
     /// Coins made in the step and still unspent.
     made: HashMap<Key, Coin, Prehashed>,
     /// Coins from before the step that it spends.
@@ -74,7 +74,7 @@ impl<'a> Step<'a> {
     /// Checks `records`, which continue the state. The log holds all entries before them.
     pub(crate) fn check(
         replay: Replay<'_>,
-        records: &[Record<'a>],
+        records: &[RawEntry<'a>],
         rigour: Rigour,
     ) -> Result<Step<'a>, Error> {
         let prepare = |record| Prepared::new(record, replay);
@@ -82,6 +82,7 @@ impl<'a> Step<'a> {
         let mut step = Step {
             order: replay.state.order.lock().clone(),
             blocks: Vec::new(),
+            coinbases: Vec::new(),
             made: HashMap::with_capacity_and_hasher(2 * records.len(), Prehashed::default()),
             spent: HashSet::with_capacity_and_hasher(records.len(), Prehashed::default()),
             spends: Vec::with_capacity(records.len()),
@@ -95,6 +96,17 @@ impl<'a> Step<'a> {
             step.check_scripts(replay)?;
         }
         walked.map(|()| step)
+    }
+
+    /// The mint after the step.
+    pub(crate) fn mint(&self) -> Option<NodeKey> {
+        self.order.mint
+    }
+
+    /// The step's transactions, coinbases included, each with its entry.
+    pub(crate) fn txids(&self) -> impl Iterator<Item = (Txid, LogIndex)> {
+        let spends = self.spends.iter().zip(&self.places);
+        spends.map(|(spend, place)| (spend.tx().txid, place.0)).chain(self.coinbases.clone())
     }
 
     /// Makes the step's changes.
@@ -237,8 +249,10 @@ impl<'a> Step<'a> {
         let ancestors = self.blocks.iter().rev().chain(sealed.all().iter().rev());
         let block = Block::new(&seal, Some(self.order.next), draft, ancestors);
         let coinbase = serialize(&seal.coinbase);
+        let coinbase = Tx::parse(&coinbase).ok_or(wrong)?;
         let origin = Origin { height: block.height, coinbase: true };
-        self.made.extend(replay.state.coins.outputs(&Tx::parse(&coinbase).ok_or(wrong)?, origin));
+        self.made.extend(replay.state.coins.outputs(&coinbase, origin));
+        self.coinbases.push((coinbase.txid, self.order.next));
         self.order.seal(&block);
         self.blocks.push(block);
         Ok(())
@@ -246,7 +260,7 @@ impl<'a> Step<'a> {
 
     fn check_scripts(&self, replay: Replay<'_>) -> Result<(), Error> {
         let per_thread = self.spends.len().div_ceil(rayon::current_num_threads());
-        let len = per_thread.clamp(32, VERIFY_BATCH);
+        let len = per_thread.clamp(64, VERIFY_BATCH);
         let first_failure = |(number, batch): (usize, &[Spend<'_>])| {
             rules::failures(batch, replay.verifier).first().map(|at| number * len + at)
         };

@@ -14,7 +14,8 @@ mod sigops;
 mod tests;
 mod tx;
 
-use bitcoin::Amount;
+use bitcoin::hashes::Hash;
+use bitcoin::{Amount, Txid};
 use coopmint_protocol::{Event, Height, Reason};
 
 use crate::coins::Coin;
@@ -39,6 +40,17 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Tx<'_>, Reason> {
         return Err(Reason::AmbiguousSize);
     }
     Ok(tx)
+}
+
+/// What a submission is known by: its txid, or the hash of its bytes if it is no transaction.
+pub fn submission_id(bytes: &[u8]) -> Txid {
+    Tx::parse(bytes).map_or_else(|| Txid::hash(bytes), |tx| tx.txid)
+}
+
+/// The amount and the script of each output of a transaction.
+pub fn outputs(transaction: &[u8]) -> impl Iterator<Item = (Amount, &[u8])> {
+    let outputs = Tx::parse(transaction).into_iter().flat_map(|tx| tx.outputs);
+    outputs.map(|output| (output.value, output.script))
 }
 
 fn check_shape(tx: &Tx<'_>) -> Result<(), Reason> {

@@ -3,14 +3,13 @@
 use std::ops::Range;
 
 use bitcoin::Txid;
-use coopmint_log::{Note, Reader, Record};
+use coopmint_log::{Header, Note, Reader, Record};
 use coopmint_protocol::{Checkpoint, Entry, Event, LogIndex};
 
-use crate::{Error, Fault};
+use crate::Error;
 
-pub(crate) fn decode(record: &Record<'_>) -> Result<Entry, Error> {
-    let fault = Fault::Entry("its header is of an unknown kind or version");
-    Entry::decode(record.header).map_err(|_| Error::Invalid { index: record.index, fault })
+pub(crate) fn decode(index: LogIndex, header: &Header) -> Result<Entry, Error> {
+    Entry::decode(header).map_err(|_| Error::Unreadable(index))
 }
 
 /// The checkpoint in a note. Its signature is not checked.
@@ -29,7 +28,7 @@ pub(crate) fn entries<E: From<Error>>(
         let span = log.span(range.clone()).map_err(Error::from)?;
         for record in span.iter() {
             let record = record.map_err(Error::from)?;
-            visit(decode(&record)?, record)?;
+            visit(decode(record.index, record.header)?, record)?;
         }
         range.start = span.range().end;
     }
@@ -52,5 +51,5 @@ pub(crate) fn accepted<E: From<Error>>(
 pub(crate) fn one(log: &Reader, index: LogIndex) -> Result<(Entry, Option<Vec<u8>>), Error> {
     let span = log.span(index..index.next())?;
     let record = span.iter().next().ok_or(Error::NoEntry(index))??;
-    Ok((decode(&record)?, record.body.map(<[u8]>::to_vec)))
+    Ok((decode(record.index, record.header)?, record.body.map(<[u8]>::to_vec)))
 }

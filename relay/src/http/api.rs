@@ -1,5 +1,6 @@
 //! The read-only API. It needs no credentials, so every answer is bounded or streamed.
 
+use std::ops::Range;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -10,23 +11,24 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
 use bitcoin::Txid;
-use coopmint_engine::{Error, Ledger};
+use coopmint_engine::{Error, Ledger, Mint};
 use coopmint_protocol::{Checkpoint, Entry, Event, Hash, Height, LogIndex, Receipt};
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::body::Parts;
-use crate::Node;
+use super::{activity, events};
+use crate::{Node, Relay};
 
 const DEFAULT_PAGE_LEN: u64 = 100;
 const MAX_PAGE_LEN: u64 = 1000;
 /// A page ends early once it holds this many bytes of bodies.
-const MAX_PAGE_BODY_LEN: usize = 512 << 10;
+pub(super) const MAX_PAGE_BODY_LEN: usize = 512 << 10;
 
-type Shared = State<Arc<Node>>;
-type Params<T> = Result<Query<T>, QueryRejection>;
-type Answer<T = Value> = Result<Json<T>, Failure>;
+pub(super) type Shared = State<Arc<Node>>;
+pub(super) type Params<T> = Result<Query<T>, QueryRejection>;
+pub(super) type Answer<T = Value> = Result<Json<T>, Failure>;
 
 pub(super) fn routes(node: Arc<Node>) -> Router {
     Router::new()
@@ -40,6 +42,10 @@ pub(super) fn routes(node: Arc<Node>) -> Router {
         .route("/proof/block/{txid}", get(block_proof))
         .route("/receipt/{txid}", get(receipt))
         .route("/block/{height}", get(block))
+        .route("/events", get(events::events))
+        .route("/peers", get(activity::peers))
+        .route("/activity", get(activity::page))
+        .route("/activity/{txid}", get(activity::payment))
         .fallback(async || Failure::not_found("there is no such route"))
         .with_state(node)
 }
@@ -89,11 +95,11 @@ pub(super) fn parse<T: FromStr>(text: &str, form: &str) -> Result<T, Failure> {
 }
 
 async fn status(State(node): Shared) -> Json<Value> {
-    let (ledger, counters) = (&node.ledger, node.mint.counters());
+    let (ledger, counters) = (&node.ledger, node.mint().map(Mint::counters));
     let (status, rules) = (ledger.status(), ledger.chain().rules());
     let cpu = clock_gettime(ClockId::ProcessCPUTime);
     Json(json!({
-        "role": "mint",
+        "role": if node.mint().is_some() { "mint" } else { "relay" },
         "key": node.key.address(rules.addresses),
         "mint": status.mint.map(|mint| mint.address(rules.addresses)),
         "epoch": status.epoch,
@@ -101,17 +107,19 @@ async fn status(State(node): Shared) -> Json<Value> {
         "tip": status.tip.hash,
         "log_size": status.size,
         "final_size": status.size,
-        "stalled": node.mint.stalled(),
+        "stalled": node.mint().and_then(Mint::stalled).or(node.relay().and_then(Relay::stalled)),
+        "upstreams": node.relay().map(Relay::standings),
+        "followers": node.peers.followers(),
         "chain": rules.name,
         "chain_id": ledger.chain().id(),
         "address_network": rules.addresses,
         "max_block_weight": rules.max_block_weight,
         "coins": ledger.coin_count(),
         "unsealed": ledger.drafts().iter().map(|draft| draft.transactions).sum::<u64>(),
-        "accepted": counters.accepted,
-        "rejected": counters.rejected,
-        "repeated": counters.repeated,
-        "commits": counters.commits,
+        "accepted": counters.map(|counters| counters.accepted),
+        "rejected": counters.map(|counters| counters.rejected),
+        "repeated": counters.map(|counters| counters.repeated),
+        "commits": counters.map(|counters| counters.commits),
         "sigverify": ledger.sigverify(),
         "transport": node.transport.to_string(),
         "cores": node.lanes.len(),
@@ -125,20 +133,25 @@ async fn chain(State(node): Shared) -> String {
     node.ledger.chain().to_toml()
 }
 
-fn latest_checkpoint(ledger: &Ledger) -> Result<Checkpoint, Error> {
-    ledger.checkpoint_covering(LogIndex(ledger.size().0.saturating_sub(1)))
-}
-
 async fn checkpoint(State(node): Shared) -> Answer<Checkpoint> {
-    Ok(Json(latest_checkpoint(&node.ledger)?))
+    Ok(Json(node.ledger.checkpoint()?.ok_or(Error::NoEntry(LogIndex(0)))?))
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Page {
+pub(super) struct Page {
     #[serde(default)]
     from: LogIndex,
     limit: Option<u64>,
+}
+
+impl Page {
+    pub(super) fn range(&self) -> Result<Range<LogIndex>, Failure> {
+        match self.limit.unwrap_or(DEFAULT_PAGE_LEN) {
+            limit @ 1..=MAX_PAGE_LEN => Ok(self.from..LogIndex(self.from.0.saturating_add(limit))),
+            _ => Err(Failure::bad_request(format!("limit must be from 1 to {MAX_PAGE_LEN}"))),
+        }
+    }
 }
 
 #[derive(Serialize)]
@@ -152,16 +165,11 @@ struct Listed {
 }
 
 async fn log(State(node): Shared, page: Params<Page>) -> Answer {
-    let Page { from, limit } = page?.0;
-    let limit = limit.unwrap_or(DEFAULT_PAGE_LEN);
-    if !(1..=MAX_PAGE_LEN).contains(&limit) {
-        return Err(Failure::bad_request(format!("limit must be from 1 to {MAX_PAGE_LEN}")));
-    }
+    let Range { start: from, end } = page?.range()?;
     node.blocking(move |node| {
         let size = node.ledger.size();
         let (mut entries, mut body_len) = (Vec::new(), 0);
-        let range = from..size.min(LogIndex(from.0.saturating_add(limit)));
-        node.ledger.entries(range, |index, entry, body_hash, body| {
+        node.ledger.entries(from..end.min(size), |index, entry, body_hash, body| {
             if body_len < MAX_PAGE_BODY_LEN {
                 body_len += body.map_or(0, <[u8]>::len);
                 entries.push(Listed { index, entry, body_hash, body: body.map(const_hex::encode) });
@@ -249,6 +257,7 @@ async fn block_proof(State(node): Shared, Path(txid): Path<String>) -> Answer {
         Ok(Json(json!({
             "height": height,
             "block": block.hash,
+            "seal": block.seal,
             "header": bitcoin::consensus::encode::serialize_hex(&block.header),
             "position": branch.position,
             "siblings": branch.siblings,

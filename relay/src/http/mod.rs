@@ -1,7 +1,9 @@
 //! The HTTP listener: JSON-RPC at `POST /`, and the read-only API under `/api`.
 
+mod activity;
 mod api;
 pub(crate) mod body;
+mod events;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};

@@ -11,14 +11,18 @@ use std::io;
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
+use tokio::time::Instant;
 
 use crate::door::{self, Door, Seat};
 use crate::node::GRACE;
-use crate::{ListenError, Node};
+use crate::{ListenError, Node, link, tier};
 pub use transport::Transport;
+
+const HELLO_TIME: Duration = Duration::from_secs(10);
 
 /// One core's job.
 pub struct Core {
@@ -38,12 +42,12 @@ struct Lobby {
 struct Arrival {
     stream: TcpStream,
     peer: SocketAddr,
+    seat: Seat,
     place: Place,
 }
 
-/// A connection's seat in the node, and its count on a core.
+/// A connection's count on a core.
 struct Place {
-    _seat: Seat,
     load: Arc<AtomicUsize>,
 }
 
@@ -90,6 +94,7 @@ impl Core {
             served
         });
         lane.close();
+        node.serving.send_modify(|cores| *cores -= 1);
         served?
     }
 
@@ -101,13 +106,8 @@ impl Core {
             tokio::select! {
                 () = node.stopping() => break,
                 (stream, peer) = door::accept(&listener) => self.lobby.seat(stream, peer, self.number),
-                Some(Arrival { stream, peer, place }) = self.arrivals.recv() => {
-                    let Ok(socket) = transport.adopt(stream) else { continue };
-                    let (node, lane) = (node.clone(), self.number);
-                    sessions.spawn_local(async move {
-                        session::run(&node, lane, socket, peer).await;
-                        drop(place);
-                    });
+                Some(arrival) = self.arrivals.recv() => {
+                    sessions.spawn_local(arrival.serve(node.clone(), self.number, transport));
                 }
                 Some(_) = sessions.join_next() => {}
             }
@@ -119,9 +119,31 @@ impl Core {
 }
 
 async fn judge(node: Arc<Node>, lane: usize, transport: Transport) {
-    loop {
-        node.lanes[lane].serve_batch(&node.mint).await;
+    while let Some(mint) = node.mint() {
+        node.lanes[lane].serve_batch(mint).await;
         transport.breathe().await;
+    }
+}
+
+impl Arrival {
+    /// Serves a client here. A node that asks for a link is handed to the shared runtime.
+    async fn serve(self, node: Arc<Node>, lane: usize, transport: Transport) -> io::Result<()> {
+        let Arrival { stream, peer, seat, place: _place } = self;
+        let deadline = Instant::now() + HELLO_TIME.min(node.limits.idle);
+        let (stream, mut start) = (tokio::net::TcpStream::from_std(stream)?, [0; 2]);
+        tokio::select! {
+            peeked = stream.peek(&mut start) => { peeked?; }
+            () = tokio::time::sleep_until(deadline) => {}
+            () = node.stopping() => {}
+        }
+        let stream = stream.into_std()?;
+        if start == link::OPENING {
+            let arrival = tier::Arrival { stream, address: peer, seat };
+            let _the_node_has_stopped = node.link_arrivals.0.try_send(arrival);
+        } else {
+            session::run(&node, lane, (transport.adopt(stream)?, peer), deadline).await;
+        }
+        Ok(())
     }
 }
 
@@ -132,13 +154,13 @@ impl Lobby {
     fn seat(&self, stream: tokio::net::TcpStream, peer: SocketAddr, accepted_by: usize) {
         let seat = match self.door.enter(&stream, peer.ip()) {
             Ok(seat) => seat,
-            Err(refusal) => return door::turn_away(&stream, &session::goodbye(&refusal)),
+            Err(refusal) => return door::turn_away(&stream, &refusal.goodbye()),
         };
         let Ok(stream) = stream.into_std() else { return };
         let cores = self.cores.iter().cycle().skip(accepted_by).take(self.cores.len());
         let (load, core) = cores.min_by_key(|(load, _)| load.load(Relaxed)).expect("one at least");
         load.fetch_add(1, Relaxed);
-        let place = Place { _seat: seat, load: load.clone() };
-        let _that_core_has_stopped = core.try_send(Arrival { stream, peer, place });
+        let place = Place { load: load.clone() };
+        let _that_core_has_stopped = core.try_send(Arrival { stream, peer, seat, place });
     }
 }

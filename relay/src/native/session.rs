@@ -10,28 +10,28 @@ use std::net::{Shutdown, SocketAddr};
 use std::pin::pin;
 use std::time::Duration;
 
-use coopmint_protocol::frame::{Cause, Frame};
-use coopmint_protocol::{DecodeError, Event, LogIndex};
+use coopmint_protocol::frame::{Cause, Frame, Welcome};
+use coopmint_protocol::{DecodeError, LogIndex};
 use futures_util::FutureExt;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::inbox::Inbox;
 use super::transport::Socket;
 use crate::Node;
 use crate::door::Refusal;
+use crate::node::{Pending, Source, rejections};
 use crate::submissions::Submissions;
 
 /// Batches that are ordered but whose receipts are not written yet.
 const MAX_UNANSWERED: usize = 128;
 const WRITE_LEN: usize = 64 << 10;
-const HELLO_TIME: Duration = Duration::from_secs(10);
 /// Closing on unread bytes would reset the connection, and could cost the client its receipts.
 const LINGER: Duration = Duration::from_secs(1);
 
 enum Outgoing {
-    Welcome,
-    Answers(Vec<LogIndex>),
+    Welcome(Box<Welcome>),
+    Answers(Pending),
     Goodbye(Refusal),
 }
 
@@ -62,12 +62,18 @@ struct Session<'a> {
     lane: usize,
     socket: Socket,
     peer: SocketAddr,
+    hello_deadline: Instant,
     /// Set by rejections: nothing is read before then.
     resume: Cell<Option<Instant>>,
 }
 
-pub(super) async fn run(node: &Node, lane: usize, socket: Socket, peer: SocketAddr) {
-    let session = Session { node, lane, socket, peer, resume: Cell::new(None) };
+pub(super) async fn run(
+    node: &Node,
+    lane: usize,
+    (socket, peer): (Socket, SocketAddr),
+    hello_deadline: Instant,
+) {
+    let session = Session { node, lane, socket, peer, hello_deadline, resume: Cell::new(None) };
     let (outgoing, to_write) = mpsc::channel(MAX_UNANSWERED);
     let reading = async {
         let Err(end) = session.read(&outgoing).await;
@@ -88,12 +94,6 @@ pub(super) async fn run(node: &Node, lane: usize, socket: Socket, peer: SocketAd
     }
 }
 
-pub(super) fn goodbye(refusal: &Refusal) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    Frame::Goodbye { cause: refusal.cause, message: &refusal.message }.encode(&mut bytes);
-    bytes
-}
-
 impl Session<'_> {
     async fn read(
         &self,
@@ -102,7 +102,11 @@ impl Session<'_> {
         let mut inbox = Inbox::default();
         let mut stopping = pin!(self.node.stopping());
         self.greet(&mut inbox, &mut stopping).await?;
-        outgoing.send(Outgoing::Welcome).await.map_err(|_| End::Closed)?;
+        let welcome = Outgoing::Welcome(self.welcome().await?.into());
+        outgoing.send(welcome).await.map_err(|_| End::Closed)?;
+        // A new connection is no way round what its address owes.
+        self.charge(0);
+        self.pay_off(&mut stopping).await?;
         let mut deadline = Instant::now() + self.node.limits.idle;
         loop {
             let mut batch = Submissions::default();
@@ -113,26 +117,20 @@ impl Session<'_> {
                 continue;
             }
             let room = outgoing.reserve().await.map_err(|_| End::Closed)?;
-            let answers = self.node.lanes[self.lane].admit(batch).await;
-            room.send(Outgoing::Answers(answers.map_err(|_| End::stopping())?));
+            let pending = self.node.take(self.lane, batch, Source::Client).await;
+            room.send(Outgoing::Answers(pending.map_err(|_| End::stopping())?));
             gathered?;
-            if let Some(resume) = self.resume.take() {
-                tokio::select! {
-                    () = sleep_until(resume) => {}
-                    () = &mut stopping => return Err(End::stopping()),
-                }
-            }
+            self.pay_off(&mut stopping).await?;
             deadline = Instant::now() + self.node.limits.idle;
         }
     }
 
     async fn greet(&self, inbox: &mut Inbox, stopping: &mut impl Signal) -> Result<(), End> {
-        let deadline = Instant::now() + HELLO_TIME.min(self.node.limits.idle);
         let ours = self.node.ledger.chain();
         loop {
             return match inbox.next()? {
                 None => {
-                    self.fill(inbox, deadline, stopping).await?;
+                    self.fill(inbox, self.hello_deadline, stopping).await?;
                     continue;
                 }
                 Some(Frame::Hello { chain_id: Some(id), .. }) if id != ours.id() => {
@@ -143,6 +141,30 @@ impl Session<'_> {
                 Some(Frame::Hello { .. }) => Ok(()),
                 Some(_) => Err(End::refused(Cause::BAD_FRAME, "the first frame must be a hello")),
             };
+        }
+    }
+
+    /// A new relay learns who the mint is from the ledger's first entry.
+    async fn welcome(&self) -> Result<Welcome, End> {
+        let ledger = &self.node.ledger;
+        let _or_not = timeout_at(self.hello_deadline, ledger.reach(LogIndex(1))).await;
+        let not_ready =
+            || End::refused(Cause::NOT_READY, "this relay has not reached its mint yet");
+        let mint = ledger.mint().ok_or_else(not_ready)?;
+        Ok(Welcome { chain_id: ledger.chain().id(), node: self.node.key, mint })
+    }
+
+    fn charge(&self, rejections: u32) {
+        let now = Instant::now();
+        let resume = self.node.throttle.charge(self.peer.ip(), rejections, now);
+        self.resume.set(Some(resume).filter(|&resume| resume > now));
+    }
+
+    async fn pay_off(&self, stopping: &mut impl Signal) -> Result<(), End> {
+        let Some(resume) = self.resume.take() else { return Ok(()) };
+        tokio::select! {
+            () = sleep_until(resume) => Ok(()),
+            () = stopping => Err(End::stopping()),
         }
     }
 
@@ -168,47 +190,36 @@ impl Session<'_> {
         let mut out = Vec::new();
         while let Some(next) = self.flush_before_waiting(&mut out, outgoing.recv()).await? {
             match next {
-                Outgoing::Welcome => Frame::Welcome(self.node.welcome().into()).encode(&mut out),
-                Outgoing::Answers(answers) => {
-                    if self
-                        .flush_before_waiting(&mut out, self.node.settle(&answers))
-                        .await?
-                        .is_err()
-                    {
-                        out.extend(goodbye(&Refusal::new(Cause::STOPPING, "the node has stopped")));
+                Outgoing::Welcome(welcome) => Frame::Welcome(welcome).encode(&mut out),
+                Outgoing::Answers(pending) => {
+                    let settled = self.flush_before_waiting(&mut out, self.node.settle(pending));
+                    let Ok(answers) = settled.await? else {
+                        out.extend(Refusal::new(Cause::STOPPING, "the node has stopped").goodbye());
                         break;
-                    }
+                    };
                     self.write_receipts(&answers, &mut out).await?;
                 }
-                Outgoing::Goodbye(refusal) => out.extend(goodbye(&refusal)),
+                Outgoing::Goodbye(refusal) => out.extend(refusal.goodbye()),
             }
         }
         self.socket.write(out).await
     }
 
     async fn write_receipts(&self, answers: &[LogIndex], out: &mut Vec<u8>) -> io::Result<()> {
-        let mut rejections = 0;
-        for consecutive in answers.chunk_by(|a, b| a.next() == *b) {
-            let mut range = consecutive[0]..consecutive[consecutive.len() - 1].next();
-            while !range.is_empty() {
-                let run = self.node.ledger.receipts(range.clone()).map_err(|error| {
-                    tracing::error!("cannot read a receipt: {error}");
-                    io::Error::other(error)
-                })?;
-                range.start.0 += run.entries.len() as u64;
-                let events = run.entries.iter().map(|(entry, _)| entry.event);
-                rejections +=
-                    events.filter(|event| matches!(event, Event::Rejected { .. })).count();
-                Frame::Receipts(run.into()).encode(out);
-                if out.len() >= WRITE_LEN {
-                    self.socket.write(std::mem::take(out)).await?;
-                }
+        let mut rejected = 0;
+        for run in self.node.receipts(answers) {
+            let run = run.map_err(|error| {
+                tracing::error!("cannot read a receipt: {error}");
+                io::Error::other(error)
+            })?;
+            rejected += rejections(&run);
+            Frame::Receipts(run.into()).encode(out);
+            if out.len() >= WRITE_LEN {
+                self.socket.write(std::mem::take(out)).await?;
             }
         }
-        if rejections > 0 {
-            let now = Instant::now();
-            let resume = self.node.throttle.charge(self.peer.ip(), rejections as u32, now);
-            self.resume.set(Some(resume).filter(|&resume| resume > now));
+        if rejected > 0 {
+            self.charge(rejected);
         }
         Ok(())
     }

@@ -29,6 +29,9 @@ impl Payment {
         let hex = Some(params.string(0)?).filter(|hex| !hex.starts_with("0x"));
         let max_burn = amount::parse(params.value(2))?.unwrap_or_default();
         let bytes = hex.and_then(|hex| const_hex::decode(hex).ok()).ok_or(Reason::Malformed)?;
+        if !Submissions::takes(&bytes) {
+            return Err(Reason::TooLarge.into());
+        }
         Ok(Payment { bytes, max_fee_rate: MaxFeeRate::parse(params.value(1))?, max_burn })
     }
 

@@ -1,0 +1,178 @@
+//! A node's links to other nodes: down to those that follow it, and, for a relay, up.
+//!
+//! Payments go up, merged into batches. The ledger and the receipts come down.
+
+mod downstream;
+mod flights;
+mod lead;
+mod peers;
+mod relay;
+mod upstream;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use coopmint_engine::Error;
+use coopmint_protocol::{Checkpoint, LogIndex};
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+
+use crate::Node;
+use crate::activity::{Deed, is_signed_by};
+use crate::link::{Identity, LinkError, Peer, Pulse};
+pub(crate) use downstream::Arrival;
+pub(crate) use peers::Peers;
+pub use relay::{Relay, Upstream};
+
+const PULSE_EVERY: Duration = Duration::from_secs(1);
+const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
+const PRUNE_EVERY: Duration = Duration::from_secs(60);
+
+/// Keeps the node's links until it stops. `api` is where peers find its HTTP API.
+pub async fn keep_links(node: Arc<Node>, api: SocketAddr) {
+    let identity = Identity { key: node.secret.clone(), chain_id: node.ledger.chain().id(), api };
+    let mut tasks = JoinSet::new();
+    for rank in 0..node.relay().map_or(0, |relay| relay.upstreams.len()) {
+        tasks.spawn(upstream::keep(node.clone(), identity.clone(), rank));
+    }
+    let seats = Arc::new(Semaphore::new(node.limits.links));
+    let mut arrivals = node.link_arrivals.1.lock().await;
+    let mut pruning = tokio::time::interval(PRUNE_EVERY);
+    loop {
+        tokio::select! {
+            () = node.stopping() => break,
+            Some(arrival) = arrivals.recv() => {
+                let seat = seats.clone().try_acquire_owned().ok();
+                tasks.spawn(downstream::serve(node.clone(), identity.clone(), arrival, seat));
+            }
+            _ = pruning.tick() => {
+                let node = node.clone();
+                tasks.spawn_blocking(move || report("prune the activity log", node.activity.prune()));
+            }
+            Some(_) = tasks.join_next() => {}
+        }
+    }
+    // A relay's clients are owed answers that are still on their way down.
+    node.drained().await;
+    tasks.shutdown().await;
+    node.blocking(|node| {
+        report("commit the activity log", node.activity.commit());
+        report("close the ledger", node.relay().map_or(Ok(()), Relay::close));
+    })
+    .await;
+}
+
+fn report<T>(job: &str, outcome: Result<T, impl std::fmt::Display>) {
+    if let Err(error) = outcome {
+        tracing::warn!("cannot {job}: {error}");
+    }
+}
+
+/// Why a link ends.
+#[derive(Debug, thiserror::Error)]
+enum Break {
+    #[error(transparent)]
+    Link(#[from] LinkError),
+    /// The peer has broken the protocol, or is of no use.
+    #[error("{0}")]
+    Peer(String),
+    /// The peer has passed on something false that the mint signed. Evidence is saved.
+    #[error("{0}")]
+    Misconduct(String),
+    /// This node has failed.
+    #[error(transparent)]
+    Local(#[from] Error),
+}
+
+impl Break {
+    fn peer(cause: impl ToString) -> Break {
+        Break::Peer(cause.to_string())
+    }
+}
+
+impl From<coopmint_log::Error> for Break {
+    fn from(error: coopmint_log::Error) -> Break {
+        Break::Local(error.into())
+    }
+}
+
+/// Every link loop runs until something breaks.
+type Endless = Result<std::convert::Infallible, Break>;
+
+/// The activity log's side of a link.
+impl Node {
+    /// Adds a record, first committing those before it if they are many.
+    async fn log(self: &Arc<Node>, deed: Deed) -> Result<LogIndex, Break> {
+        if self.activity.is_backed_up() {
+            self.commit_activity().await?;
+        }
+        Ok(self.activity.record(deed, self.ledger.size()))
+    }
+
+    /// A checkpoint that covers the record at `index`.
+    async fn cover(self: &Arc<Node>, index: LogIndex) -> Result<Checkpoint, Break> {
+        match self.activity.checkpoint() {
+            checkpoint if checkpoint.size > index => Ok(checkpoint),
+            _ => self.commit_activity().await,
+        }
+    }
+
+    async fn commit_activity(self: &Arc<Node>) -> Result<Checkpoint, Break> {
+        let committed = self.blocking(|node| node.activity.commit()).await;
+        Ok(committed.inspect_err(|error| self.fail_unless_disk_full(error))?)
+    }
+
+    fn fail_unless_disk_full(&self, error: &coopmint_log::Error) {
+        if !error.is_disk_full() {
+            self.fail(error);
+        }
+    }
+
+    /// Logs a peer's checkpoints, once its signature is checked.
+    async fn hear(
+        self: &Arc<Node>,
+        peer: Peer,
+        activity: Checkpoint,
+        ledger: Option<Checkpoint>,
+    ) -> Result<(), Break> {
+        if !is_signed_by(&activity, peer.key, self.ledger.chain().id()) {
+            return Err(Break::peer("its activity checkpoint is not signed by its key"));
+        }
+        let (activity, ledger) = (activity.into(), ledger.map(Box::new));
+        self.log(Deed::Heard { peer: peer.key, activity, ledger }).await.map(drop)
+    }
+
+    /// Where this node stands. `theirs` is the size of the receiver's ledger, if it is downstream.
+    fn pulse(&self, theirs: Option<LogIndex>) -> Result<Box<Pulse>, Break> {
+        let (ledger, log) = (self.ledger.checkpoint()?, self.ledger.log());
+        let prefix = match ledger.zip(theirs) {
+            Some((ours, theirs)) if theirs < ours.size => {
+                Some((log.head_at(theirs)?, log.consistency(theirs, ours.size)?))
+            }
+            _ => None,
+        };
+        Ok(Box::new(Pulse { activity: self.activity.checkpoint(), ledger, prefix }))
+    }
+}
+
+/// Logs a peer's pulses, at their due pace and only when they bring news of the ledger.
+///
+/// An idle network's logs thus stand still, and a flood of pulses fills no disk.
+#[derive(Default)]
+struct Pulses {
+    last: Option<(Instant, Option<Checkpoint>)>,
+}
+
+impl Pulses {
+    async fn hear(&mut self, node: &Arc<Node>, peer: Peer, pulse: &Pulse) -> Result<(), Break> {
+        let is_news = |(time, ledger): (Instant, _)| {
+            ledger != pulse.ledger && time.elapsed() >= PULSE_EVERY / 2
+        };
+        if self.last.is_none_or(is_news) {
+            self.last = Some((Instant::now(), pulse.ledger));
+            node.hear(peer, pulse.activity, pulse.ledger).await?;
+        }
+        Ok(())
+    }
+}

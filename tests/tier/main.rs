@@ -1,0 +1,10 @@
+//! The relay tier, as real processes: following, failing over, tracing, and catching a liar.
+
+mod events;
+mod failover;
+mod following;
+mod liar;
+mod lies;
+mod links;
+mod network;
+mod tracing;
