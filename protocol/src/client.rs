@@ -32,6 +32,9 @@ pub enum ClientError {
         /// The node's words.
         message: String,
     },
+    /// The node serves another mint than the trusted one. Nothing has been sent to it.
+    #[error("the node's receipts are signed by {0}, which is not trusted")]
+    WrongMint(String),
     /// The transaction cannot be framed.
     #[error("a transaction of {0} bytes is over the frame limit of {MAX_PAYLOAD_LEN}")]
     TooLarge(usize),
@@ -82,6 +85,9 @@ impl Client {
             return Err(DecodeError::Invalid("first frame").into());
         };
         let trust = trust.unwrap_or_else(|| Trust::lone_mint(welcome.chain_id, welcome.mint));
+        if !trust.has_mint(welcome.mint) {
+            return Err(ClientError::WrongMint(welcome.mint.to_string()));
+        }
         Ok(Client { sender, receiver, welcome: *welcome, trust })
     }
 

@@ -90,13 +90,17 @@ impl Trust {
         let (expected, found) = (self.chain_id, checkpoint.chain_id);
         if found != expected {
             Err(ReceiptError::WrongChain { expected, found })
-        } else if !self.mints.contains(&checkpoint.signer) {
+        } else if !self.has_mint(checkpoint.signer) {
             Err(ReceiptError::WrongSigner(checkpoint.signer.to_string()))
         } else if !checkpoint.is_signed() {
             Err(ReceiptError::Signature)
         } else {
             Ok(())
         }
+    }
+
+    pub(crate) fn has_mint(&self, key: NodeKey) -> bool {
+        self.mints.contains(&key)
     }
 
     fn check_at(&self, level: Level, checkpoint: &Checkpoint) -> Result<(), ReceiptError> {
