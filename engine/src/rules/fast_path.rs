@@ -5,6 +5,7 @@
 //! ever finds an input invalid.
 
 use bitcoin::Script;
+use bitcoin::secp256k1::PublicKey;
 use coopmint_sigverify::Check;
 
 use super::Input;
@@ -43,7 +44,7 @@ pub(super) fn reduce(
         if signature == key_hash {
             return None;
         }
-        ecdsa(signature, key, key_hash, || sighashes.legacy(position))
+        ecdsa(signature, key, key_hash, || sighashes.legacy(position, SIGHASH_ALL.into()))
     } else if script.is_p2sh() {
         let (program, []) = direct_push(input.script)? else { return None };
         let nested = Script::from_bytes(program).is_p2wpkh() && hash160(program) == spent[2..22];
@@ -60,8 +61,17 @@ fn ecdsa(
     message: impl FnOnce() -> [u8; 32],
 ) -> Option<Check> {
     let [der @ .., SIGHASH_ALL] = signature else { return None };
-    let (signature, key) = (strict_der(der)?, <[u8; 33]>::try_from(key).ok()?);
-    (hash160(&key) == key_hash).then(|| Check::Ecdsa { key, message: message(), signature })
+    let (signature, is_owner) = (strict_der(der)?, hash160(key) == key_hash);
+    let key = compressed(key)?;
+    is_owner.then(|| Check::Ecdsa { key, message: message(), signature })
+}
+
+/// The short form of a key. Many P2PKH coins have a long one, whose `y` must be on the curve.
+fn compressed(key: &[u8]) -> Option<[u8; 33]> {
+    match key {
+        [4, ..] => PublicKey::from_slice(key).ok().map(|key| key.serialize()),
+        _ => key.try_into().ok(),
+    }
 }
 
 /// Data pushed by a one-byte opcode, and the rest of the script.

@@ -11,7 +11,7 @@ mod scripts;
 mod sighash;
 mod sigops;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 mod tx;
 
 use bitcoin::hashes::Hash;

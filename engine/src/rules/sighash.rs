@@ -35,7 +35,9 @@ impl<'a> Sighashes<'a> {
     }
 
     /// The original message, for an input whose coin's script has no code separator.
-    pub(super) fn legacy(&self, signer: usize) -> [u8; 32] {
+    ///
+    /// `hash_type` is one that covers every input and output.
+    pub(super) fn legacy(&self, signer: usize, hash_type: u32) -> [u8; 32] {
         let tx = self.tx;
         let mut hasher = Sha256::new_with_prefix(tx.version.to_le_bytes());
         put_count(&mut hasher, tx.inputs.len());
@@ -50,7 +52,7 @@ impl<'a> Sighashes<'a> {
         put_count(&mut hasher, tx.outputs.len());
         hasher.update(tx.output_bytes);
         hasher.update(tx.lock_time.to_le_bytes());
-        hasher.update(SIGHASH_ALL_WORD);
+        hasher.update(hash_type.to_le_bytes());
         Sha256::digest(hasher.finalize()).into()
     }
 
