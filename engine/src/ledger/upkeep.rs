@@ -39,12 +39,12 @@ impl Ledger {
         self.repeat("assemble the open block", Duration::from_millis(50), || {
             self.block_until(seen.next())?;
             seen = self.size();
+            // Locked first: a block that was sealed and forgotten in between would be hashed anew.
+            let mut assembler = self.assembler.lock();
             for draft in self.drafts() {
                 let durable = draft.entries.start..draft.entries.end.min(seen);
-                self.assembler.lock().advance(&self.log, draft.height, durable)?;
+                assembler.advance(&self.log, draft.height, durable)?;
             }
-            let tip = self.state.order.lock().tip;
-            self.assembler.lock().forget(tip);
             Ok(())
         });
     }
