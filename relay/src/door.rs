@@ -158,16 +158,34 @@ impl Throttle {
 
     /// Charges `rejections` to `peer`. Returns when the connection may be read from again.
     pub(crate) fn charge(&self, peer: IpAddr, rejections: u32, now: Instant) -> Instant {
-        let budget = &self.paid_off[self.hasher.hash_one(peer) as usize % BUDGETS];
+        let budget = &self.paid_off[self.hasher.hash_one(holder(peer)) as usize % BUDGETS];
         let mut paid_off = budget.lock();
         *paid_off = now.max(*paid_off) + self.each * rejections;
         now + (*paid_off - now).saturating_sub(BURST)
     }
 }
 
+/// Who answers for an address. One IPv6 host commonly has a whole /64 to choose from.
+fn holder(peer: IpAddr) -> IpAddr {
+    match peer.to_canonical() {
+        IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
+        address => address,
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn another_address_of_the_same_host_has_no_fresh_budget() {
+        for [first, second] in [["2001:db8::1", "2001:db8::2:3"], ["192.0.2.1", "::ffff:192.0.2.1"]]
+        {
+            let (throttle, now) = (Throttle::new(100), Instant::now());
+            throttle.charge(first.parse().unwrap(), 1000, now);
+            assert!(throttle.charge(second.parse().unwrap(), 1, now) > now, "{second}");
+        }
+    }
 
     #[test]
     fn rejections_past_the_burst_are_paid_for_in_time() {
