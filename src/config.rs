@@ -4,9 +4,10 @@
 //! setting at the top applies to every command that has that flag, and one in a
 //! table such as `[bench]` to that command alone. The command line wins over both.
 
+use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches};
 use coopmint_protocol::text;
 use toml::{Table, Value};
@@ -53,9 +54,11 @@ fn defaults(root: &Command, chosen: &str, text: &str) -> Result<Vec<(clap::Id, V
         settings.extend(table.as_table().into_iter().flatten().map(|(k, v)| (k, v, vec![command])));
     }
 
-    let mut defaults = Vec::new();
+    let (mut defaults, mut seen) = (Vec::new(), HashSet::new());
     for (key, value, scope) in settings {
         let name = key.replace('_', "-").to_lowercase();
+        let commands: Vec<_> = scope.iter().map(|command| command.get_name()).collect();
+        ensure!(seen.insert((name.clone(), commands)), "`{name}` is set twice");
         let flags = || {
             scope.iter().flat_map(|&command| command.get_arguments().map(move |arg| (command, arg)))
         };
