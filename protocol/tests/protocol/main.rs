@@ -1,0 +1,4 @@
+//! The formats that wallets depend on.
+
+mod formats;
+mod text;
