@@ -7,6 +7,7 @@ use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
+use coopmint_engine::{has_base, has_ledger};
 use coopmint_protocol::{Chain, SigningKey, text};
 use serde::{Deserialize, Serialize};
 
@@ -69,7 +70,7 @@ impl DataDir {
 
     /// The node's key, which is made first if the folder is new.
     pub(crate) fn key_or_new(&self) -> Result<SigningKey> {
-        if !self.0.join(KEY).exists() && !coopmint_engine::has_ledger(&self.0) {
+        if !self.0.join(KEY).exists() && !has_ledger(&self.0) {
             let _making = self.lock()?;
             self.keep_key(&SigningKey::generate())?;
         }
@@ -93,10 +94,10 @@ impl DataDir {
         self.write(KEY, &format!("format = {FORMAT}\nsecret = \"{}\"\n", key.reveal()))
     }
 
-    /// The chain that the folder's ledger belongs to, if it has one yet.
+    /// The chain that the folder's ledger or fork's base belongs to, if it has either yet.
     pub(crate) fn chain(&self) -> Result<Option<Chain>> {
         let path = self.0.join(CHAIN);
-        let in_use = path.exists() && coopmint_engine::has_ledger(&self.0);
+        let in_use = path.exists() && (has_ledger(&self.0) || has_base(&self.0));
         in_use.then(|| values::chain(&path)).transpose()
     }
 

@@ -31,6 +31,8 @@ impl Meter {
             Task::Replay => "replaying the ledger",
             Task::Index => "indexing transactions",
             Task::Hashes => "checking hashes and checkpoints",
+            Task::Import => "importing the fork's coins",
+            Task::Base => "loading the fork's coins",
             _ => "working",
         };
         self.bar.set_message(job);

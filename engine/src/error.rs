@@ -42,6 +42,18 @@ pub enum Error {
     /// The entry's body has been pruned.
     #[error("the body of ledger entry {0} is pruned")]
     Pruned(LogIndex),
+    /// The chain is a fork, and the data folder lacks what it inherits, or has it damaged.
+    #[error(
+        "cannot use the fork's base in {}: {cause}. Import it with `coopmint init --join \
+         CHAIN_FILE --fork-snapshot FILE --fork-headers FILE --data-dir DIR`",
+        path.display()
+    )]
+    Base {
+        /// The file or folder.
+        path: PathBuf,
+        /// What is wrong with it.
+        cause: io::Error,
+    },
     /// The block is inherited from the chain that was forked.
     #[error("block {0} is from before the fork: only its header is kept")]
     BeforeFork(Height),

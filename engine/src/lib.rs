@@ -9,11 +9,13 @@
 //! This crate is a part of the `coopmint` program, not an interface of its own.
 
 mod blocks;
+mod census;
 mod coins;
 mod error;
 mod evidence;
 mod feed;
 mod follower;
+mod fork;
 mod hashing;
 mod ledger;
 mod mint;
@@ -27,10 +29,12 @@ mod state;
 mod store;
 
 pub use blocks::{Block, Seal};
+pub use census::{Census, SetHash};
 pub use coins::{Coin, CoinScript, Origin};
 pub use error::{Error, Fault};
 pub use evidence::{Evidence, Unproven};
 pub use follower::{FollowError, Follower};
+pub use fork::{ForkClaim, ForkFiles, has_base, import_fork};
 pub use ledger::{Fee, Preview, Quote};
 pub use ledger::{Ledger, MerkleBranch, Options, Progress, Status, Task};
 pub use mint::{Committer, Counters, Mint, MintOptions};

@@ -1,14 +1,16 @@
 //! Single stages of a payment's way, for benchmarks and fuzzers.
 
+use std::io;
 use std::path::Path;
 
 use bitcoin::{TxOut, Txid};
 use coopmint_log::Reader;
-use coopmint_protocol::{Chain, Reason};
+use coopmint_protocol::{Chain, Fork, Reason};
 use coopmint_sigverify::Verifier;
 
 use crate::Error;
 use crate::coins::{Coin, Coins, Origin};
+use crate::fork::{dump::Dump, headers};
 use crate::hashing::Salt;
 use crate::rules::{self, Output, Spend};
 use crate::store::snapshot;
@@ -36,6 +38,16 @@ pub fn verify(batch: &[(&[u8], &[TxOut])], verifier: &Verifier) -> usize {
 /// Reads a snapshot file as a restart does.
 pub fn load_snapshot(path: &Path, chain: &Chain, log: &Reader) -> Result<(), Error> {
     snapshot::load(path, chain, log, &|_, _, _| ()).map(drop)
+}
+
+/// Parses a `dumptxoutset` snapshot and its headers. Returns the numbers of coins and of headers.
+///
+/// Once the snapshot's preamble is read, a fault in one file does not stop the other being parsed.
+pub fn parse_fork_files(snapshot: &[u8], headers: &[u8]) -> io::Result<(usize, usize)> {
+    let dump = Dump::open(snapshot)?;
+    let headers = headers::read(headers, dump.network, dump.block);
+    let coins = dump.transactions(Fork::MAX_HEIGHT).map(|coins| Ok(coins?.len()));
+    Ok((coins.sum::<io::Result<_>>()?, headers?.len()))
 }
 
 /// The sharded coins alone.

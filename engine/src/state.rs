@@ -4,9 +4,12 @@ use coopmint_log::Hash;
 use coopmint_protocol::{Chain, Height};
 use parking_lot::{Mutex, RwLock};
 
+use crate::Error;
 use crate::blocks::{Block, Blocks, Seal};
 use crate::coins::{Capture, Coin, Coins};
+use crate::fork::Base;
 use crate::hashing::Salt;
+use crate::ledger::Progress;
 use crate::order::{Draft, Order};
 
 /// Locks are taken in the order of the fields.
@@ -22,6 +25,7 @@ pub(crate) struct State {
 /// The state as it was after some entry.
 pub(crate) struct Cut<'a> {
     pub(crate) order: Order,
+    /// From the block that the ledger starts from, which is the genesis block or a fork's.
     pub(crate) blocks: Vec<Block>,
     pub(crate) coins: Capture<'a>,
 }
@@ -32,7 +36,29 @@ impl State {
         State { gate: RwLock::new(()), order: Mutex::new(order), blocks, coins }
     }
 
-    /// The state of an empty ledger. As in Bitcoin, the genesis coinbase makes no coin.
+    /// The state of an empty ledger. `base` is that of `chain`, if it is a fork.
+    pub(crate) fn initial(
+        chain: &Chain,
+        base: Option<&Base>,
+        progress: Progress<'_>,
+    ) -> Result<State, Error> {
+        let Some(base) = base else { return Ok(State::genesis(chain)) };
+        let blocks = base.blocks()?;
+        let order = Order::new(blocks.last().expect("there is always the genesis block"));
+        Ok(State::new(order, blocks, base.coins(progress)?))
+    }
+
+    /// Gives a state from a snapshot the blocks below its fork, if it has one.
+    pub(crate) fn inherit(mut self, base: Option<&Base>) -> Result<State, Error> {
+        if let Some(base) = base {
+            let (mut all, own) = (base.blocks()?, self.blocks.get_mut());
+            all.extend_from_slice(&own.all()[1..]);
+            *own = Blocks::new(all);
+        }
+        Ok(self)
+    }
+
+    /// How a chain that is no fork starts. As in Bitcoin, the genesis coinbase makes no coin.
     pub(crate) fn genesis(chain: &Chain) -> State {
         let block = Block::new(&Seal::genesis(chain), None, &Draft::default(), [].iter());
         State::new(Order::new(&block), vec![block], Coins::new(Salt::random()))
@@ -49,7 +75,7 @@ impl State {
             (self.order.lock().clone(), self.coins.capture())
         };
         let blocks = self.blocks.read();
-        let sealed = blocks.all().iter().take_while(|block| block.height <= order.tip);
+        let sealed = blocks.own().iter().take_while(|block| block.height <= order.tip);
         Cut { blocks: sealed.cloned().collect(), order, coins }
     }
 

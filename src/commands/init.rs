@@ -1,14 +1,19 @@
-//! `coopmint init`: the chain file of a new network.
+//! `coopmint init`: the chain file of a new network, and the base of one that forks Bitcoin.
 
 use std::fs::File;
 use std::io::Write;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use bitcoin::Network;
-use coopmint_protocol::{Chain, Founder, Timestamp};
+use bitcoin::hashes::sha256d;
+use coopmint_engine::{ForkClaim, ForkFiles, has_ledger, import_fork};
+use coopmint_protocol::{Chain, Fork, Founder, Rules, Timestamp};
 
 use super::Folder;
+use crate::data_dir::DataDir;
+use crate::progress::Meter;
+use crate::values;
 
 const BITCOIN_HALVING_INTERVAL: u32 = 210_000;
 
@@ -34,9 +39,30 @@ pub(super) struct Args {
     /// The share of a block that free transactions may fill
     #[arg(long, value_name = "PERCENT", default_value_t = 5)]
     free_percent: u8,
-    /// Whose address prefixes to use: bitcoin, testnet, signet or regtest
-    #[arg(long, value_name = "NETWORK", default_value = "bitcoin")]
-    addresses: Network,
+    /// Whose address prefixes to use: bitcoin, testnet, signet or regtest [default: the forked
+    /// network's, or bitcoin]
+    #[arg(long, value_name = "NETWORK")]
+    addresses: Option<Network>,
+    #[command(flatten, next_help_heading = "Forking Bitcoin")]
+    forking: Forking,
+}
+
+#[derive(clap::Args)]
+struct Forking {
+    /// The coins to start from: a file written by Bitcoin Core's dumptxoutset
+    #[arg(long, value_name = "FILE")]
+    fork_snapshot: Option<PathBuf>,
+    /// That chain's headers from its genesis block on, raw or in hex
+    #[arg(long, value_name = "FILE")]
+    fork_headers: Option<PathBuf>,
+    /// The snapshot's txoutset_hash, as your own Core reports it
+    #[arg(long, value_name = "HASH")]
+    fork_hash: Option<sha256d::Hash>,
+    /// Make no new chain: import the two files for the fork that this chain file describes
+    #[arg(long, value_name = "FILE")]
+    #[arg(conflicts_with_all = ["name", "out", "founder", "addresses", "fork_hash"])]
+    #[arg(conflicts_with_all = ["max_block_weight", "min_fee", "free_percent"])]
+    join: Option<PathBuf>,
 }
 
 fn founder(text: &str) -> Result<Founder> {
@@ -45,29 +71,102 @@ fn founder(text: &str) -> Result<Founder> {
 }
 
 pub(super) fn run(args: Args) -> Result<()> {
+    let Forking { fork_snapshot, fork_headers, fork_hash, join: chain_file } = &args.forking;
+    let files = match (fork_snapshot, fork_headers) {
+        (Some(snapshot), Some(headers)) => ForkFiles { snapshot, headers },
+        (None, None) if fork_hash.is_none() && chain_file.is_none() => {
+            return found(&args, new_rules(&args)?).map(drop);
+        }
+        _ => bail!("a fork needs both --fork-snapshot and --fork-headers"),
+    };
+    match (chain_file, fork_hash) {
+        (Some(chain_file), _) => join(&args.folder.dir(), chain_file, files),
+        (None, Some(hash)) => found_fork(&args, files, *hash),
+        (None, None) => bail!(
+            "nothing in a snapshot vouches for its coins: give --fork-hash the txoutset_hash that \
+             your own Bitcoin Core answered dumptxoutset with, or give --join a fork's chain file"
+        ),
+    }
+}
+
+/// The rules that the flags give. They are checked now, so that a bad flag leaves nothing behind.
+fn new_rules(args: &Args) -> Result<Rules> {
     let path = args.out.display();
     ensure!(!args.out.exists(), "{path} exists already; a new one would be another chain");
     let mut rules = Chain::regtest().rules().clone();
-    rules.name = args.name;
+    rules.name.clone_from(&args.name);
     rules.magic = rand::random();
-    rules.addresses = args.addresses;
+    rules.addresses = args.addresses.unwrap_or(Network::Bitcoin);
     rules.genesis_time = Timestamp::now().seconds();
     rules.halving_interval = BITCOIN_HALVING_INTERVAL;
     rules.max_block_weight = args.max_block_weight;
     rules.min_fee_sat_per_kvb = args.min_fee;
     rules.free_percent = args.free_percent;
-    rules.founders = args.founder;
+    rules.founders.clone_from(&args.founder);
+    Chain::new(rules.clone())?;
+    Ok(rules)
+}
+
+/// Writes the chain file. If no founder is named, it is the key of the data folder.
+fn found(args: &Args, mut rules: Rules) -> Result<Chain> {
     if rules.founders.is_empty() {
-        // Checked first, so that a bad flag leaves no key behind.
-        Chain::new(rules.clone())?;
         rules.founders.push(Founder { key: args.folder.dir().key_or_new()?.public(), stake: 1 });
     }
-    let chain = Chain::new(rules)?;
+    let (chain, path) = (Chain::new(rules)?, args.out.display());
     File::create_new(&args.out)
         .and_then(|mut file| file.write_all(chain.to_toml().as_bytes()).and(file.sync_all()))
         .with_context(|| format!("cannot write {path}"))?;
     let rules = chain.rules();
     println!("Wrote {path}: chain {} with id {}", rules.name, chain.id());
     println!("Its mint is {}", rules.founders[0].key.address(rules.addresses));
+    Ok(chain)
+}
+
+fn found_fork(args: &Args, files: ForkFiles<'_>, hash: sha256d::Hash) -> Result<()> {
+    let (mut rules, dir) = (new_rules(args)?, args.folder.dir());
+    let lock = dir.lock()?;
+    ensure_unused(&dir)?;
+    let fork = import(&dir, files, ForkClaim::Coins(hash))?;
+    // Making a key takes the lock for itself.
+    drop(lock);
+
+    rules.fork = Some(fork);
+    rules.addresses = args.addresses.unwrap_or(fork.network);
+    if fork.network == Network::Regtest {
+        // It is still regtest, which seals on request and which stock Core can follow.
+        let regtest = Chain::regtest();
+        rules.magic = regtest.rules().magic;
+        rules.halving_interval = regtest.rules().halving_interval;
+    }
+    dir.keep_chain(&found(args, rules)?)?;
+    println!("Beware: a transaction that spends inherited coins is valid on {} too", fork.network);
     Ok(())
+}
+
+/// Gives a folder the base of a fork that exists. A damaged base is replaced in the same way.
+fn join(dir: &DataDir, chain_file: &Path, files: ForkFiles<'_>) -> Result<()> {
+    let chain = values::chain(chain_file)?;
+    let (name, fork) = (&chain.rules().name, chain.rules().fork);
+    let fork = fork.with_context(|| format!("chain {name} is no fork, so it needs no import"))?;
+    let _lock = dir.lock()?;
+    if dir.chain()?.as_ref() != Some(&chain) {
+        ensure_unused(dir)?;
+    }
+    import(dir, files, ForkClaim::Fork(fork))?;
+    dir.keep_chain(&chain)?;
+    println!("{} is ready for chain {name} with id {}", dir.path().display(), chain.id());
+    Ok(())
+}
+
+fn ensure_unused(dir: &DataDir) -> Result<()> {
+    let path = dir.path();
+    ensure!(!has_ledger(path), "{} holds the ledger of another chain", path.display());
+    Ok(())
+}
+
+fn import(dir: &DataDir, files: ForkFiles<'_>, claim: ForkClaim) -> Result<Fork> {
+    let (fork, census) = import_fork(dir.path(), files, claim, &Meter::new().progress())?;
+    println!("Imported {} coins worth {}", census.coins, census.amount);
+    println!("The fork is after block {} of {}: {}", fork.height, fork.network, fork.block);
+    Ok(fork)
 }

@@ -121,6 +121,12 @@ impl Blocks {
         &self.list
     }
 
+    /// The blocks that the ledger sealed, after the one that it starts from.
+    pub(crate) fn own(&self) -> &[Block] {
+        let given = self.list.partition_point(|block| block.seal.is_none());
+        &self.list[given.saturating_sub(1)..]
+    }
+
     pub(crate) fn tip(&self) -> &Block {
         self.list.last().expect("there is always the genesis block")
     }

@@ -6,6 +6,7 @@ mod branch;
 mod extent;
 mod open;
 mod preview;
+mod sealed;
 mod signed;
 mod upkeep;
 
@@ -22,6 +23,7 @@ use parking_lot::Mutex;
 
 use crate::blocks::{Assembler, Block, Seal};
 use crate::coins::Coin;
+use crate::fork::Base;
 use crate::order::Draft;
 use crate::state::State;
 use crate::store::index::Index;
@@ -44,6 +46,8 @@ pub struct Ledger {
     pub(crate) index: Index,
     pub(crate) signed: Signed,
     pub(crate) assembler: Mutex<Assembler>,
+    /// What the chain inherits, if it is a fork.
+    base: Option<Base>,
     /// Held while the coins are captured.
     archive: Mutex<upkeep::Archive>,
 }

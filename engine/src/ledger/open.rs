@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 use super::upkeep::Archive;
 use super::{Ledger, Signed};
 use crate::Error;
+use crate::fork::Base;
 use crate::replay::audit::{check_note, first_mint};
 use crate::replay::{Replay, Rigour};
 use crate::state::State;
@@ -62,6 +63,10 @@ pub enum Task {
     Index,
     /// Checking the log's hashes and checkpoints, in entries.
     Hashes,
+    /// Importing a fork's snapshot, in coins.
+    Import,
+    /// Loading the coins of a fork's base, in pages.
+    Base,
 }
 
 /// Told how much of a task is done, and how much there is in all.
@@ -76,6 +81,7 @@ impl Ledger {
         options: Options,
         progress: Progress<'_>,
     ) -> Result<(Ledger, Writer), Error> {
+        let base = Base::open(&options.data_dir, &chain)?;
         let writer = Writer::open(&options.data_dir.join(LOG_DIR), options.log.clone())?;
         let log = writer.reader();
         let signed = match log.last_note()? {
@@ -85,7 +91,7 @@ impl Ledger {
             }
             None => None,
         };
-        let (state, archive) = restore(&chain, &options, &log, progress)?;
+        let (state, archive) = restore(&chain, base.as_ref(), &options, &log, progress)?;
         let assembler = Mutex::default();
         let verifier = &options.verifier;
         let replay =
@@ -103,13 +109,14 @@ impl Ledger {
         let index = Index::open(&index_dir, options.index_run_len, &log, progress)?;
         let signed = Signed::new(signed.map_or(LogIndex(0), |head| head.size));
         let archive = Mutex::new(archive);
-        Ok((Ledger { chain, options, log, state, index, signed, assembler, archive }, writer))
+        Ok((Ledger { chain, options, log, state, index, signed, assembler, base, archive }, writer))
     }
 }
 
 /// The state in the newest usable snapshot, or that of an empty ledger.
 fn restore(
     chain: &Chain,
+    base: Option<&Base>,
     options: &Options,
     log: &Reader,
     progress: Progress<'_>,
@@ -120,7 +127,7 @@ fn restore(
             Ok(state) => {
                 tracing::info!("loaded the snapshot at entry {}", info.log_size);
                 let archive = Archive::after(&state.order.lock(), info.len);
-                return Ok((state, archive));
+                return Ok((state.inherit(base)?, archive));
             }
             // Any other failure may pass, and says nothing against the file.
             Err(Error::Io { cause, path }) if cause.kind() != ErrorKind::InvalidData => {
@@ -134,5 +141,5 @@ fn restore(
             }
         }
     }
-    Ok((State::genesis(chain), Archive::default()))
+    Ok((State::initial(chain, base, progress)?, Archive::default()))
 }

@@ -8,6 +8,7 @@ use coopmint_sigverify::Verifier;
 
 use super::{Replay, Rigour};
 use crate::blocks::Block;
+use crate::fork::Base;
 use crate::ledger::{Progress, Task};
 use crate::state::State;
 use crate::store::{SNAPSHOT_DIR, read_log, scan, snapshot};
@@ -75,16 +76,13 @@ pub(crate) fn replay_to(
         let replay = Replay { chain, log, state: &state, assembler, verifier };
         replay.run(head, rigour, progress).map(|()| (from, state))
     };
-    match replay(State::genesis(chain)) {
+    let base = Base::open(data_dir, chain)?;
+    match replay(State::initial(chain, base.as_ref(), progress)?) {
         Err(Error::Pruned(index)) => {
             let oldest = snapshot::list(&data_dir.join(SNAPSHOT_DIR))?.pop();
             let oldest = oldest.filter(|oldest| oldest.log_size <= head.size);
-            replay(snapshot::load(
-                &oldest.ok_or(Error::Unrecoverable(index))?.path,
-                chain,
-                log,
-                progress,
-            )?)
+            let path = oldest.ok_or(Error::Unrecoverable(index))?.path;
+            replay(snapshot::load(&path, chain, log, progress)?.inherit(base.as_ref())?)
         }
         whole => whole,
     }

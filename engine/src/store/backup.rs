@@ -9,9 +9,9 @@ use coopmint_log::Reader;
 use coopmint_protocol::{Event, Height, LogIndex};
 
 use super::{LOG_DIR, SNAPSHOT_DIR, scan, snapshot};
-use crate::{Error, store};
+use crate::{Error, fork, store};
 
-/// Copies the snapshots and the signed log of `data_dir` into `target`. Returns the copy's size.
+/// Copies the snapshots, the signed log and any fork's base into `target`. Returns the log's size.
 ///
 /// The index is left out: the restored node rebuilds it.
 pub fn back_up(data_dir: &Path, target: &Path) -> Result<LogIndex, Error> {
@@ -36,6 +36,7 @@ pub fn back_up(data_dir: &Path, target: &Path) -> Result<LogIndex, Error> {
         store::sync(&path)?;
     }
     store::sync(&dir)?;
+    fork::copy_base(data_dir, target)?;
     store::sync(target)?;
     Ok(head.size)
 }

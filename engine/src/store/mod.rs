@@ -4,7 +4,7 @@ pub(crate) mod backup;
 pub(crate) mod index;
 mod index_store;
 pub(crate) mod scan;
-mod sections;
+pub(crate) mod sections;
 pub(crate) mod snapshot;
 
 use std::fs::File;
@@ -29,6 +29,6 @@ pub fn has_ledger(data_dir: &Path) -> bool {
 }
 
 /// Makes a file's contents, or a folder's names, durable.
-fn sync(path: &Path) -> Result<(), Error> {
+pub(crate) fn sync(path: &Path) -> Result<(), Error> {
     File::open(path).and_then(|file| file.sync_all()).map_err(Error::at(path))
 }

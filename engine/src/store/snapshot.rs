@@ -8,7 +8,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use coopmint_log::Reader;
-use coopmint_protocol::{Chain, Checkpoint, LogIndex};
+use coopmint_protocol::{Chain, Checkpoint, Height, LogIndex};
 use rayon::iter::{ParallelBridge, ParallelIterator};
 use serde::{Deserialize, Serialize};
 
@@ -24,7 +24,7 @@ use crate::{Error, store};
 const EXTENSION: &str = "snapshot";
 const PARTIAL: &str = "partial";
 /// No coin is longer when it has a standard script, so this never reserves far too much.
-const STANDARD_COIN_LEN: u64 = 84;
+pub(crate) const STANDARD_COIN_LEN: u64 = 84;
 
 /// A snapshot on disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,6 +45,7 @@ struct Preamble {
     /// Keeping the salt lets each section load into a single shard.
     salt: Salt,
     order: Order,
+    /// From the block that the ledger starts from. A fork's earlier ones are in its base.
     blocks: Vec<Block>,
 }
 
@@ -100,17 +101,21 @@ pub(crate) fn write(
 }
 
 /// Loads the snapshot at `path`, if it is whole and belongs to `log`.
+///
+/// On a fork, the state is complete only after [`State::inherit`].
 pub(crate) fn load(
     path: &Path,
     chain: &Chain,
     log: &Reader,
     progress: Progress<'_>,
 ) -> Result<State, Error> {
+    let start = chain.rules().fork.map_or(Height(0), |fork| fork.height);
     read(path, progress, |preamble| {
         let Preamble { checkpoint, order, blocks, .. } = preamble;
         checkpoint.chain_id == chain.id()
             && Some(checkpoint.signer) == order.mint
             && order.next <= checkpoint.size
+            && blocks.first().is_some_and(|first| first.height == start)
             && blocks.last().is_some_and(|tip| tip.height == order.tip)
             && log.head_at(checkpoint.size).is_ok_and(|head| head == checkpoint.head())
             && checkpoint.is_signed()

@@ -4,7 +4,7 @@ use super::params::Params;
 use super::request::Request;
 use super::{
     Code, Outcome, RpcError, accept, blocks, coins, control, info, json, mempool, proof,
-    transaction,
+    transaction, utxo_stats,
 };
 use crate::Node;
 
@@ -138,6 +138,13 @@ const METHODS: &[Method] = &[
         required: 2,
         summary: "Returns an unspent output, or null.",
         handler: Handler::Call(coins::tx_out),
+    },
+    Method {
+        name: "gettxoutsetinfo",
+        params: &["hash_type", "hash_or_height", "use_index"],
+        required: 0,
+        summary: "Counts and hashes the coins as of the last sealed block. It reads every coin.",
+        handler: Handler::Call(utxo_stats::tx_out_set_info),
     },
     Method {
         name: "generatetoaddress",

@@ -21,6 +21,7 @@ mod request;
 mod script;
 mod send;
 mod transaction;
+mod utxo_stats;
 
 use std::sync::Arc;
 
