@@ -34,6 +34,8 @@ use crate::values::BlockInterval;
 /// The wall clock is read at least this often, so that a step in it is noticed.
 const CLOCK_TICK: Duration = Duration::from_millis(500);
 const RUNTIME_THREADS: usize = 2;
+/// Twice the JSON-RPC calls that may be in progress, since those can wait for the others' work.
+const BLOCKING_THREADS: usize = 32;
 
 /// All that is needed to run.
 pub(crate) struct Plan {
@@ -65,7 +67,8 @@ pub(crate) fn run(plan: Plan) -> Result<()> {
     let p2p_listen = p2p.as_ref().map(P2pServer::address).transpose()?;
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(RUNTIME_THREADS)
-        .thread_name("http")
+        .max_blocking_threads(BLOCKING_THREADS)
+        .thread_name("runtime")
         .enable_all()
         .build()?;
     let _in_runtime = runtime.enter();

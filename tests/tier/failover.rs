@@ -77,3 +77,20 @@ fn a_primary_that_lives_but_is_cut_off_from_the_mint_makes_way() {
     upstream_is(&edge, 1, "primary");
     assert!(edge.stderr().contains("withholding"), "{}", edge.stderr());
 }
+
+#[test]
+fn a_lost_mint_is_restored_from_a_relay_which_then_follows_the_new_epoch() {
+    let network = Network::new();
+    let mut mint = network.mint();
+    let coins = coins(&mint, 2);
+    let (relay, first) = (network.relay("relay", &[&mint]), payment(&coins[0]));
+    let (receipt, listen) = (pay(&relay, &first), mint.listen().to_string());
+    mint.kill().unwrap();
+
+    let restored = network.dir("restored");
+    coopmint(&["backup", text(&restored), "--data-dir", text(relay.data_dir())]).unwrap();
+    std::fs::copy(mint.data_dir().join("node.key"), restored.join("node.key")).unwrap();
+    let mint = network.node("restored", &["--listen", &listen, "--new-epoch", "1"]);
+    assert_eq!(pay(&mint, &first), receipt);
+    assert_eq!(pay(&relay, &payment(&coins[1])).checkpoint.epoch.0, 1);
+}
