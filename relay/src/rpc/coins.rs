@@ -10,9 +10,9 @@ use crate::Node;
 
 pub(super) fn tx_out(node: &Node, params: &Params) -> Outcome {
     let ledger = &node.ledger;
-    let _with_unsealed = params.flag(2, true)?;
+    let with_unsealed = params.flag(2, true)?;
     let outpoint = OutPoint { txid: params.hash(0, "txid")?, vout: params.integer(1)? };
-    let coin = ledger.coin(&outpoint)?;
+    let coin = if with_unsealed { ledger.coin(&outpoint) } else { ledger.sealed_coin(&outpoint) }?;
     let Some(coin) = coin else { return json(Value::Null) };
     let (tip, network) = (ledger.tip(), ledger.chain().rules().addresses);
     let object = Object::new()

@@ -3,12 +3,14 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use bitcoin::p2p::ServiceFlags;
+use coopmint_engine::Mint;
 use coopmint_protocol::Height;
+use serde_json::{Value, json};
 
 use super::object::Object;
 use super::params::Params;
 use super::{Outcome, blocks, mempool};
-use crate::{Node, p2p};
+use crate::{Node, Relay, p2p};
 
 /// The release of Core whose interface is served. Clients choose their calls by it.
 const CORE_VERSION: u32 = 310_000;
@@ -17,12 +19,15 @@ const SERVICE_NAMES: [(ServiceFlags, &str); 3] = [
     (ServiceFlags::WITNESS, "WITNESS"),
     (ServiceFlags::NETWORK_LIMITED, "NETWORK_LIMITED"),
 ];
+/// A relay that lacks more entries than this is catching up, not just following.
+const MAX_LAG: u64 = 100_000;
 const NOTHING: [&str; 0] = [];
 
 pub(super) fn blockchain(node: &Node, _: &Params) -> Outcome {
     let ledger = &node.ledger;
     let (tip, whole_from) = (ledger.tip(), ledger.whole_from()?);
     let pruned = whole_from > Height(0);
+    let (size, goal) = (ledger.size().0, node.relay().map_or(0, |relay| relay.upstream_size().0));
     // Clients know only Bitcoin's networks, and use the name to read addresses.
     let object = Object::new()
         .field("chain", ledger.chain().rules().addresses.to_core_arg())
@@ -30,8 +35,8 @@ pub(super) fn blockchain(node: &Node, _: &Params) -> Outcome {
         .field("headers", tip.height)
         .field("bestblockhash", tip.hash);
     let object = blocks::with_time_and_work(object, &tip)
-        .field("verificationprogress", 1)
-        .field("initialblockdownload", false)
+        .field("verificationprogress", progress(size, goal))
+        .field("initialblockdownload", size == 0 || goal.saturating_sub(size) > MAX_LAG)
         .field("size_on_disk", ledger.byte_len())
         .field("pruned", pruned)
         .optional("pruneheight", pruned.then_some(whole_from), Object::field)
@@ -62,6 +67,11 @@ pub(super) fn network(node: &Node, _: &Params) -> Outcome {
     Ok(object.into())
 }
 
+fn progress(size: u64, goal: u64) -> Value {
+    if size >= goal.max(1) { json!(1) } else { json!(size as f64 / goal.max(1) as f64) }
+}
+
 fn warnings(node: &Node) -> Vec<String> {
-    node.mint().and_then(|mint| mint.stalled()).into_iter().collect()
+    let stalled = node.mint().and_then(Mint::stalled).or(node.relay().and_then(Relay::stalled));
+    stalled.into_iter().collect()
 }

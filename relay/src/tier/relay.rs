@@ -99,6 +99,11 @@ impl Relay {
         self.standings.borrow().clone()
     }
 
+    /// The size of the longest ledger that an upstream has shown.
+    pub(crate) fn upstream_size(&self) -> LogIndex {
+        self.standings.borrow().iter().map(|standing| standing.log_size).max().unwrap_or_default()
+    }
+
     /// Why payments are waiting, if they are.
     pub(crate) fn stalled(&self) -> Option<String> {
         let led = self.standings.borrow().iter().any(|standing| standing.state == State::Primary);
