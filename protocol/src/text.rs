@@ -40,7 +40,21 @@ pub fn read(source: impl Read, limit: usize) -> io::Result<String> {
     if text.contains('\0') {
         return Err(invalid("it holds zero bytes, so it is not UTF-8 or UTF-16 text".into()));
     }
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n"))
+    Ok(with_plain_spaces(text.replace("\r\n", "\n").replace('\r', "\n")))
+}
+
+/// Text pasted from a web page has no-break spaces, which no parser takes and no reader sees.
+/// From a line's first quotation mark on, they may be meant.
+fn with_plain_spaces(text: String) -> String {
+    const NO_BREAK_SPACE: char = '\u{a0}';
+    if !text.contains(NO_BREAK_SPACE) {
+        return text;
+    }
+    let mend = |line: &str| {
+        let (bare, quoted) = line.split_at(line.find(['"', '\'']).unwrap_or(line.len()));
+        bare.replace(NO_BREAK_SPACE, " ") + quoted
+    };
+    text.split_inclusive('\n').map(mend).collect()
 }
 
 fn utf8(bytes: Vec<u8>) -> io::Result<String> {

@@ -76,7 +76,7 @@ pub(super) fn run(args: &Args) -> Result<()> {
 
 /// The transactions that one argument gives. All are read before any is sent.
 fn read(source: &str) -> Result<Vec<Vec<u8>>> {
-    let is_hex = source.trim().trim_start_matches("0x").bytes().all(|c| c.is_ascii_hexdigit());
+    let is_hex = digits(source).bytes().all(|c| c.is_ascii_hexdigit());
     let (name, text) = match source {
         "-" => ("standard input", text::read(io::stdin(), MAX_FILE_LEN).context("standard input")?),
         _ if is_hex && !Path::new(source).is_file() => ("an argument", source.to_owned()),
@@ -85,8 +85,7 @@ fn read(source: &str) -> Result<Vec<Vec<u8>>> {
             text::read_file(Path::new(source), MAX_FILE_LEN).context("neither hex nor a file")?,
         ),
     };
-    let lines =
-        (1..).zip(text.lines()).map(|(number, line)| (number, line.trim().trim_matches('"')));
+    let lines = (1..).zip(text.lines().map(digits));
     let decode = |(number, line)| {
         const_hex::decode(line).with_context(|| format!("line {number} of {name} is not hex"))
     };
@@ -94,6 +93,12 @@ fn read(source: &str) -> Result<Vec<Vec<u8>>> {
     let transactions: Vec<_> = wanted.map(decode).collect::<Result<_>>()?;
     ensure!(!transactions.is_empty(), "{name} holds no transaction");
     Ok(transactions)
+}
+
+/// Hex without what other tools print around it.
+fn digits(text: &str) -> &str {
+    let text = text.trim().trim_matches('"');
+    text.strip_prefix("0x").or(text.strip_prefix("0X")).unwrap_or(text)
 }
 
 fn save(dir: &Path, receipt: &Receipt) -> Result<()> {

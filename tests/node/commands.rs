@@ -15,7 +15,7 @@ fn send_takes_arguments_files_and_standard_input_in_order() {
     let node = home.start("");
     let chain: Vec<_> = toy::chain(node.fund(1)[0]).take(4).collect();
     let hex: Vec<_> = chain.iter().map(serialize_hex).collect();
-    home.write("two.hex", format!("# rent\n{}\n{}", hex[1], hex[2]));
+    home.write("two.hex", format!("# rent\n\"{}\"\n0X{}", hex[1], hex[2].to_uppercase()));
     let sent = home.run(&format!("send --json --receipts kept {} two.hex -", hex[0]), &hex[3]);
     assert!(sent.status.success(), "{sent:?}");
 

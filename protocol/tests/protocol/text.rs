@@ -15,6 +15,12 @@ fn each_encoding_gives_the_same_text() {
 }
 
 #[test]
+fn a_no_break_space_is_a_space_unless_it_is_quoted() {
+    let pasted = "a\u{a0}=\u{a0}'b\u{a0}c'\n\u{a0}d = 1";
+    assert_eq!(text::read(pasted.as_bytes(), 100).unwrap(), "a = 'b\u{a0}c'\n d = 1");
+}
+
+#[test]
 fn what_is_not_text_is_refused_with_the_cause() {
     for (bytes, cause) in [
         (&b"a\nb\n\xe9"[..], "line 3 is not UTF-8"),
