@@ -52,7 +52,9 @@ impl Lane {
     }
 
     /// Waits for work, then judges whatever has arrived, up to a batch, on this thread.
-    pub(crate) async fn serve_batch(&self, mint: &Mint) {
+    ///
+    /// Returns the [cost](Submissions::cost) of the work.
+    pub(crate) async fn serve_batch(&self, mint: &Mint) -> usize {
         let mut jobs = self.take();
         while jobs.is_empty() {
             self.arrived.notified().await;
@@ -60,12 +62,14 @@ impl Lane {
         }
         let transactions: Vec<_> = jobs.iter().flat_map(|job| job.submissions.iter()).collect();
         // If the mint has stopped, dropping the jobs tells their senders.
-        let Ok(answers) = mint.admit(&transactions, Timestamp::now()) else { return };
+        let Ok(answers) = mint.admit(&transactions, Timestamp::now()) else { return 0 };
+        let cost = jobs.iter().map(|job| job.submissions.cost()).sum();
         let mut answers = answers.into_iter();
         for Job { submissions, reply } in jobs {
             let _sender_may_be_gone =
                 reply.send(answers.by_ref().take(submissions.len()).collect());
         }
+        cost
     }
 
     fn take(&self) -> Vec<Job> {

@@ -50,7 +50,7 @@ impl Mint {
     /// the transaction before. The answers may be given once the ledger reaches them.
     /// Blocks while the disk is far behind.
     pub fn admit(&self, transactions: &[&[u8]], now: Timestamp) -> Result<Vec<LogIndex>, Error> {
-        self.queue.wait_for_room()?;
+        let _shift = self.queue.enter()?;
         let verdicts = self.judge(transactions);
         let gate = &self.ledger.state.gate;
         let mut answers = Vec::with_capacity(transactions.len());

@@ -5,6 +5,7 @@
 //! is ordered: one that has its place must never wait, since all later ones need it.
 
 use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
 
 use coopmint_log::Batch;
 use coopmint_protocol::LogIndex;
@@ -14,6 +15,10 @@ use crate::Error;
 
 /// With this much waiting for the disk, no further batch is judged.
 const MAX_QUEUED_LEN: usize = 16 << 20;
+
+/// While cores are at work, commits start no closer together than this. Each costs a sync
+/// and a signature, which would take the CPU from them. With no core at work, nothing waits.
+const BUSY_COMMIT_GAP: Duration = Duration::from_millis(4);
 
 pub(super) struct Queue {
     inner: Mutex<Inner>,
@@ -27,8 +32,28 @@ struct Inner {
     len: usize,
     /// The first entry that the committer has not taken.
     next: LogIndex,
+    /// The threads that are through the door, and may push.
+    at_work: usize,
+    /// The committer has a batch, and is waiting for others to join it.
+    lingering: bool,
+    taken_at: Option<Instant>,
     closed: bool,
     stall: Option<String>,
+}
+
+/// A thread's leave to make batches. The committer learns when it is given up.
+pub(super) struct Shift<'a>(&'a Queue);
+
+impl Drop for Shift<'_> {
+    fn drop(&mut self) {
+        let mut inner = self.0.inner.lock();
+        inner.at_work -= 1;
+        let wake = inner.at_work == 0 || !inner.lingering;
+        drop(inner);
+        if wake {
+            self.0.ready.notify_one();
+        }
+    }
 }
 
 impl Queue {
@@ -37,32 +62,45 @@ impl Queue {
         Queue { inner, ready: Condvar::new(), room: Condvar::new() }
     }
 
-    pub(super) fn wait_for_room(&self) -> Result<(), Error> {
+    /// Waits for room. Batches pushed during the shift are announced at its end.
+    pub(super) fn enter(&self) -> Result<Shift<'_>, Error> {
         let mut inner = self.inner.lock();
         self.room.wait_while(&mut inner, |inner| inner.len >= MAX_QUEUED_LEN && !inner.closed);
-        if inner.closed { Err(Error::Stopped) } else { Ok(()) }
+        if inner.closed {
+            return Err(Error::Stopped);
+        }
+        inner.at_work += 1;
+        Ok(Shift(self))
     }
 
     pub(super) fn push(&self, batch: Batch) {
         let mut inner = self.inner.lock();
         inner.len += batch.byte_len();
         inner.batches.insert(batch.range().start, batch);
-        drop(inner);
-        self.ready.notify_one();
     }
 
-    /// Blocks until the next batch is here. False means that it never will be.
+    /// Blocks until it is time to commit the next batch. False means that there never will be one.
     pub(super) fn wait_for_work(&self) -> bool {
         let has_next = |inner: &Inner| inner.batches.contains_key(&inner.next);
         let mut inner = self.inner.lock();
         self.ready.wait_while(&mut inner, |inner| !has_next(inner) && !inner.closed);
+        if let Some(due) = inner.taken_at.map(|taken_at| taken_at + BUSY_COMMIT_GAP) {
+            inner.lingering = true;
+            self.ready.wait_while_until(
+                &mut inner,
+                |inner| inner.at_work > 0 && !inner.closed,
+                due,
+            );
+            inner.lingering = false;
+        }
         has_next(&inner)
     }
 
     /// Every batch that continues the log without a gap.
     pub(super) fn take(&self) -> Vec<Batch> {
         let mut group = Vec::new();
-        let Inner { batches, len, next, .. } = &mut *self.inner.lock();
+        let Inner { batches, len, next, taken_at, .. } = &mut *self.inner.lock();
+        *taken_at = Some(Instant::now());
         while let Some(batch) = batches.remove(next) {
             *next = batch.range().end;
             *len -= batch.byte_len();

@@ -26,7 +26,6 @@ impl Mint {
     /// that is later. It may be shown once the ledger is past its `seal` entry.
     pub fn seal(&self, reward: &Address, now: Timestamp) -> Result<Block, Error> {
         let _one_at_a_time = self.sealing.lock();
-        self.queue.wait_for_room()?;
         let ledger = &self.ledger;
         let draft = self.close();
         ledger.block_until(draft.entries.end)?;
@@ -38,7 +37,7 @@ impl Mint {
         let time = now.seconds().max(parent.earliest_child_time());
         let reward = reward.script_pubkey();
         let seal = Seal::build(&ledger.chain, &parent, &trees, draft.fees, &reward, time);
-        let block = self.enter(&seal, &draft, now);
+        let block = self.enter(&seal, &draft, now)?;
         ledger.assembler.lock().forget(block.height);
         ledger.keep_outline(&block, &trees, seal.coinbase.compute_txid().to_byte_array());
         Ok(block)
@@ -51,7 +50,8 @@ impl Mint {
         draft
     }
 
-    fn enter(&self, seal: &Seal, draft: &Draft, now: Timestamp) -> Block {
+    fn enter(&self, seal: &Seal, draft: &Draft, now: Timestamp) -> Result<Block, Error> {
+        let _shift = self.queue.enter()?;
         let state = &self.ledger.state;
         let (body, coinbase) = (seal.encode(), serialize(&seal.coinbase));
         let coinbase = Tx::parse(&coinbase).expect("it was just serialised");
@@ -74,6 +74,6 @@ impl Mint {
             .outputs(&coinbase, origin)
             .for_each(|(key, coin)| state.coins.insert(&key, &coin));
         self.queue.push(Batch::new(index, [(entry.encode(), &body[..])]));
-        block
+        Ok(block)
     }
 }

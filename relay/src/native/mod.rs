@@ -19,10 +19,14 @@ use tokio::time::Instant;
 
 use crate::door::{self, Door, Seat};
 use crate::node::GRACE;
+use crate::submissions::Submissions;
 use crate::{ListenError, Node, link, tier};
 pub use transport::Transport;
 
 const HELLO_TIME: Duration = Duration::from_secs(10);
+
+/// A core that never runs out of work lets its sockets move after this much of it.
+const BREATH_COST: usize = 16 * Submissions::LEAST_COST;
 
 /// One core's job.
 pub struct Core {
@@ -120,7 +124,10 @@ impl Core {
 
 async fn judge(node: Arc<Node>, lane: usize, transport: Transport) {
     while let Some(mint) = node.mint() {
-        node.lanes[lane].serve_batch(mint).await;
+        let mut cost = 0;
+        while cost < BREATH_COST {
+            cost += node.lanes[lane].serve_batch(mint).await;
+        }
         transport.breathe().await;
     }
 }
