@@ -17,7 +17,7 @@ const TEST_FLAGS: [(&str, &str); 2] = [("--cores", "2"), ("--segment-size", "256
 
 /// Says so past the test harness's capture.
 pub(crate) fn skipped(why: &str) {
-    writeln!(io::stderr(), "skipped: {why}").unwrap();
+    io::stderr().write_all(format!("skipped: {why}\n").as_bytes()).unwrap();
 }
 
 #[track_caller]

@@ -37,7 +37,8 @@ fn on_sigterm_every_payment_that_was_taken_is_answered() {
 #[test]
 fn a_restart_keeps_the_key_the_blocks_and_the_unsealed_payments_but_not_the_cookie() {
     let home = Home::new();
-    let mut node = home.start("");
+    // An address of its own, so that no other test takes its ports in between.
+    let mut node = home.start("--listen 127.0.0.3:0 --rpc-listen 127.0.0.3:0");
     node.accept(&[toy::pay(node.fund(1)[0])]);
     let fields = ["key", "mint", "epoch", "height", "tip", "log_size", "coins", "unsealed"];
     let before = fields.map(|field| node.status::<Value>(field));

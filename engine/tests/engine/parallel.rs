@@ -183,7 +183,7 @@ fn parallel_admission_equals_one_thread_replay() {
             let mut rng = StdRng::seed_from_u64(100 * seed + number as u64);
             match number.checked_sub(THREADS) {
                 None => return send_some(&mint, &mut rng, &transactions),
-                Some(0) => (0..8).for_each(|_| drop(mint.seal())),
+                Some(0) => (0..8).for_each(|_| _ = mint.seal()),
                 Some(_) => (0..3).for_each(|_| drop(mint.write_snapshot().unwrap())),
             }
             Vec::new()

@@ -23,7 +23,7 @@ use crate::coins::{Coin, Origin};
 
 /// Prints past the test harness's capture.
 fn report(line: &str) {
-    writeln!(io::stderr(), "{line}").unwrap();
+    io::stderr().write_all(format!("{line}\n").as_bytes()).unwrap();
 }
 
 /// A file of the public test data beside the checkout.
