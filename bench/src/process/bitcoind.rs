@@ -32,6 +32,7 @@ const FLAGS: [&str; 13] = [
 #[derive(Debug)]
 pub struct Bitcoind {
     child: Child,
+    rpc_listen: SocketAddr,
     http: HttpClient,
 }
 
@@ -55,12 +56,17 @@ impl Bitcoind {
             let http = HttpClient::new(rpc).with_cookie(&cookie).ok()?;
             http.call("getblockcount", json!([])).is_ok().then_some(http)
         })?;
-        Ok(Bitcoind { child, http })
+        Ok(Bitcoind { child, rpc_listen: rpc, http })
     }
 
     /// Its process id.
     pub fn pid(&self) -> u32 {
         self.child.pid()
+    }
+
+    /// Where it serves JSON-RPC.
+    pub fn rpc_listen(&self) -> SocketAddr {
+        self.rpc_listen
     }
 
     /// A client of its JSON-RPC, with its cookie.
