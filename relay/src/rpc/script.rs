@@ -119,13 +119,13 @@ fn only_pushes(script: &[u8]) -> bool {
 
 /// BIP 380's checksum, of a descriptor that was written here.
 fn checksum(descriptor: &str) -> String {
-    const INPUT: &str =
-        "0123456789()[],'/*abcdefgh@:$%{}IJKLMNOPQRSTUVWXYZ&+-.;<=>?!^_|~ijklmnopqrstuvwxyz";
+    const INPUT: &str = "0123456789()[],'/*abcdefgh@:$%{}IJKLMNOPQRSTUVWXYZ&+-.;<=>?!^_|~\
+                         ijklmnopqrstuvwxyzABCDEFGH`#\"\\ ";
     const OUTPUT: &[u8; 32] = b"qpzry9x8gf2tvdw0s3jn54khce6mua7l";
     const GENERATOR: [u64; 5] =
         [0xf5dee51989, 0xa9fdca3312, 0x1bab10e32d, 0x3706b1677a, 0x644d626ffd];
 
-    let place = |c| INPUT.find(c).expect("only digits, small letters, commas and brackets") as u64;
+    let place = |c| INPUT.find(c).expect("the alphabet is all of printable ASCII") as u64;
     let places: Vec<_> = descriptor.chars().map(place).collect();
     let symbols = places.chunks(3).flat_map(|group| {
         let high_bits = group.iter().fold(0, |sum, place| sum * 3 + (place >> 5));
