@@ -14,6 +14,8 @@ use bitcoin::{
 use secp256k1::constants::{GENERATOR_X, GENERATOR_Y};
 use secp256k1::{Message, PublicKey, SECP256K1, Scalar, SecretKey, XOnlyPublicKey, schnorr};
 
+use super::nonces;
+
 const ALL: EcdsaSighashType = EcdsaSighashType::All;
 const DEFAULT: TapSighashType = TapSighashType::Default;
 const IN_RANGE: &str = "the input is the transaction's, and its script suits its key";
@@ -172,7 +174,7 @@ impl Key {
     }
 
     fn ecdsa(&self, digest: impl Into<Message>) -> Vec<u8> {
-        bitcoin::ecdsa::Signature::sighash_all(self.secret.sign_ecdsa(digest.into())).to_vec()
+        bitcoin::ecdsa::Signature::sighash_all(nonces::sign(self.secret, digest.into())).to_vec()
     }
 
     pub(crate) fn schnorr(&self, digest: impl Into<Message>) -> schnorr::Signature {

@@ -4,6 +4,7 @@
 
 mod coin;
 mod key;
+mod nonces;
 
 use anyhow::{Context, Result, ensure};
 use bitcoin::consensus::encode::deserialize_hex;
