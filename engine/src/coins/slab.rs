@@ -10,7 +10,8 @@ use bitcoin::Amount;
 use super::{Coin, CoinScript, Origin};
 use crate::rules::OutPointBytes;
 
-const PAGE_LEN: usize = 128;
+/// Just under one of the allocator's size classes. An exact fit is given the next, a fifth larger.
+const PAGE_LEN: usize = 255;
 const PAYLOAD_LEN: usize = 32;
 
 // The low bits of `Slot::word` are the amount; then come a script's form and two flags.
