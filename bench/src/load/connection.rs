@@ -15,8 +15,9 @@ use coopmint_protocol::{Client, ClientError, Receiver, Sender};
 use super::recording::{Answer, Sent, Transcript};
 use super::{Pace, Run, join};
 
-/// The least time between an open loop's writes. What it adds to latency is counted.
-const TICK: Duration = Duration::from_micros(500);
+/// The least time between an open loop's writes, for each of its connections, so that many
+/// connections take no more CPU from the node than few. What it adds to latency is counted.
+const TICK: Duration = Duration::from_micros(125);
 /// The most payments in one write, so that a sender far behind its schedule still sees `stop`.
 const MAX_BURST: usize = 1024;
 
@@ -115,7 +116,7 @@ impl Outbound<'_, '_> {
             let burst = overdue.take(MAX_BURST).count();
             self.send((next..count.min(next + burst * step)).step_by(step), due)?;
             next += burst * step;
-            not_before = if burst < MAX_BURST { now + TICK } else { now };
+            not_before = if burst < MAX_BURST { now + TICK * step as u32 } else { now };
             self.credited.try_iter().for_each(drop);
         }
         Ok(())
