@@ -3,6 +3,7 @@
 mod events;
 mod failover;
 mod following;
+mod golden;
 mod liar;
 mod lies;
 mod links;
