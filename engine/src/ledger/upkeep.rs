@@ -3,7 +3,6 @@
 //! Each `keep_*` method is a thread's whole job, and returns when the ledger closes.
 //! A failure here loses nothing, so it is logged and tried again.
 
-use std::fs;
 use std::time::Duration;
 
 use coopmint_protocol::{Entry, Event, Height, LogIndex};
@@ -16,6 +15,8 @@ use crate::store::snapshot::{self, SnapshotInfo};
 
 /// The second stands in if the newest is damaged.
 const SNAPSHOTS_KEPT: usize = 2;
+/// Lets the log's syncs through between two steps of freeing an old snapshot.
+const FREEING_PAUSE: Duration = Duration::from_millis(10);
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
 
 /// What is known of the newest snapshot.
@@ -98,7 +99,8 @@ impl Ledger {
         tracing::info!("wrote a snapshot of {} bytes at entry {}", info.len, info.log_size);
         *archive = Archive::after(&order, info.len);
         for old in snapshot::list(&dir)?.iter().skip(SNAPSHOTS_KEPT) {
-            fs::remove_file(&old.path).map_err(Error::at(&old.path))?;
+            snapshot::remove(&old.path, || self.pause(FREEING_PAUSE).is_err())
+                .map_err(Error::at(&old.path))?;
         }
         drop(archive);
         self.prune().map(|()| info)

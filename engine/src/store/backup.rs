@@ -18,7 +18,7 @@ pub fn back_up(data_dir: &Path, target: &Path) -> Result<LogIndex, Error> {
     // Snapshots are opened first, so that the log copied afterwards covers them,
     // and so that the node may delete them meanwhile.
     let sources = snapshot::list(&data_dir.join(SNAPSHOT_DIR))?.into_iter();
-    let opened = sources.filter_map(|info| Some((File::open(&info.path).ok()?, info)));
+    let opened = sources.filter_map(|info| Some((snapshot::hold(&info.path)?, info)));
     let opened: Vec<_> = opened.collect();
     let head = store::read_log(data_dir)?.copy_to(&target.join(LOG_DIR))?;
     let cut = opened.first().map_or(LogIndex(0), |(_, newest)| newest.log_size);

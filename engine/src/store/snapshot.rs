@@ -5,6 +5,7 @@
 
 use std::fs;
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use coopmint_log::Reader;
@@ -23,6 +24,7 @@ use crate::{Error, store};
 
 const EXTENSION: &str = "snapshot";
 const PARTIAL: &str = "partial";
+const FREE_STEP: u64 = 8 << 20;
 /// No coin is longer when it has a standard script, so this never reserves far too much.
 pub(crate) const STANDARD_COIN_LEN: u64 = 84;
 
@@ -100,6 +102,30 @@ pub(crate) fn write(
     Ok(SnapshotInfo { path, log_size, len })
 }
 
+/// Opens a snapshot that stays whole while it is open, even if the node removes it.
+pub(crate) fn hold(path: &Path) -> Option<fs::File> {
+    let file = fs::File::open(path).ok()?;
+    file.try_lock_shared().ok()?;
+    path.exists().then_some(file)
+}
+
+/// Removes a snapshot, and gives its space back a step at a time unless `hurry` says otherwise.
+///
+/// Freeing a large file at once holds up the file system's journal, and with it
+/// the log's syncs, for hundreds of milliseconds.
+pub(crate) fn remove(path: &Path, hurry: impl Fn() -> bool) -> io::Result<()> {
+    let file = fs::File::options().write(true).open(path)?;
+    // Another name for it, such as a hard-linked copy, must keep its contents too.
+    let is_ours = file.try_lock().is_ok() && file.metadata()?.nlink() == 1;
+    fs::remove_file(path)?;
+    let mut len = file.metadata()?.len();
+    while is_ours && len > FREE_STEP && !hurry() {
+        len -= FREE_STEP;
+        file.set_len(len).and(file.sync_data())?;
+    }
+    Ok(())
+}
+
 /// Loads the snapshot at `path`, if it is whole and belongs to `log`.
 ///
 /// On a fork, the state is complete only after [`State::inherit`].
@@ -152,4 +178,23 @@ fn insert_all(mut encoded: &[u8], coins: &Coins) -> io::Result<()> {
         coins.insert(&coins.key(&outpoint), &coin);
     }
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn removal_frees_a_snapshot_in_steps_but_leaves_a_held_one_whole() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join(EXTENSION);
+        for (held, left) in [(false, FREE_STEP), (true, 3 * FREE_STEP)] {
+            let file = fs::File::create(&path).unwrap();
+            file.set_len(3 * FREE_STEP).unwrap();
+            let _copying = held.then(|| hold(&path).unwrap());
+            remove(&path, || false).unwrap();
+            assert!(!path.exists());
+            assert_eq!(file.metadata().unwrap().len(), left);
+        }
+    }
 }
