@@ -1,7 +1,7 @@
 //! The queue in front of one core, shared fairly between senders.
 //!
 //! Each sender has at most one job here, which is the queue's bound and the
-//! senders' back-pressure. Jobs are served by self-clocked fair queueing, so a
+//! senders' back-pressure. Jobs are served by weighted fair queueing, so a
 //! sender of single payments goes ahead of those who send full batches.
 
 use std::collections::BTreeMap;
@@ -76,9 +76,10 @@ impl Lane {
         let (mut jobs, mut cost) = (Vec::new(), 0);
         let mut queue = self.queue.lock();
         while cost < Submissions::FULL
-            && let Some(((due, _), job)) = queue.jobs.pop_first()
+            && let Some((_, job)) = queue.jobs.pop_first()
         {
-            queue.virtual_time = due;
+            // Virtual time is what each sender would have had, had all been served at once.
+            queue.virtual_time += job.submissions.cost().div_ceil(queue.jobs.len() + 1) as u64;
             cost += job.submissions.cost();
             jobs.push(job);
         }
@@ -105,6 +106,15 @@ mod tests {
         let _waiting = [256, 256, 256, 1].map(|count| lane.enqueue(batch(count)));
         let sizes: Vec<_> = lane.take().iter().map(|job| job.submissions.len()).collect();
         assert_eq!(sizes, [1, 256]);
+    }
+
+    #[test]
+    fn a_single_payment_does_not_wait_out_a_round_that_has_begun() {
+        let lane = Lane::default();
+        let _heavy: Vec<_> = (0..16).map(|_| lane.enqueue(batch(256))).collect();
+        lane.take();
+        let _light = lane.enqueue(batch(1));
+        assert_eq!(lane.take()[0].submissions.len(), 1);
     }
 
     #[test]
