@@ -7,9 +7,11 @@ mod key;
 mod nonces;
 
 use anyhow::{Context, Result, ensure};
-use bitcoin::consensus::encode::deserialize_hex;
+use bitcoin::block::Header;
+use bitcoin::consensus::deserialize_partial;
 use bitcoin::constants::COINBASE_MATURITY;
-use bitcoin::{Amount, Block, BlockHash};
+use bitcoin::hex::FromHex;
+use bitcoin::{Amount, BlockHash, Transaction, VarInt};
 use coopmint_protocol::HttpClient;
 use serde_json::json;
 
@@ -48,8 +50,11 @@ impl Wallet {
     pub fn coinbase(&self) -> Result<Coin> {
         let hash = self.generate(1)?.pop().context("generatetoaddress made no block")?;
         let hex = self.http.call("getblock", json!([hash, 0]))?;
-        let block: Block = deserialize_hex(hex.as_str().context("getblock gave no hex")?)?;
-        let coin = block.txdata.first().and_then(|coinbase| Coin::find(coinbase, &self.key));
+        // Only its start is decoded: rust-bitcoin takes no block that Bitcoin could not hold.
+        let block = Vec::from_hex(hex.as_str().context("getblock gave no hex")?)?;
+        let ((_, _, coinbase), _): ((Header, VarInt, Transaction), _) =
+            deserialize_partial(&block)?;
+        let coin = Coin::find(&coinbase, &self.key);
         coin.with_context(|| format!("block {hash} does not pay the address that was given"))
     }
 
