@@ -1,14 +1,14 @@
 //! A node's data folder: its lock, key, chain, cookie and addresses. The engine keeps the rest.
 
 use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
-use std::io::Write;
 use std::net::SocketAddr;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
-use coopmint_engine::{has_base, has_ledger};
-use coopmint_protocol::{Chain, SigningKey, text};
+use anyhow::{Context, Result, bail};
+use coopmint_engine::{Options, has_base, has_ledger, replace_file};
+use coopmint_protocol::{Chain, SigningKey, text, wire};
+use coopmint_sigverify::Verifier;
 use serde::{Deserialize, Serialize};
 
 use crate::values;
@@ -49,6 +49,11 @@ impl DataDir {
 
     pub(crate) fn path(&self) -> &Path {
         &self.0
+    }
+
+    /// How the ledger here is stored and checked, by default.
+    pub(crate) fn storage(&self, verifier: Verifier) -> Options {
+        Options::new(&self.0, verifier)
     }
 
     /// Makes the folder if need be, and locks it.
@@ -116,6 +121,10 @@ impl DataDir {
         self.write(COOKIE, &cookie).map(|()| cookie)
     }
 
+    pub(crate) fn cookie_path(&self) -> PathBuf {
+        self.0.join(COOKIE)
+    }
+
     pub(crate) fn running(&self) -> Result<Running> {
         let text = text::read_file(&self.0.join(RUNNING), MAX_SMALL_FILE_LEN);
         let text =
@@ -151,19 +160,10 @@ impl DataDir {
         fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))
     }
 
-    /// Replaces a file in one durable step. Only its owner can read it.
     fn write(&self, name: &str, contents: &str) -> Result<()> {
-        let (path, partial) = (self.0.join(name), self.0.join(format!("{name}.partial")));
-        let _left_by_a_crash = fs::remove_file(&partial);
-        let write = || {
-            let mut file =
-                File::options().write(true).create_new(true).mode(OWNER_ONLY).open(&partial)?;
-            file.write_all(contents.as_bytes())?;
-            file.sync_all()?;
-            fs::rename(&partial, &path)?;
-            File::open(&self.0)?.sync_all()
-        };
-        write().with_context(|| format!("cannot write {}", path.display()))
+        let path = self.0.join(name);
+        replace_file(&path, contents.as_bytes())
+            .with_context(|| format!("cannot write {}", path.display()))
     }
 }
 
@@ -175,9 +175,6 @@ fn parse_key(text: &str) -> Result<SigningKey> {
     let table = text.parse::<toml::Table>().ok().context("it is not TOML")?;
     let format =
         table.get("format").and_then(toml::Value::as_integer).context("it has no format")?;
-    ensure!(
-        format == FORMAT,
-        "format version {format} is not supported: this program reads version {FORMAT}"
-    );
+    wire::check_version(format.unsigned_abs())?;
     Ok(table.get("secret").and_then(toml::Value::as_str).context("it has no secret")?.parse()?)
 }

@@ -9,6 +9,9 @@
 //!  committer (mint)  commit queue -> append -> sync -> sign ---------.
 //!  runtime (relay)   the primary's feed -> check -> append -> sync --+-> the signed size
 //!
+//!  on a backbone, the mint is whichever node the voter has begun a term on:
+//!  runtime  mesh -> voter <-> Malachite -> certificate ---------------> the final size
+//!
 //!  which wakes receipts, feeds and events, and:
 //!  assembler  hashes the open block       indexer  moves txids to disk
 //!  archivist  writes snapshots, prunes
@@ -22,7 +25,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use bitcoin::Address;
-use coopmint_engine::{Committer, Ledger, Mint, Schedule};
+use coopmint_backbone::{Settings, Station};
+use coopmint_engine::{Committer, Error, Ledger, Schedule};
 use coopmint_protocol::Timestamp;
 use coopmint_relay::{Core, HttpServer, Node, P2pServer, keep_links};
 use tokio::signal::unix::{SignalKind, signal};
@@ -33,6 +37,8 @@ use crate::values::BlockInterval;
 
 /// The wall clock is read at least this often, so that a step in it is noticed.
 const CLOCK_TICK: Duration = Duration::from_millis(500);
+/// How long a backbone's mint that is asked to stop tries to hand over first.
+const STEP_DOWN_TIME: Duration = Duration::from_secs(3);
 const RUNTIME_THREADS: usize = 2;
 /// Twice the JSON-RPC calls that may be in progress, since those can wait for the others' work.
 const BLOCKING_THREADS: usize = 32;
@@ -41,8 +47,8 @@ const BLOCKING_THREADS: usize = 32;
 pub(crate) struct Plan {
     pub(crate) dir: DataDir,
     pub(crate) node: Arc<Node>,
-    /// `None` for a relay.
-    pub(crate) minting: Option<Minting>,
+    pub(crate) duty: Duty,
+    pub(crate) block_interval: BlockInterval,
     pub(crate) listen: SocketAddr,
     pub(crate) rpc_listen: SocketAddr,
     pub(crate) p2p_listen: Option<SocketAddr>,
@@ -50,16 +56,16 @@ pub(crate) struct Plan {
     pub(crate) cpus: Vec<usize>,
 }
 
-/// What only a mint runs.
-pub(crate) struct Minting {
-    pub(crate) committer: Committer,
-    pub(crate) block_interval: BlockInterval,
-    pub(crate) reward: Address,
+/// What a node runs besides its sockets. The address is what its blocks pay.
+pub(crate) enum Duty {
+    Mint(Box<Committer>, Address),
+    Relay,
+    Backbone(Box<Settings>, Address),
 }
 
 /// Runs until a signal comes or a thread fails.
 pub(crate) fn run(plan: Plan) -> Result<()> {
-    let Plan { dir, node, minting, .. } = plan;
+    let Plan { dir, node, duty, .. } = plan;
     let cores = Core::bind(&node, plan.listen)?;
     let http = HttpServer::bind(&node, plan.rpc_listen)?;
     let (listen, rpc_listen) = (cores[0].address()?, http.address()?);
@@ -77,12 +83,26 @@ pub(crate) fn run(plan: Plan) -> Result<()> {
     let cookie = dir.new_cookie()?;
 
     let mut threads = Threads { node: node.clone(), handles: Vec::new() };
-    if let Some(Minting { committer, block_interval, reward }) = minting {
-        threads.spawn("committer", move || Ok(committer.run()?))?;
-        if let BlockInterval::Seconds(interval) = block_interval {
-            let node = node.clone();
-            threads.spawn("clock", move || seal_on_the_clock(&node, interval, &reward))?;
+    let (reward, backbone) = match duty {
+        Duty::Mint(committer, reward) => {
+            threads.spawn("committer", move || Ok(committer.run()?))?;
+            (Some(reward), None)
         }
+        Duty::Relay => (None, None),
+        Duty::Backbone(mut settings, reward) => {
+            settings.advertise =
+                settings.advertise.or(Some(listen).filter(|at| !at.ip().is_unspecified()));
+            if settings.advertise.is_none() {
+                tracing::warn!("without --advertise, this node can be neither audited nor seated");
+            }
+            let (station, work) = Station::open(node.clone(), *settings, rpc_listen);
+            (Some(reward), Some((station, runtime.spawn(work))))
+        }
+    };
+    let (station, voting) = backbone.unzip();
+    if let (Some(reward), BlockInterval::Seconds(interval)) = (reward, plan.block_interval) {
+        let node = node.clone();
+        threads.spawn("clock", move || seal_on_the_clock(&node, interval, &reward))?;
     }
     let upkeep: [(_, fn(&Ledger)); 3] = [
         ("assembler", Ledger::keep_assembled),
@@ -110,7 +130,8 @@ pub(crate) fn run(plan: Plan) -> Result<()> {
     if let Some(p2p) = p2p {
         runtime.spawn(p2p.start()?);
     }
-    let links = runtime.spawn(keep_links(node.clone(), rpc_listen));
+    let voted = async { voting?.await.ok() };
+    let links = runtime.spawn(keep_links(node.clone(), rpc_listen, voted));
 
     dir.announce(&Running { pid: std::process::id(), listen, rpc_listen, p2p_listen })?;
     tracing::info!("ready: payments on {listen}, JSON-RPC and API on http://{rpc_listen}");
@@ -121,12 +142,15 @@ pub(crate) fn run(plan: Plan) -> Result<()> {
             () = node.stopping() => {}
         }
         tracing::info!("stopping");
+        if let Some(station) = station.filter(|_| node.failure().is_none()) {
+            tokio::task::spawn_blocking(move || station.step_down(STEP_DOWN_TIME)).await?;
+        }
         // Sockets first, while the committer can still sign for what they have taken.
         node.stop();
         links.await?;
         http.await
     });
-    node.mint().into_iter().for_each(Mint::stop);
+    node.mint().into_iter().for_each(|mint| mint.stop());
     let stopped = threads.join();
     runtime.shutdown_background();
     dir.withdraw();
@@ -134,7 +158,7 @@ pub(crate) fn run(plan: Plan) -> Result<()> {
     if let Some(failure) = node.failure() {
         bail!("the node cannot go on: {failure}");
     }
-    tracing::info!("stopped at entry {}", node.ledger().size());
+    tracing::info!("stopped at entry {}", node.ledger().marks().held);
     Ok(())
 }
 
@@ -169,10 +193,15 @@ impl Threads {
 }
 
 fn seal_on_the_clock(node: &Node, interval: NonZeroU32, reward: &Address) -> Result<()> {
-    let mint = node.mint().context("only a mint seals")?;
-    let mut schedule = Schedule::new(interval, Timestamp::now());
-    while mint.ledger().pause(schedule.wait(Timestamp::now()).min(CLOCK_TICK)).is_ok() {
-        let Some(slot) = schedule.due(Timestamp::now()) else { continue };
+    let (ledger, mut schedule, mut slot) =
+        (node.ledger(), Schedule::new(interval, Timestamp::now()), None);
+    while ledger.pause(schedule.wait(Timestamp::now()).min(CLOCK_TICK)).is_ok() {
+        // A backbone's slot stays open until the next, in case its block is set aside or the mint moves.
+        slot = schedule.due(Timestamp::now()).or(slot.filter(|_| ledger.is_backbone()));
+        let Some((mint, slot)) = node.ready_mint().zip(slot) else { continue };
+        if ledger.is_backbone() && (mint.has_sealed(slot) || mint.is_full()) {
+            continue;
+        }
         match mint.seal(reward, slot) {
             Ok(block) => tracing::info!(
                 "sealed block {} with {} transactions: {}",
@@ -180,7 +209,7 @@ fn seal_on_the_clock(node: &Node, interval: NonZeroU32, reward: &Address) -> Res
                 block.transactions,
                 block.hash
             ),
-            Err(coopmint_engine::Error::Stopped) => break,
+            Err(Error::Stopped | Error::SetAside) => {}
             Err(error) => return Err(error.into()),
         }
     }

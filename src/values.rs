@@ -22,12 +22,16 @@ pub(crate) fn block_interval(text: &str) -> Result<BlockInterval> {
     if text.eq_ignore_ascii_case("manual") {
         return Ok(BlockInterval::Manual);
     }
-    let interval = duration(text).ok().filter(|interval| interval.subsec_nanos() == 0);
-    let seconds =
-        interval.and_then(|interval| NonZeroU32::new(interval.as_secs().try_into().ok()?));
-    seconds
+    seconds(text)
+        .ok()
         .map(BlockInterval::Seconds)
         .context("expected whole seconds, as in 5s or 10m, or manual")
+}
+
+pub(crate) fn seconds(text: &str) -> Result<NonZeroU32> {
+    let whole = duration(text).ok().filter(|time| time.subsec_nanos() == 0);
+    let seconds = whole.and_then(|time| NonZeroU32::new(time.as_secs().try_into().ok()?));
+    seconds.context("expected whole seconds, as in 5s, 10m or 7d")
 }
 
 pub(crate) fn duration(text: &str) -> Result<Duration> {

@@ -131,7 +131,12 @@ fn log(group: &mut Group<'_>, workload: &Workload) {
 /// The node's part, from the log to a frame, and then the client's check.
 fn receipts(group: &mut Group<'_>, rig: &Rig, workload: &Workload) {
     let end = rig.accept(workload.payments().iter()).unwrap().next();
-    let read = || rig.mint.ledger().receipts(LogIndex(end.0 - BATCH_LEN as u64)..end).unwrap();
+    let read = || {
+        rig.mint
+            .ledger()
+            .receipts(LogIndex(end.0 - BATCH_LEN as u64)..end, coopmint_protocol::Level::Final)
+            .unwrap()
+    };
     let (run, mut frame) = (read(), Vec::new());
     assert_eq!(run.entries.len(), BATCH_LEN);
     group.bench_function("receipts, made", |b| {

@@ -38,7 +38,7 @@ mod workload;
 pub use block::CheckedBlock;
 pub use delay::Delay;
 pub use load::{Load, Pace, Recording, Tally};
-pub use process::{Bitcoind, Memory, NodeProcess, Scratch};
+pub use process::{Bitcoind, Devnet, Host, Layout, Memory, NodeProcess, Scratch};
 pub use report::{Report, grouped};
 pub use scenario::{Scenario, Settings};
 pub use target::{Audit, Target};

@@ -75,6 +75,26 @@ pub enum Error {
     /// A new epoch must be later than the ledger's.
     #[error("the ledger is in epoch {0} already: a new epoch needs a higher number")]
     StaleEpoch(Epoch),
+    /// The entries that were waited for have been set aside.
+    #[error("the mint has changed, and entries that were not final are set aside: try again")]
+    SetAside,
+    /// The answer rests on entries that the backbone has not made final in good time.
+    #[error("the backbone is making nothing final just now: try again later")]
+    NotFinal,
+    /// A certificate does not hold.
+    #[error("a certificate does not hold: {0}")]
+    Uncertified(String),
+    /// Over a third of the voting stake is faulty.
+    #[error("two different decisions are certified, both by {culprits}: see {}", path.display())]
+    Schism {
+        /// Those who voted for both.
+        culprits: String,
+        /// Where the certificates are kept.
+        path: PathBuf,
+    },
+    /// The agents' state cannot be made or read.
+    #[error("cannot set up the agents: {0}")]
+    Charter(String),
     /// The node is stopping, or has failed.
     #[error("the node is stopping")]
     Stopped,
@@ -97,6 +117,9 @@ pub enum Fault {
     /// The seal is not that of the block which the entries make.
     #[error("it does not seal the block {0} that the ledger's entries make")]
     Seal(Height),
+    /// The agents' rules refuse the record.
+    #[error("its record should have been refused: {0}")]
+    Record(String),
     /// Some other rule, named.
     #[error("{0}")]
     Entry(&'static str),

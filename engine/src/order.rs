@@ -13,7 +13,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::Fault;
 use crate::blocks::Block;
-use crate::rules::{Cost, Locks};
+use crate::charter::Governance;
+use crate::rules::{Cost, Locks, Spend};
 
 /// The most blocks that may be unsealed at once.
 const BACKLOG_BLOCKS: u32 = 6;
@@ -28,7 +29,8 @@ const WEIGHT_PER_SIGOP: u64 = 50;
 pub(crate) struct Limits {
     weight: u64,
     sigops: u64,
-    free_weight: u64,
+    block_weight: u64,
+    free_percent: u8,
     min_fee_sat_per_kvb: u64,
 }
 
@@ -40,7 +42,8 @@ impl Limits {
         Limits {
             weight: weight.saturating_sub(RESERVED_WEIGHT),
             sigops: rules.max_block_weight / WEIGHT_PER_SIGOP - RESERVED_SIGOPS,
-            free_weight: weight * u64::from(rules.free_percent) / 100,
+            block_weight: weight,
+            free_percent: rules.free_percent,
             min_fee_sat_per_kvb: rules.min_fee_sat_per_kvb.into(),
         }
     }
@@ -81,7 +84,7 @@ impl Draft {
     }
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Order {
     /// The next entry's index.
     pub(crate) next: LogIndex,
@@ -97,11 +100,26 @@ pub(crate) struct Order {
     median_time: u32,
     /// The unsealed blocks that hold anything, lowest first.
     pub(crate) drafts: VecDeque<Draft>,
+    /// `len` when the epoch began.
+    #[serde(default)]
+    pub(crate) epoch_len: u64,
+    #[serde(skip)]
+    pub(crate) governance: Governance,
 }
 
 impl Order {
     pub(crate) fn new(tip: &Block) -> Order {
         Order { tip: tip.height, median_time: tip.median_time, ..Order::default() }
+    }
+
+    /// The one key that may write a lone mint's ledger, unless any may begin it.
+    pub(crate) fn entitled(&self, chain: &Chain) -> Option<NodeKey> {
+        self.mint.or(chain.first_mint())
+    }
+
+    /// Records that the next entry starts an epoch.
+    pub(crate) fn open_epoch(&mut self, epoch: Epoch, mint: NodeKey) {
+        (self.epoch, self.mint, self.epoch_len) = (epoch, Some(mint), self.len);
     }
 
     /// The block that a transaction goes into: the last begun if it has room, else the next.
@@ -116,6 +134,18 @@ impl Order {
     }
 
     /// Puts the transaction of the next entry in block `height`, or changes nothing.
+    pub(crate) fn accept(
+        &mut self,
+        height: Height,
+        spend: &Spend<'_>,
+        locks: &Locks,
+        limits: &Limits,
+    ) -> Result<(), Reason> {
+        let charter = self.governance.after(spend)?;
+        self.place(height, spend.cost(), locks, limits).map(|()| self.governance.amend(charter))
+    }
+
+    /// The part of [`accept`](Order::accept) that needs only the entry's header.
     pub(crate) fn place(
         &mut self,
         height: Height,
@@ -135,7 +165,9 @@ impl Order {
         locks.check(height, self.median_time)?;
         if limits.is_free(cost) {
             draft.free_weight += u64::from(cost.weight);
-            if draft.free_weight > limits.free_weight {
+            let voted = self.governance.charter.as_ref().map(|charter| charter.free_percent());
+            let percent = u64::from(voted.unwrap_or(limits.free_percent));
+            if draft.free_weight > limits.block_weight * percent / 100 {
                 return Err(Reason::FreeQuota);
             }
         }
@@ -178,5 +210,10 @@ impl Order {
         self.len += (HEADER_LEN + body_len) as u64;
         self.time = self.time.max(now);
         Entry { epoch: self.epoch, time: self.time, event }
+    }
+
+    /// A copy for the journal, if the last entry has changed the charter.
+    pub(crate) fn amendment(&mut self) -> Option<Order> {
+        std::mem::take(&mut self.governance.amended).then(|| self.clone())
     }
 }

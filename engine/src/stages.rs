@@ -37,7 +37,7 @@ pub fn verify(batch: &[(&[u8], &[TxOut])], verifier: &Verifier) -> usize {
 
 /// Reads a snapshot file as a restart does.
 pub fn load_snapshot(path: &Path, chain: &Chain, log: &Reader) -> Result<(), Error> {
-    snapshot::load(path, chain, log, &|_, _, _| ()).map(drop)
+    snapshot::load(path, (chain, None), log, &|_, _, _| ()).map(drop)
 }
 
 /// Parses a `dumptxoutset` snapshot and its headers. Returns the numbers of coins and of headers.

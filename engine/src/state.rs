@@ -6,9 +6,11 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::Error;
 use crate::blocks::{Block, Blocks, Seal};
+use crate::charter::{Founding, Governance};
 use crate::coins::{Capture, Coin, Coins};
 use crate::fork::Base;
 use crate::hashing::Salt;
+use crate::journal::Journal;
 use crate::ledger::Progress;
 use crate::order::{Draft, Order};
 
@@ -20,6 +22,7 @@ pub(crate) struct State {
     pub(crate) order: Mutex<Order>,
     pub(crate) blocks: RwLock<Blocks>,
     pub(crate) coins: Coins,
+    pub(crate) journal: Mutex<Journal>,
 }
 
 /// The state as it was after some entry.
@@ -33,7 +36,21 @@ pub(crate) struct Cut<'a> {
 impl State {
     pub(crate) fn new(order: Order, blocks: Vec<Block>, coins: Coins) -> State {
         let blocks = RwLock::new(Blocks::new(blocks));
-        State { gate: RwLock::new(()), order: Mutex::new(order), blocks, coins }
+        let (gate, journal) = (RwLock::new(()), Mutex::default());
+        State { gate, order: Mutex::new(order), blocks, coins, journal }
+    }
+
+    /// Gives a backbone's state its charter: the one in `text`, or else the first.
+    pub(crate) fn governed(
+        mut self,
+        chain: &Chain,
+        founding: Option<Founding>,
+        text: Option<&str>,
+    ) -> Result<State, Error> {
+        let founding = founding.filter(|_| chain.backbone().is_some());
+        let charter = founding.map(|found| found(chain, text)).transpose();
+        self.order.get_mut().governance = Governance::of(charter.map_err(Error::Charter)?);
+        Ok(self)
     }
 
     /// The state of an empty ledger. `base` is that of `chain`, if it is a fork.
@@ -81,7 +98,7 @@ impl State {
 
     /// A hash of everything here, whatever order the coins were added in.
     pub(crate) fn digest(&self) -> Hash {
-        let Cut { order, blocks, coins } = self.cut();
+        let Cut { mut order, blocks, coins } = self.cut();
         let mut sum = [0; 32];
         for shard in coins {
             let mut rest = &shard[..];
@@ -92,7 +109,11 @@ impl State {
                 sum.iter_mut().zip(hash.as_bytes()).for_each(|(sum, byte)| *sum ^= byte);
             }
         }
-        let whole = serde_json::to_vec(&(order, blocks, sum)).expect("the state has no maps");
+        let charter = order.governance.charter.as_ref().map(|charter| charter.encode());
+        // A snapshot of an earlier release does not say where its epoch began.
+        order.epoch_len = 0;
+        let whole =
+            serde_json::to_vec(&(order, blocks, sum, charter)).expect("the state has no maps");
         Hash(blake3::hash(&whole).into())
     }
 }

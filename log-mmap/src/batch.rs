@@ -29,7 +29,15 @@ impl Batch {
     ///
     /// If a body is longer than [`MAX_BODY_LEN`], appending the batch fails.
     pub fn new<'a>(first: LogIndex, entries: impl IntoIterator<Item = (Header, &'a [u8])>) -> Self {
-        let entries = entries.into_iter();
+        let hashed = |(header, body)| (header, body_hash(body), Some(body));
+        Self::of_hashed(first, entries.into_iter().map(hashed))
+    }
+
+    /// Prepares entries whose bodies the caller has hashed. One without a body is stored as pruned.
+    pub fn of_hashed<'a>(
+        first: LogIndex,
+        entries: impl Iterator<Item = (Header, Hash, Option<&'a [u8]>)>,
+    ) -> Self {
         let expected = entries.size_hint().0;
         let mut batch = Self {
             first: first.0,
@@ -38,8 +46,8 @@ impl Batch {
             nodes: Vec::with_capacity(2 * expected + 2),
             too_long: None,
         };
-        for (index, (header, body)) in (first.0..u64::MAX).zip(entries) {
-            batch.push(index, &header, body);
+        for (index, (header, body_hash, body)) in (first.0..u64::MAX).zip(entries) {
+            batch.push(index, &header, body_hash, body);
         }
         batch
     }
@@ -54,15 +62,12 @@ impl Batch {
         self.records.len()
     }
 
-    fn push(&mut self, index: u64, header: &Header, body: &[u8]) {
-        let body_hash = body_hash(body);
-        let fits = body.len() <= MAX_BODY_LEN;
-        if !fits {
-            self.too_long.get_or_insert((LogIndex(index), body.len()));
+    fn push(&mut self, index: u64, header: &Header, body_hash: Hash, mut body: Option<&[u8]>) {
+        if let Some(long) = body.take_if(|body| body.len() > MAX_BODY_LEN) {
+            self.too_long.get_or_insert((LogIndex(index), long.len()));
         }
         self.offsets.push(self.records.len());
-        Payload::Entry { header, body_hash, body: fits.then_some(body) }
-            .encode(index, &mut self.records);
+        Payload::Entry { header, body_hash, body }.encode(index, &mut self.records);
 
         let (mut subtree, mut hash) = (Subtree::leaf(index), leaf_hash(header, &body_hash));
         self.nodes.push(hash);

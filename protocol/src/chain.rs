@@ -12,7 +12,7 @@ use coopmint_log::Hash;
 use serde::{Deserialize, Serialize};
 
 use crate::wire::{self, DecodeError};
-use crate::{FORMAT_VERSION, Height, NodeKey};
+use crate::{FORMAT_VERSION, Height, Member, NodeKey, Roster};
 
 /// The hash of a chain's rules. Every signed message names it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -76,6 +76,52 @@ impl Fork {
     }
 }
 
+/// The settings of a chain whose super peers decide what is final.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+#[non_exhaustive]
+pub struct BackboneRules {
+    /// How long one host is the mint.
+    pub term_seconds: u32,
+    /// How long stakes, the roster and the agents' hosts stand.
+    pub cycle_seconds: u32,
+    /// The time between dividends.
+    pub dividend_seconds: u32,
+    /// The time between audits.
+    pub audit_seconds: u32,
+    /// The most super peers that the configuration agent seats.
+    pub super_peers: u16,
+    /// The least stake that earns the fixed share, or a seat.
+    pub min_stake_sat: u64,
+}
+
+impl Default for BackboneRules {
+    /// Hourly terms, weekly cycles, daily dividends and audits, 100 seats, and one coin.
+    fn default() -> BackboneRules {
+        BackboneRules {
+            term_seconds: 3600,
+            cycle_seconds: 7 * 86_400,
+            dividend_seconds: 86_400,
+            audit_seconds: 86_400,
+            super_peers: 100,
+            min_stake_sat: Amount::ONE_BTC.to_sat(),
+        }
+    }
+}
+
+impl BackboneRules {
+    fn periods(&self) -> [u32; 4] {
+        [self.term_seconds, self.cycle_seconds, self.dividend_seconds, self.audit_seconds]
+    }
+
+    fn encode(&self, bytes: &mut Vec<u8>) {
+        bytes.extend(b"backbone");
+        bytes.extend(self.periods().into_iter().flat_map(u32::to_le_bytes));
+        bytes.extend(self.super_peers.to_le_bytes());
+        bytes.extend(self.min_stake_sat.to_le_bytes());
+    }
+}
+
 /// The settings of a chain file. Start from [`Chain::rules`] to make new ones.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -99,12 +145,18 @@ pub struct Rules {
     pub min_fee_sat_per_kvb: u32,
     /// The share of a block that free transactions may fill.
     pub free_percent: u8,
+    /// Where a new node finds its first peers, each as `HOST:PORT`. It is no part of the id.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub bootstrap: Vec<String>,
     /// The keys that may sign. The first is the first mint. With none, any key may.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub founders: Vec<Founder>,
     /// Where the chain leaves Bitcoin's, unless it starts from a genesis block of its own.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fork: Option<Fork>,
+    /// Makes the founders a backbone. Several founders are one without it, with the defaults.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub backbone: Option<BackboneRules>,
 }
 
 impl Rules {
@@ -128,7 +180,26 @@ impl Rules {
             self.fork.is_none_or(|fork| fork.height <= Fork::MAX_HEIGHT),
             "a fork's height must be at most 100000000",
         )?;
-        require(self.founders.len() <= 1000, "a chain has at most 1000 founders")?;
+        if let Some(backbone) = &self.backbone {
+            require(!self.founders.is_empty(), "a backbone needs founders")?;
+            require(!backbone.periods().contains(&0), "a backbone's periods must be above zero")?;
+            require(
+                (1..=Roster::MAX_LEN).contains(&backbone.super_peers.into()),
+                "super_peers must be from 1 to 1000",
+            )?;
+            require(
+                (1..=Amount::MAX_MONEY.to_sat()).contains(&backbone.min_stake_sat),
+                "min_stake_sat must be from 1 to 2100000000000000",
+            )?;
+        }
+        let has_port = |name: &String| {
+            name.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
+        };
+        require(
+            self.bootstrap.len() <= Roster::MAX_LEN && self.bootstrap.iter().all(has_port),
+            "bootstrap must list at most 1000 names or addresses, each as HOST:PORT",
+        )?;
+        require(self.founders.len() <= Roster::MAX_LEN, "a chain has at most 1000 founders")?;
         let keys: BTreeSet<_> = self.founders.iter().map(|founder| founder.key).collect();
         require(keys.len() == self.founders.len(), "founders lists one key twice")?;
         let stakes = 1..=Amount::MAX_MONEY.to_sat();
@@ -157,6 +228,9 @@ impl Rules {
         }
         if let Some(fork) = &self.fork {
             fork.encode(&mut bytes);
+        }
+        if let Some(backbone) = &self.backbone {
+            backbone.encode(&mut bytes);
         }
         ChainId(Hash(blake3::derive_key("coopmint chain id", &bytes)))
     }
@@ -188,8 +262,10 @@ impl Chain {
             max_block_weight: 4_000_000,
             min_fee_sat_per_kvb: 100,
             free_percent: 5,
+            bootstrap: Vec::new(),
             founders: Vec::new(),
             fork: None,
+            backbone: None,
         };
         Chain { id: rules.id(), rules }
     }
@@ -218,6 +294,24 @@ impl Chain {
     /// The chain's id.
     pub fn id(&self) -> ChainId {
         self.id
+    }
+
+    /// The backbone's settings, unless the chain has a lone mint.
+    pub fn backbone(&self) -> Option<BackboneRules> {
+        self.rules.backbone.or_else(|| (self.rules.founders.len() > 1).then(BackboneRules::default))
+    }
+
+    /// The first founder, unless the chain lets any key be its mint.
+    pub fn first_mint(&self) -> Option<NodeKey> {
+        self.rules.founders.first().map(|founder| founder.key)
+    }
+
+    /// The backbone's first super peers, unless the chain has a lone mint.
+    pub fn founding_roster(&self) -> Option<Roster> {
+        let founders = self.rules.founders.iter();
+        let members: Vec<_> =
+            founders.map(|&Founder { key, stake }| Member { key, stake }).collect();
+        self.backbone().and(members.try_into().ok())
     }
 
     /// Whether this is regtest, perhaps with larger blocks, with founders, or forked.

@@ -5,10 +5,12 @@ use std::net::{Shutdown, TcpStream, ToSocketAddrs};
 use std::thread;
 use std::time::Duration;
 
-use crate::frame::{Cause, Frame, MAX_PAYLOAD_LEN, PREFIX_LEN, Welcome};
+use crate::certificate::Certificate;
+use crate::frame::{Backing, Cause, Frame, MAX_PAYLOAD_LEN, PREFIX_LEN, Welcome};
 use crate::{DecodeError, Level, Receipt, ReceiptError, ReceiptRun, Trust};
 
 const BUFFER_LEN: usize = 64 * 1024;
+const MAX_WAITING_CHANGES: usize = 1024;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Why a submission has no receipt. It is always safe to send the transaction again.
@@ -68,23 +70,42 @@ pub struct Client {
 impl Client {
     /// Connects to a node's `--listen` address.
     ///
-    /// Without `trust`, the client believes the node about its chain and its mint.
+    /// Without `trust`, the client believes the node about its chain and its mint or founders.
     pub fn connect(node: impl ToSocketAddrs, trust: Option<Trust>) -> Result<Client, ClientError> {
+        Client::connect_at(node, trust, Level::Final)
+    }
+
+    /// Connects, and asks for receipts as soon as they have reached `level`.
+    pub fn connect_at(
+        node: impl ToSocketAddrs,
+        trust: Option<Trust>,
+        level: Level,
+    ) -> Result<Client, ClientError> {
         let stream = TcpStream::connect(node)?;
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(DEFAULT_TIMEOUT))?;
         let writer = BufWriter::with_capacity(BUFFER_LEN, stream.try_clone()?);
         let mut sender = Sender { stream: writer, frame: Vec::new() };
         let reader = BufReader::with_capacity(BUFFER_LEN, stream);
-        let mut receiver = Receiver { stream: reader, frame: Vec::new() };
+        let mut receiver =
+            Receiver { stream: reader, frame: Vec::new(), level, changes: Vec::new() };
 
         let chain_id = trust.as_ref().map(Trust::chain_id);
-        sender.send(&Frame::Hello { chain_id, level: Level::Final })?;
+        sender.send(&Frame::Hello { chain_id, level })?;
         sender.flush()?;
         let Frame::Welcome(welcome) = receiver.frame()? else {
             return Err(DecodeError::Invalid("first frame").into());
         };
-        let trust = trust.unwrap_or_else(|| Trust::lone_mint(welcome.chain_id, welcome.mint));
+        let backing = Backing::in_welcome(&receiver.frame)?;
+        let changes = backing.as_ref().map_or(0, |backing| backing.changes);
+        let mut trust = trust.unwrap_or_else(|| match backing {
+            Some(Backing { founders, .. }) => Trust::backbone(welcome.chain_id, founders),
+            None => Trust::lone_mint(welcome.chain_id, welcome.mint),
+        });
+        for _ in 0..changes {
+            receiver.take()?;
+            receiver.update(&mut trust)?;
+        }
         if !trust.has_mint(welcome.mint) {
             return Err(ClientError::WrongMint(welcome.mint.to_string()));
         }
@@ -110,7 +131,7 @@ impl Client {
     pub fn submit(&mut self, transaction: &[u8]) -> Result<Receipt, ClientError> {
         self.sender.submit(transaction)?;
         self.sender.flush()?;
-        Ok(self.receiver.checked_receipts(&self.trust, &[transaction])?.remove(0))
+        Ok(self.receiver.checked_receipts(&mut self.trust, &[transaction])?.remove(0))
     }
 
     /// Submits transactions in order, so that they may spend each other, and waits for all.
@@ -175,17 +196,57 @@ impl Sender {
 pub struct Receiver {
     stream: BufReader<TcpStream>,
     frame: Vec<u8>,
+    level: Level,
+    /// Roster changes that no trust has been told of yet.
+    changes: Vec<Certificate>,
 }
 
 impl Receiver {
     /// Waits for the next answers, which are not yet checked.
     pub fn receive(&mut self) -> Result<ReceiptRun, ClientError> {
         loop {
-            match self.frame()? {
-                Frame::Receipts(run) => return Ok(*run),
-                Frame::Unknown(_) => {}
-                _ => return Err(DecodeError::Invalid("frame for this point").into()),
+            if let Some((run, false)) = self.take()? {
+                return Ok(run);
             }
+        }
+    }
+
+    /// Waits for the next receipts of either level, which are not yet checked.
+    ///
+    /// Those of each level come in the order sent. Final ones follow accepted ones on a
+    /// backbone, and differ from them only if the mint has failed in between.
+    pub fn receive_any(&mut self) -> Result<ReceiptRun, ClientError> {
+        loop {
+            if let Some((run, _)) = self.take()? {
+                return Ok(run);
+            }
+        }
+    }
+
+    /// Tells `trust` of the roster changes that have come. Call it before checking receipts.
+    pub fn update(&mut self, trust: &mut Trust) -> Result<(), ClientError> {
+        let is_backbone = !trust.rosters().is_empty();
+        let mut changes = self.changes.drain(..).filter(|_| is_backbone);
+        Ok(changes.try_for_each(|change| trust.follow(&change).map(drop))?)
+    }
+
+    /// Reads a frame. Returns any receipts in it, and whether they are a second answer.
+    fn take(&mut self) -> Result<Option<(ReceiptRun, bool)>, ClientError> {
+        let level = self.level;
+        match self.frame()? {
+            Frame::Receipts(run) if run.level >= level => Ok(Some((*run, false))),
+            Frame::Finals(run) if run.level == Level::Final => Ok(Some((*run, true))),
+            Frame::Receipts(_) | Frame::Finals(_) => Err(ReceiptError::NotFinal.into()),
+            Frame::RosterChange(bytes) => {
+                let change = Certificate::decode(bytes)?;
+                if self.changes.len() >= MAX_WAITING_CHANGES {
+                    return Err(DecodeError::Invalid("run of roster changes").into());
+                }
+                self.changes.push(change);
+                Ok(None)
+            }
+            Frame::Unknown(_) => Ok(None),
+            _ => Err(DecodeError::Invalid("frame for this point").into()),
         }
     }
 
@@ -197,12 +258,13 @@ impl Receiver {
 
     fn checked_receipts(
         &mut self,
-        trust: &Trust,
+        trust: &mut Trust,
         transactions: &[impl AsRef<[u8]>],
     ) -> Result<Vec<Receipt>, ClientError> {
         let mut receipts = Vec::with_capacity(transactions.len());
         while receipts.len() < transactions.len() {
             let run = self.receive()?;
+            self.update(trust)?;
             run.check(trust)?;
             for receipt in run.receipts()? {
                 let sent = transactions.get(receipts.len());

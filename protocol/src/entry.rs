@@ -56,10 +56,15 @@ pub enum Event {
         /// The block's height.
         height: Height,
     },
-    /// A mint's term begins. The body is the chain id.
+    /// A mint's term begins. The body is the chain id and, on a backbone, the term's certificate.
     EpochStart {
         /// The key that signs this epoch's checkpoints.
         mint: NodeKey,
+    },
+    /// A signed act of a backbone's agents or stakeholders, which is the entry's body.
+    Record {
+        /// The double SHA-256 of the body.
+        id: Txid,
     },
 }
 
@@ -67,6 +72,7 @@ const ACCEPTED: u8 = 1;
 const REJECTED: u8 = 2;
 const SEAL: u8 = 3;
 const EPOCH_START: u8 = 4;
+const RECORD: u8 = 5;
 
 impl Entry {
     /// The header's bytes.
@@ -93,6 +99,7 @@ impl Entry {
                 (SEAL, hash.to_byte_array())
             }
             Event::EpochStart { mint } => (EPOCH_START, mint.to_bytes()),
+            Event::Record { id } => (RECORD, id.to_byte_array()),
         };
         put(0, &[FORMAT_VERSION, kind]);
         put(32, &id);
@@ -121,6 +128,7 @@ impl Entry {
             EPOCH_START => Event::EpochStart {
                 mint: NodeKey::from_bytes(&id).map_err(|_| DecodeError::Invalid("mint key"))?,
             },
+            RECORD => Event::Record { id: Txid::from_byte_array(id) },
             _ => return Err(DecodeError::Invalid("entry kind")),
         };
         let entry = Entry { epoch, time, event };

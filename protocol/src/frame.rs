@@ -2,11 +2,12 @@
 //!
 //! A client opens with [`Frame::Hello`] and may then send any number of
 //! transactions without waiting. Each gets one receipt, in the order sent.
+//! On a backbone, a client that asks for accepted receipts gets the final ones afterwards.
 
 use coopmint_log::{Hash, LogIndex, RangeProof};
 
 use crate::wire::{DecodeError, Fields, put_blob, put_len};
-use crate::{ChainId, Entry, FORMAT_VERSION, Level, NodeKey, ReceiptRun};
+use crate::{ChainId, Entry, FORMAT_VERSION, Level, NodeKey, ReceiptRun, Roster};
 
 /// Bytes before a frame's payload: version, kind and length.
 pub const PREFIX_LEN: usize = 6;
@@ -19,6 +20,8 @@ const WELCOME: u8 = 2;
 const SUBMIT: u8 = 3;
 const RECEIPTS: u8 = 4;
 const GOODBYE: u8 = 5;
+const FINALS: u8 = 6;
+const ROSTER_CHANGE: u8 = 7;
 
 /// One message.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -44,6 +47,10 @@ pub enum Frame<'a> {
         /// The same, for people.
         message: &'a str,
     },
+    /// The final answers to the oldest submissions that have had only accepted ones.
+    Finals(Box<ReceiptRun>),
+    /// The certificate of a backbone's next roster change. It comes before any receipt that needs it.
+    RosterChange(&'a [u8]),
     /// A kind that a later release added. Clients skip it.
     Unknown(u8),
 }
@@ -57,6 +64,37 @@ pub struct Welcome {
     pub node: NodeKey,
     /// The key that signs its receipts.
     pub mint: NodeKey,
+}
+
+/// What the welcome of a backbone's node goes on to say.
+#[doc(hidden)]
+pub struct Backing {
+    /// The first roster.
+    pub founders: Roster,
+    /// The number of [`Frame::RosterChange`]s that follow at once.
+    pub changes: u32,
+}
+
+impl Backing {
+    const OFFSET: usize = PREFIX_LEN + 96;
+
+    /// Appends a welcome that ends with this.
+    pub fn encode(&self, welcome: Welcome, out: &mut Vec<u8>) {
+        write_frame(out, |out| {
+            write_welcome(&welcome, out);
+            self.founders.encode(out);
+            out.extend(self.changes.to_le_bytes());
+            WELCOME
+        });
+    }
+
+    pub(crate) fn in_welcome(frame: &[u8]) -> Result<Option<Backing>, DecodeError> {
+        let fields = &mut Fields(frame.get(Backing::OFFSET..).unwrap_or_default());
+        if fields.0.is_empty() {
+            return Ok(None);
+        }
+        Ok(Some(Backing { founders: Roster::read(fields)?, changes: fields.u32()? }))
+    }
 }
 
 /// Why a node closes a connection.
@@ -78,6 +116,8 @@ impl Cause {
     pub const STOPPING: Cause = Cause(6);
     /// The node is a relay that has not reached its mint yet.
     pub const NOT_READY: Cause = Cause(7);
+    /// The mint has changed, and answers were set aside before they could be sent.
+    pub const SET_ASIDE: Cause = Cause(8);
 }
 
 impl<'a> Frame<'a> {
@@ -115,6 +155,8 @@ impl<'a> Frame<'a> {
                 mint: payload.key()?,
             })),
             RECEIPTS => Frame::Receipts(Box::new(read_run(&mut payload)?)),
+            FINALS => Frame::Finals(Box::new(read_run(&mut payload)?)),
+            ROSTER_CHANGE => Frame::RosterChange(payload.blob()?),
             GOODBYE => Frame::Goodbye {
                 cause: Cause(payload.u8()?),
                 message: str::from_utf8(payload.blob()?)
@@ -133,9 +175,7 @@ impl<'a> Frame<'a> {
                 HELLO
             }
             Frame::Welcome(welcome) => {
-                out.extend(welcome.chain_id.0.0);
-                out.extend(welcome.node.to_bytes());
-                out.extend(welcome.mint.to_bytes());
+                write_welcome(welcome, out);
                 WELCOME
             }
             Frame::Submit(transaction) => {
@@ -145,6 +185,14 @@ impl<'a> Frame<'a> {
             Frame::Receipts(run) => {
                 write_run(run, out);
                 RECEIPTS
+            }
+            Frame::Finals(run) => {
+                write_run(run, out);
+                FINALS
+            }
+            Frame::RosterChange(certificate) => {
+                put_blob(out, certificate);
+                ROSTER_CHANGE
             }
             Frame::Goodbye { cause, message } => {
                 out.push(cause.0);
@@ -164,6 +212,12 @@ pub fn write_frame(out: &mut Vec<u8>, payload: impl FnOnce(&mut Vec<u8>) -> u8) 
     out[start + 1] = payload(out);
     let len = u32::try_from(out.len() - start - PREFIX_LEN).expect("frames are far below 4 GiB");
     out[start + 2..start + PREFIX_LEN].copy_from_slice(&len.to_le_bytes());
+}
+
+fn write_welcome(welcome: &Welcome, out: &mut Vec<u8>) {
+    out.extend(welcome.chain_id.0.0);
+    out.extend(welcome.node.to_bytes());
+    out.extend(welcome.mint.to_bytes());
 }
 
 fn level_code(level: Level) -> u8 {

@@ -18,6 +18,8 @@
 //! # }
 //! ```
 
+#[doc(hidden)]
+pub mod certificate;
 mod chain;
 mod checkpoint;
 mod client;
@@ -27,12 +29,14 @@ mod http;
 mod key;
 mod reason;
 mod receipt;
+mod roster;
 pub mod text;
+mod trust;
 mod units;
 #[doc(hidden)]
 pub mod wire;
 
-pub use chain::{Chain, ChainError, ChainId, Fork, Founder, Rules};
+pub use chain::{BackboneRules, Chain, ChainError, ChainId, Fork, Founder, Rules};
 pub use checkpoint::Checkpoint;
 pub use client::{Client, ClientError, Receiver, Sender};
 pub use coopmint_log::{Hash, LogIndex};
@@ -40,7 +44,9 @@ pub use entry::{Entry, Event};
 pub use http::{HttpClient, HttpError};
 pub use key::{KeyError, NodeKey, SigningKey};
 pub use reason::Reason;
-pub use receipt::{Level, Receipt, ReceiptError, ReceiptRun, Trust};
+pub use receipt::{Level, Receipt, ReceiptError, ReceiptRun};
+pub use roster::{Member, Roster};
+pub use trust::Trust;
 pub use units::{Epoch, Height, Timestamp};
 pub use wire::DecodeError;
 

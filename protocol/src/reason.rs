@@ -83,6 +83,8 @@ reasons! {
     15 Script "script" "A script or signature fails.",
     16 FreeQuota "free-quota" "It pays under the minimum fee, and the block's free share is full.",
     17 Busy "busy" "The mint's backlog is full. Send it again after the next block.",
+    18 Treasury "treasury" "It spends the treasury, as only the dividend that is due may.",
+    19 Refused "refused" "It is a record that the agents' rules do not allow at this point.",
 }
 
 impl From<Reason> for String {

@@ -3,12 +3,12 @@
 use std::fmt;
 
 use bitcoin::hashes::Hash as _;
-use bitcoin::{Transaction, Wtxid};
+use bitcoin::{Transaction, Txid, Wtxid};
 use coopmint_log::{Hash, InclusionProof, LogIndex, RangeProof, body_hash, leaf_hash};
 use serde::{Deserialize, Serialize};
 
 use crate::wire::{self, DecodeError};
-use crate::{Chain, ChainId, Checkpoint, Entry, Event, FORMAT_VERSION, NodeKey};
+use crate::{ChainId, Checkpoint, Entry, Event, FORMAT_VERSION, Trust};
 
 /// How firm a receipt is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -59,58 +59,12 @@ pub enum ReceiptError {
     /// It claims more than it shows.
     #[error("it claims to be final without a valid certificate")]
     NotFinal,
-}
-
-/// A chain, and the keys whose checkpoints count on it.
-#[derive(Clone, Debug)]
-pub struct Trust {
-    chain_id: ChainId,
-    mints: Vec<NodeKey>,
-}
-
-impl Trust {
-    /// Trusts the one mint of a chain.
-    pub fn lone_mint(chain_id: ChainId, mint: NodeKey) -> Trust {
-        Trust { chain_id, mints: vec![mint] }
-    }
-
-    /// Trusts the founders that a chain file names, if it names any.
-    pub fn founders(chain: &Chain) -> Option<Trust> {
-        let mints: Vec<_> = chain.rules().founders.iter().map(|founder| founder.key).collect();
-        (!mints.is_empty()).then(|| Trust { chain_id: chain.id(), mints })
-    }
-
-    /// The trusted chain.
-    pub fn chain_id(&self) -> ChainId {
-        self.chain_id
-    }
-
-    /// Checks that a trusted key signed `checkpoint` for the trusted chain.
-    pub fn check(&self, checkpoint: &Checkpoint) -> Result<(), ReceiptError> {
-        let (expected, found) = (self.chain_id, checkpoint.chain_id);
-        if found != expected {
-            Err(ReceiptError::WrongChain { expected, found })
-        } else if !self.has_mint(checkpoint.signer) {
-            Err(ReceiptError::WrongSigner(checkpoint.signer.to_string()))
-        } else if !checkpoint.is_signed() {
-            Err(ReceiptError::Signature)
-        } else {
-            Ok(())
-        }
-    }
-
-    pub(crate) fn has_mint(&self, key: NodeKey) -> bool {
-        self.mints.contains(&key)
-    }
-
-    fn check_at(&self, level: Level, checkpoint: &Checkpoint) -> Result<(), ReceiptError> {
-        self.check(checkpoint)?;
-        // Only a lone mint's own signature makes an entry final.
-        if level == Level::Final && self.mints.len() > 1 {
-            return Err(ReceiptError::NotFinal);
-        }
-        Ok(())
-    }
+    /// Its certificate is by a roster that the trust has not followed the changes to.
+    #[error("it is certified by roster {0}: the chain of roster changes is needed to check it")]
+    LaterRoster(u32),
+    /// The text is not a chain of roster changes.
+    #[error("not a chain of roster changes: {0}")]
+    Rosters(String),
 }
 
 /// An entry, its inclusion proof and a checkpoint. Believe none of it before [`Receipt::check`].
@@ -139,7 +93,7 @@ impl Receipt {
     /// Checks the signature, the proof and the level. Needs no network.
     pub fn check(&self, trust: &Trust) -> Result<(), ReceiptError> {
         wire::check_version(self.format.into())?;
-        trust.check_at(self.level, &self.checkpoint)?;
+        trust.check_at(self.level, &self.checkpoint, &self.certificate)?;
         let leaf = leaf_hash(&self.entry.encode(), &self.body_hash);
         let head = self.checkpoint.head();
         self.proof.verify(self.index, &leaf, &head).map_err(|_| ReceiptError::Proof)
@@ -154,6 +108,7 @@ impl Receipt {
                         .is_ok_and(|decoded| decoded.compute_txid() == txid)
             }
             Event::Rejected { hash, .. } => Wtxid::hash(transaction) == hash,
+            Event::Record { id } => Txid::hash(transaction) == id,
             Event::Seal { .. } | Event::EpochStart { .. } => false,
         }
     }
@@ -197,7 +152,7 @@ pub struct ReceiptRun {
 impl ReceiptRun {
     /// Checks every receipt of the run at once.
     pub fn check(&self, trust: &Trust) -> Result<(), ReceiptError> {
-        trust.check_at(self.level, &self.checkpoint)?;
+        trust.check_at(self.level, &self.checkpoint, &self.certificate)?;
         let head = self.checkpoint.head();
         self.proof.verify(self.first, &self.leaves(), &head).map_err(|_| ReceiptError::Proof)
     }

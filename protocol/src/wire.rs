@@ -29,7 +29,7 @@ pub enum DecodeError {
     Invalid(&'static str),
 }
 
-pub(crate) fn check_version(version: u64) -> Result<(), DecodeError> {
+pub fn check_version(version: u64) -> Result<(), DecodeError> {
     if version == u64::from(FORMAT_VERSION) { Ok(()) } else { Err(DecodeError::Version(version)) }
 }
 
@@ -85,6 +85,18 @@ impl<'a> Fields<'a> {
         mut item: impl FnMut(&mut Self) -> Result<T, DecodeError>,
     ) -> Result<Vec<T>, DecodeError> {
         (0..self.u32()?).map(|_| item(self)).collect()
+    }
+
+    /// A flag, and an item if it is set.
+    pub fn option<T>(
+        &mut self,
+        item: impl FnOnce(&mut Self) -> Result<T, DecodeError>,
+    ) -> Result<Option<T>, DecodeError> {
+        match self.u8()? {
+            0 => Ok(None),
+            1 => item(self).map(Some),
+            _ => Err(DecodeError::Invalid("flag")),
+        }
     }
 
     /// A length and that many bytes.

@@ -51,18 +51,22 @@ impl Lane {
         answers
     }
 
-    /// Waits for work, then judges whatever has arrived, up to a batch, on this thread.
+    /// Waits until there is work.
+    pub(crate) async fn wait(&self) {
+        while self.queue.lock().jobs.is_empty() {
+            self.arrived.notified().await;
+        }
+    }
+
+    /// Judges whatever has arrived, up to a batch, on this thread. Without a mint, turns it away.
     ///
     /// Returns the [cost](Submissions::cost) of the work.
-    pub(crate) async fn serve_batch(&self, mint: &Mint) -> usize {
-        let mut jobs = self.take();
-        while jobs.is_empty() {
-            self.arrived.notified().await;
-            jobs = self.take();
-        }
+    pub(crate) fn serve_batch(&self, mint: Option<&Mint>) -> usize {
+        let jobs = self.take();
         let transactions: Vec<_> = jobs.iter().flat_map(|job| job.submissions.iter()).collect();
         // If the mint has stopped, dropping the jobs tells their senders.
-        let Ok(answers) = mint.admit(&transactions, Timestamp::now()) else { return 0 };
+        let answers = mint.map(|mint| mint.admit(&transactions, Timestamp::now()));
+        let Some(Ok(answers)) = answers else { return 0 };
         let cost = jobs.iter().map(|job| job.submissions.cost()).sum();
         let mut answers = answers.into_iter();
         for Job { submissions, reply } in jobs {

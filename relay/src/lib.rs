@@ -7,6 +7,7 @@
 //! This crate is a part of the `coopmint` program, not an interface of its own.
 
 mod activity;
+mod backbone;
 mod door;
 mod http;
 mod lane;
@@ -15,13 +16,15 @@ pub mod link;
 mod native;
 mod node;
 mod p2p;
+mod pending;
 mod rpc;
 mod submissions;
 mod tier;
 
 pub use activity::{Activity, Deed, ProvenRecord, Record, Stamp, activity_id};
+pub use backbone::Backbone;
 pub use door::{Limits, ListenError};
-pub use http::HttpServer;
+pub use http::{Failure, HttpServer};
 pub use native::{Core, Transport};
 pub use node::{Node, Role};
 pub use p2p::P2pServer;

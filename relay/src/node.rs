@@ -5,16 +5,17 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bitcoin::Address;
-use coopmint_engine::{Error, Ledger, Mint};
+use coopmint_engine::{Era, Error, Ledger, Mint};
 use coopmint_protocol::{Event, LogIndex, NodeKey, ReceiptRun, SigningKey};
-use tokio::sync::{Mutex, mpsc, oneshot, watch};
+use tokio::sync::{Mutex, mpsc, watch};
 
 use crate::activity::Activity;
 use crate::door::Throttle;
 use crate::lane::Lane;
+use crate::pending::{Answers, Pending};
 use crate::submissions::Submissions;
-use crate::tier::{Arrival, Peers, Relay};
-use crate::{Limits, Transport};
+use crate::tier::{Arrival, Outlet, Peers, Relay};
+use crate::{Backbone, Limits, Transport};
 
 /// How long connections have to take their last answers when the node stops.
 pub(crate) const GRACE: Duration = Duration::from_secs(3);
@@ -23,7 +24,7 @@ pub(crate) const GRACE: Duration = Duration::from_secs(3);
 pub enum Role {
     /// Judges it.
     Mint(Arc<Mint>),
-    /// Sends it upstream.
+    /// Sends it upstream, unless a backbone has made this node its mint for a term.
     Relay(Box<Relay>),
 }
 
@@ -42,12 +43,6 @@ impl Role {
 pub(crate) enum Source {
     Client,
     Follower,
-}
-
-/// Payments that have their place in line, and whose answers are to come.
-pub(crate) enum Pending {
-    Ordered(Vec<LogIndex>),
-    Forwarded(oneshot::Receiver<Vec<LogIndex>>),
 }
 
 /// A running node, as its sockets see it.
@@ -72,6 +67,7 @@ pub struct Node {
     /// The cores that are still serving.
     pub(crate) serving: watch::Sender<usize>,
     failure: OnceLock<String>,
+    pub(crate) backbone: OnceLock<Arc<dyn Backbone>>,
 }
 
 impl Node {
@@ -102,6 +98,7 @@ impl Node {
             stop: watch::Sender::new(false),
             serving: watch::Sender::new(cores),
             failure: OnceLock::new(),
+            backbone: OnceLock::new(),
         })
     }
 
@@ -128,7 +125,7 @@ impl Node {
     }
 
     /// Stops the node, since it cannot go on.
-    pub(crate) fn fail(&self, cause: impl ToString) {
+    pub fn fail(&self, cause: impl ToString) {
         self.failure.get_or_init(|| cause.to_string());
         self.stop();
     }
@@ -138,12 +135,27 @@ impl Node {
         self.failure.get().map(String::as_str)
     }
 
-    /// The mint, if this node is one.
-    pub fn mint(&self) -> Option<&Mint> {
+    /// The mint, if this node is one just now.
+    pub fn mint(&self) -> Option<Arc<Mint>> {
         match &self.role {
-            Role::Mint(mint) => Some(mint),
-            Role::Relay(_) => None,
+            Role::Mint(mint) => Some(mint.clone()),
+            Role::Relay(relay) => relay.minting.borrow().clone(),
         }
+    }
+
+    /// The same, once it has admitted all that waited for its term to begin.
+    pub fn ready_mint(&self) -> Option<Arc<Mint>> {
+        let is_ready = |relay: &Relay| matches!(*relay.flights.outlet.borrow(), Outlet::Direct(..));
+        self.mint().filter(|_| self.relay().is_none_or(is_ready))
+    }
+
+    /// Why payments are not being answered, if they are not.
+    pub fn stalled(&self) -> Option<String> {
+        let of_backbone = || self.backbone.get()?.stalled();
+        self.mint()
+            .and_then(|mint| mint.stalled())
+            .or_else(of_backbone)
+            .or_else(|| self.relay()?.stalled())
     }
 
     pub(crate) fn relay(&self) -> Option<&Relay> {
@@ -154,7 +166,7 @@ impl Node {
     }
 
     /// A key as people see it.
-    pub(crate) fn name(&self, key: NodeKey) -> Address {
+    pub fn name(&self, key: NodeKey) -> Address {
         key.address(self.ledger.chain().rules().addresses)
     }
 
@@ -167,23 +179,34 @@ impl Node {
     pub(crate) async fn take(
         &self,
         lane: usize,
-        batch: Submissions,
+        mut batch: Submissions,
         source: Source,
     ) -> Result<Pending, Error> {
-        match &self.role {
-            Role::Mint(_) => self.lanes[lane].admit(batch).await.map(Pending::Ordered),
-            Role::Relay(relay) => relay.forward(batch, source).await.map(Pending::Forwarded),
-        }
-    }
-
-    /// Waits until the answers may be given, and returns the entry that answers each payment.
-    pub(crate) async fn settle(&self, pending: Pending) -> Result<Vec<LogIndex>, Error> {
-        match pending {
-            Pending::Ordered(answers) => {
-                let end = answers.iter().max().map_or(LogIndex(0), |last| last.next());
-                self.ledger.reach(end).await.map(|()| answers)
+        let lane = &self.lanes[lane];
+        let Some(Relay { flights, .. }) = self.relay() else {
+            let indexes = lane.admit(batch).await?;
+            return Ok(Pending::ordered(Answers { indexes, era: Era::default() }, None));
+        };
+        let mut outlets = flights.outlet.subscribe();
+        loop {
+            let outlet = *outlets.borrow_and_update();
+            let taken = match outlet {
+                Outlet::Queue => flights.push(batch, source).await,
+                Outlet::Draining => Err(batch),
+                Outlet::Direct(_, era) => match lane.admit(batch.clone()).await {
+                    Ok(indexes) => flights.adopt(batch, Answers { indexes, era }, outlet),
+                    Err(_) => Err(batch),
+                },
+            };
+            match taken {
+                Ok(pending) => {
+                    // A repeat may be final already, and then no decision would bring its answer.
+                    flights.confirm(self.ledger.marks());
+                    return Ok(pending);
+                }
+                Err(given_back) => batch = given_back,
             }
-            Pending::Forwarded(answers) => answers.await.map_err(|_| Error::Stopped),
+            outlets.changed().await.map_err(|_| Error::Stopped)?;
         }
     }
 
@@ -195,26 +218,13 @@ impl Node {
         }
         let mut answers = Vec::new();
         for pending in pending {
-            answers.extend(self.settle(pending).await?);
+            answers.extend(pending.settled(&self.ledger).await?);
         }
         Ok(answers)
     }
 
-    /// The receipts of settled `answers`, in order, in as few runs as hold them.
-    pub(crate) fn receipts(
-        &self,
-        mut answers: &[LogIndex],
-    ) -> impl Iterator<Item = Result<ReceiptRun, Error>> {
-        std::iter::from_fn(move || {
-            let consecutive = answers.chunk_by(|a, b| a.next() == *b).next()?;
-            let run = self.ledger.receipts(consecutive[0]..consecutive.last()?.next());
-            answers = run.as_ref().map_or(&[], |run| &answers[run.entries.len()..]);
-            Some(run)
-        })
-    }
-
     /// Runs `work`, which may read the disk or wait, off the runtime's own threads.
-    pub(crate) async fn blocking<T: Send + 'static>(
+    pub async fn blocking<T: Send + 'static>(
         self: &Arc<Node>,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {

@@ -2,13 +2,14 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use bitcoin::Network;
 use bitcoin::hashes::sha256d;
 use coopmint_engine::{ForkClaim, ForkFiles, has_ledger, import_fork};
-use coopmint_protocol::{Chain, Fork, Founder, Rules, Timestamp};
+use coopmint_protocol::{BackboneRules, Chain, Fork, Founder, Rules, Timestamp};
 
 use super::Folder;
 use crate::data_dir::DataDir;
@@ -25,7 +26,7 @@ pub(super) struct Args {
     /// The chain file to write. It must not exist
     #[arg(long, value_name = "FILE", default_value = "chain.toml")]
     out: PathBuf,
-    /// A founding key and its stake. The first is the mint [default: the key in --data-dir]
+    /// A founding key and its stake. Several make a backbone, and the first mints first [default: the key in --data-dir]
     #[arg(long, value_name = "KEY[:STAKE]", value_parser = founder)]
     founder: Vec<Founder>,
     #[command(flatten)]
@@ -43,8 +44,57 @@ pub(super) struct Args {
     /// network's, or bitcoin]
     #[arg(long, value_name = "NETWORK")]
     addresses: Option<Network>,
+    #[command(flatten, next_help_heading = "Backbone")]
+    backbone: Backbone,
     #[command(flatten, next_help_heading = "Forking Bitcoin")]
     forking: Forking,
+}
+
+#[derive(clap::Args)]
+struct Backbone {
+    /// Where a new node finds its first peers, as a DNS name or an address. Repeat for more
+    #[arg(long, value_name = "HOST:PORT")]
+    bootstrap: Vec<String>,
+    #[command(flatten)]
+    settings: BackboneFlags,
+}
+
+/// A backbone's settings, which `devnet` takes too.
+#[derive(clap::Args)]
+pub(super) struct BackboneFlags {
+    /// How long one host is the mint [default: 1h]
+    #[arg(long, value_name = "TIME", value_parser = values::seconds)]
+    term: Option<NonZeroU32>,
+    /// How long stakes and the roster stand. No other period defaults to more [default: 7d]
+    #[arg(long, value_name = "TIME", value_parser = values::seconds)]
+    cycle: Option<NonZeroU32>,
+    /// The time between dividends [default: 1d]
+    #[arg(long, value_name = "TIME", value_parser = values::seconds)]
+    dividend: Option<NonZeroU32>,
+    /// The time between audits [default: 1d]
+    #[arg(long, value_name = "TIME", value_parser = values::seconds)]
+    audit: Option<NonZeroU32>,
+    /// The most super peers that may be seated [default: 100]
+    #[arg(long, value_name = "N")]
+    seats: Option<u16>,
+    /// The least stake that earns the fixed share, or a seat [default: 100000000]
+    #[arg(long, value_name = "SAT")]
+    min_stake: Option<u64>,
+}
+
+impl BackboneFlags {
+    pub(super) fn rules(&self) -> BackboneRules {
+        let mut rules = BackboneRules::default();
+        rules.cycle_seconds = self.cycle.map_or(rules.cycle_seconds, NonZeroU32::get);
+        let periods =
+            [&mut rules.term_seconds, &mut rules.dividend_seconds, &mut rules.audit_seconds];
+        for (period, given) in periods.into_iter().zip([self.term, self.dividend, self.audit]) {
+            *period = given.map_or(rules.cycle_seconds.min(*period), NonZeroU32::get);
+        }
+        rules.super_peers = self.seats.unwrap_or(rules.super_peers);
+        rules.min_stake_sat = self.min_stake.unwrap_or(rules.min_stake_sat);
+        rules
+    }
 }
 
 #[derive(clap::Args)]
@@ -103,6 +153,11 @@ fn new_rules(args: &Args) -> Result<Rules> {
     rules.min_fee_sat_per_kvb = args.min_fee;
     rules.free_percent = args.free_percent;
     rules.founders.clone_from(&args.founder);
+    rules.bootstrap.clone_from(&args.backbone.bootstrap);
+    let backbone = args.backbone.settings.rules();
+    let is_asked = backbone != BackboneRules::default() || !rules.bootstrap.is_empty();
+    ensure!(!is_asked || !rules.founders.is_empty(), "a backbone's settings need --founder");
+    rules.backbone = (is_asked || rules.founders.len() > 1).then_some(backbone);
     Chain::new(rules.clone())?;
     Ok(rules)
 }
@@ -118,7 +173,13 @@ fn found(args: &Args, mut rules: Rules) -> Result<Chain> {
         .with_context(|| format!("cannot write {path}"))?;
     let rules = chain.rules();
     println!("Wrote {path}: chain {} with id {}", rules.name, chain.id());
-    println!("Its mint is {}", rules.founders[0].key.address(rules.addresses));
+    let (first, count) = (rules.founders[0].key.address(rules.addresses), rules.founders.len());
+    match chain.backbone() {
+        Some(_) => {
+            println!("Its backbone starts with {count} super peers, and {first} mints first")
+        }
+        None => println!("Its mint is {first}"),
+    }
     Ok(chain)
 }
 
@@ -149,7 +210,7 @@ fn join(dir: &DataDir, chain_file: &Path, files: ForkFiles<'_>) -> Result<()> {
     let (name, fork) = (&chain.rules().name, chain.rules().fork);
     let fork = fork.with_context(|| format!("chain {name} is no fork, so it needs no import"))?;
     let _lock = dir.lock()?;
-    if dir.chain()?.as_ref() != Some(&chain) {
+    if dir.chain()?.is_none_or(|kept| kept.id() != chain.id()) {
         ensure_unused(dir)?;
     }
     import(dir, files, ForkClaim::Fork(fork))?;

@@ -3,6 +3,8 @@
 mod backup;
 mod bench;
 mod demo;
+mod devnet;
+mod handover;
 mod init;
 mod key;
 mod log;
@@ -40,8 +42,10 @@ enum Command {
     Demo(demo::Args),
     /// Run a node
     Run(Box<run::Args>),
+    /// Run a backbone and its relays on this machine
+    Devnet(devnet::Args),
     /// Write the chain file of a new network
-    Init(init::Args),
+    Init(Box<init::Args>),
     /// Print a data folder's node key, making it if need be
     Key(key::Args),
     /// Submit transactions and print their checked receipts
@@ -54,6 +58,8 @@ enum Command {
     Trace(trace::Args),
     /// Print where a running node stands
     Status(status::Args),
+    /// Move a backbone's mint away from a running node
+    Handover(handover::Args),
     /// Copy a data folder, even while its node runs
     Backup(backup::Args),
     /// Measure throughput and ack latency with real payments
@@ -69,7 +75,9 @@ impl Cli {
         match self.command {
             Command::Demo(args) => demo::run(args),
             Command::Run(args) => run::run(*args),
-            Command::Init(args) => init::run(args),
+            Command::Devnet(args) => devnet::run(args),
+            Command::Handover(args) => handover::run(&args),
+            Command::Init(args) => init::run(*args),
             Command::Key(args) => key::run(&args),
             Command::Send(args) => send::run(&args),
             Command::Verify(args) => verify::run(&args),
@@ -123,6 +131,7 @@ fn describe(entry: &Entry) -> String {
         }
         Event::Seal { hash, height } => format!("sealed block {height}, {hash}"),
         Event::EpochStart { mint } => format!("epoch {} starts, signed by {mint}", entry.epoch),
+        Event::Record { id } => format!("record {id}"),
         other => format!("{other:?}"),
     }
 }

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
-use coopmint_protocol::{Client, Event, Receipt, text};
+use coopmint_protocol::{Client, Event, Level, Receipt, text};
 
 use super::verify::Expectation;
 use super::{Folder, describe};
@@ -30,6 +30,9 @@ pub(super) struct Args {
     /// Save each receipt in this folder, as TXID.json, or as HASH.rejected.json
     #[arg(long, value_name = "DIR")]
     receipts: Option<PathBuf>,
+    /// On a backbone, take the mint's word and do not wait for the receipts to be final
+    #[arg(long)]
+    accepted: bool,
     /// Print each receipt as one line of JSON
     #[arg(long)]
     json: bool,
@@ -45,10 +48,15 @@ pub(super) fn run(args: &Args) -> Result<()> {
     }
     let in_folder = || args.folder.dir().running().map(|running| running.listen);
     let node = args.node.map_or_else(in_folder, Ok)?;
-    let connect = |trust| Client::connect(node, trust).with_context(|| format!("at {node}"));
-    let claimed = *connect(None)?.welcome();
-    let trust = args.expected.trust(claimed.chain_id, claimed.mint)?;
-    let receipts = connect(Some(trust))?.submit_all(&transactions)?;
+    let level = if args.accepted { Level::Accepted } else { Level::Final };
+    let connect =
+        |trust| Client::connect_at(node, trust, level).with_context(|| format!("at {node}"));
+    let mut client = connect(None)?;
+    if args.expected.names_a_chain() || args.expected.names_a_key()? {
+        client =
+            connect(Some(args.expected.trust(client.welcome().chain_id, client.welcome().mint)?))?;
+    }
+    let receipts = client.submit_all(&transactions)?;
 
     if let Some(dir) = &args.receipts {
         receipts.iter().try_for_each(|receipt| save(dir, receipt))?;

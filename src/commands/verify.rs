@@ -2,10 +2,12 @@
 
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use bitcoin::Network;
-use coopmint_engine::{Evidence, Unproven};
-use coopmint_protocol::{Chain, ChainId, Checkpoint, LogIndex, NodeKey, Receipt, Trust, text};
+use coopmint_engine::{Evidence, Lineage, Unproven};
+use coopmint_protocol::{
+    Chain, ChainId, Checkpoint, LogIndex, NodeKey, Receipt, ReceiptError, Trust, text,
+};
 use coopmint_sigverify::{Backend, Verifier};
 
 use super::describe;
@@ -22,7 +24,7 @@ pub(super) struct Args {
     subject: PathBuf,
     #[command(flatten)]
     expected: Expectation,
-    /// A data folder to judge evidence by [default: the one that the evidence is in]
+    /// A data folder to take rosters from, and to judge evidence by [default: the one that the evidence is in]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
     /// What verifies signatures: auto, ifma or libsecp
@@ -39,6 +41,9 @@ pub(super) struct Expectation {
     /// The key that must have signed
     #[arg(long, value_name = "KEY")]
     mint_key: Option<NodeKey>,
+    /// A backbone's roster changes, as a node serves them at /api/rosters
+    #[arg(long, value_name = "FILE", requires = "chain")]
+    rosters: Option<PathBuf>,
 }
 
 impl Expectation {
@@ -50,12 +55,27 @@ impl Expectation {
     pub(super) fn trust(&self, chain_id: ChainId, signer: NodeKey) -> Result<Trust> {
         let chain = self.chain()?;
         let chain_id = chain.as_ref().map_or(chain_id, Chain::id);
+        let is_backbone = chain.as_ref().is_some_and(|chain| chain.backbone().is_some());
+        ensure!(
+            !is_backbone || self.mint_key.is_none(),
+            "a backbone's mint moves: leave out --mint-key"
+        );
         let founders = chain.as_ref().and_then(Trust::founders).filter(|_| self.mint_key.is_none());
-        Ok(founders.unwrap_or_else(|| Trust::lone_mint(chain_id, self.mint_key.unwrap_or(signer))))
+        let mut trust =
+            founders.unwrap_or_else(|| Trust::lone_mint(chain_id, self.mint_key.unwrap_or(signer)));
+        if let Some(path) = &self.rosters {
+            let followed = trust.follow_rosters(&text::read_file(path, MAX_FILE_LEN)?);
+            followed.with_context(|| format!("in {}", path.display()))?;
+        }
+        Ok(trust)
     }
 
-    fn names_a_key(&self) -> Result<bool> {
+    pub(super) fn names_a_key(&self) -> Result<bool> {
         Ok(self.mint_key.is_some() || self.chain()?.as_ref().and_then(Trust::founders).is_some())
+    }
+
+    pub(super) fn names_a_chain(&self) -> bool {
+        self.chain.is_some()
     }
 }
 
@@ -83,25 +103,47 @@ fn file(args: &Args) -> Result<()> {
 
 fn receipt(receipt: &Receipt, args: &Args) -> Result<Checkpoint> {
     let checkpoint = receipt.checkpoint;
-    receipt.check(&args.expected.trust(checkpoint.chain_id, checkpoint.signer)?)?;
-    println!("The receipt is valid and {}.", receipt.level);
+    let trust = args.trust(&checkpoint, args.data_dir.as_deref())?;
+    receipt.check(&trust).map_err(|error| match error {
+        ReceiptError::LaterRoster(_) => anyhow!("{error}. Give --rosters or --data-dir"),
+        error => error.into(),
+    })?;
+    if trust.rosters().is_empty() && !receipt.certificate.is_empty() {
+        println!("The receipt is valid and accepted. Give --chain FILE to check that it is final.");
+    } else {
+        println!("The receipt is valid and {}.", receipt.level);
+    }
     println!("  entry {}: {}", receipt.index, describe(&receipt.entry));
     Ok(checkpoint)
 }
 
+impl Args {
+    /// The flags' trust, or that of a backbone's data folder if the flags do not go against it.
+    fn trust(&self, signed: &Checkpoint, folder: Option<&Path>) -> Result<Trust> {
+        let given = self.expected.trust(signed.chain_id, signed.signer)?;
+        let folder =
+            folder.filter(|_| self.expected.rosters.is_none() && self.expected.mint_key.is_none());
+        let Some(folder) = folder else { return Ok(given) };
+        let lineage = Lineage::read(folder, &DataDir::at(folder).ledger_chain()?)?;
+        Ok(lineage
+            .map(|lineage| lineage.trust)
+            .filter(|kept| kept.chain_id() == given.chain_id())
+            .unwrap_or(given))
+    }
+}
+
 fn evidence(evidence: &Evidence, args: &Args) -> Result<()> {
-    let trust = args.expected.trust(evidence.accused().chain_id, evidence.accused().signer)?;
+    let around = std::path::absolute(&args.subject)?.ancestors().nth(2).map(Path::to_owned);
+    let dir = args.data_dir.clone().or(around.filter(|dir| coopmint_engine::has_ledger(dir)));
+    let trust = args.trust(evidence.accused(), dir.as_deref())?;
     let (fault, basis) = match evidence.check(&trust) {
         Err(needs @ Unproven::NeedsLedger(_)) => {
-            let around = std::path::absolute(&args.subject)?.ancestors().nth(2).map(Path::to_owned);
-            let dir =
-                args.data_dir.clone().or(around.filter(|dir| coopmint_engine::has_ledger(dir)));
-            let dir = dir.with_context(|| format!("{needs}: give --data-dir"))?;
-            let (chain, verifier) =
-                (DataDir::at(&dir).ledger_chain()?, Verifier::new(args.sigverify)?);
+            let dir = DataDir::at(&dir.with_context(|| format!("{needs}: give --data-dir"))?);
+            let (chain, storage) =
+                (dir.ledger_chain()?, dir.storage(Verifier::new(args.sigverify)?));
             let fault =
-                evidence.check_against(&trust, (&dir, &chain), &verifier, &Meter::new().progress());
-            (fault?, format!("against the ledger in {}", dir.display()))
+                evidence.check_against(&trust, (&storage, &chain), &Meter::new().progress());
+            (fault?, format!("against the ledger in {}", dir.path().display()))
         }
         offline => (offline?, "offline".into()),
     };
@@ -114,8 +156,8 @@ fn evidence(evidence: &Evidence, args: &Args) -> Result<()> {
 fn folder(args: &Args) -> Result<()> {
     let kept = DataDir::at(&args.subject).ledger_chain()?;
     let chain = args.expected.chain()?.unwrap_or(kept);
-    let verifier = Verifier::new(args.sigverify)?;
-    let audit = coopmint_engine::audit(&args.subject, &chain, &verifier, &Meter::new().progress())?;
+    let storage = DataDir::at(&args.subject).storage(Verifier::new(args.sigverify)?);
+    let audit = coopmint_engine::audit(&storage, &chain, &Meter::new().progress())?;
     let mint = audit.mint.address(chain.rules().addresses);
     ensure!(args.expected.mint_key.is_none_or(|key| key == audit.mint), "it is signed by {mint}");
     println!("The ledger is valid.");
@@ -128,6 +170,12 @@ fn folder(args: &Args) -> Result<()> {
         "  block {} is {}, and {} coins are unspent",
         audit.tip.height, audit.tip.hash, audit.coins
     );
+    if chain.backbone().is_some() {
+        println!(
+            "  the first {} entries are final, by a certificate of the super peers",
+            audit.final_size
+        );
+    }
     if audit.signed < audit.head.size {
         println!("  entries from {} on are not signed for yet", audit.signed);
     }

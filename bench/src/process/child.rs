@@ -28,9 +28,13 @@ pub(super) struct Child {
 
 impl Child {
     /// Starts `command`, with its output in a nameless file.
-    pub(super) fn spawn(mut command: Command) -> Result<Child> {
+    pub(super) fn spawn(command: Command) -> Result<Child> {
+        Child::spawn_into(command, tempfile::tempfile().context("cannot create a temporary file")?)
+    }
+
+    /// Starts `command`, with its output in a file that can be read and written.
+    pub(super) fn spawn_into(mut command: Command, output: File) -> Result<Child> {
         let name = command.get_program().display().to_string();
-        let output = tempfile::tempfile().context("cannot create a temporary file")?;
         command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(output.try_clone()?);
         // In a group of its own, Ctrl-C does not start it writing into a folder being removed.
         command.process_group(0);
@@ -71,6 +75,10 @@ impl Child {
             Some(status) => bail!("{} did not start ({status}):\n{}", child.name, child.output()),
             None => Ok(probe()),
         })
+    }
+
+    pub(super) fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.process.try_wait().ok().flatten()
     }
 
     pub(super) fn wait(&mut self) -> Result<ExitStatus> {

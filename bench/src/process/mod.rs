@@ -5,11 +5,13 @@
 
 mod bitcoind;
 mod child;
+mod devnet;
 mod node;
 mod scratch;
 mod usage;
 
 pub use bitcoind::Bitcoind;
+pub use devnet::{Devnet, Host, Layout};
 pub use node::NodeProcess;
 pub use scratch::Scratch;
 pub use usage::Memory;

@@ -60,7 +60,10 @@ impl NodeProcess {
     ) -> Result<NodeProcess> {
         let data_dir = data_dir.as_ref().to_owned();
         command.args(arguments(&data_dir, flags));
-        let mut child = Child::spawn(command)?;
+        NodeProcess::once_ready(Child::spawn(command)?, data_dir)
+    }
+
+    pub(super) fn once_ready(mut child: Child, data_dir: PathBuf) -> Result<NodeProcess> {
         let (pid, path) = (child.pid(), data_dir.join("node.json"));
         let announcement = child.wait_until_ready(|| {
             let announcement: Announcement = serde_json::from_slice(&fs::read(&path).ok()?).ok()?;
@@ -129,13 +132,17 @@ impl NodeProcess {
         self.child.wait().map(drop)
     }
 
+    pub(super) fn child(&mut self) -> &mut Child {
+        &mut self.child
+    }
+
     /// Waits for it to exit by itself.
     pub fn wait(&mut self) -> Result<ExitStatus> {
         self.child.wait()
     }
 }
 
-fn arguments(data_dir: &Path, flags: &[&str]) -> Vec<OsString> {
+pub(super) fn arguments(data_dir: &Path, flags: &[&str]) -> Vec<OsString> {
     let given = |name: &str| flags.iter().any(|flag| flag.split('=').next() == Some(name));
     let defaults = DEFAULT_FLAGS.into_iter().filter(|(name, _)| !given(name));
     let flags = defaults.flat_map(<[&str; 2]>::from).chain(flags.iter().copied());

@@ -60,6 +60,11 @@ impl Assembler {
         Ok(trees)
     }
 
+    /// Drops the trees that have seen entries from `keep` on.
+    pub(crate) fn rewind(&mut self, keep: LogIndex) {
+        self.0.retain(|_, trees| trees.next <= keep);
+    }
+
     /// Drops the trees of blocks up to `tip`.
     pub(crate) fn forget(&mut self, tip: Height) {
         self.0.retain(|&height, _| height > tip);

@@ -139,6 +139,13 @@ impl Blocks {
         self.at(*self.heights.get(hash)?)
     }
 
+    /// Drops the blocks above `tip`.
+    pub(crate) fn rewind(&mut self, tip: Height) {
+        for block in self.list.drain(tip.0 as usize + 1..) {
+            self.heights.remove(&block.hash);
+        }
+    }
+
     pub(crate) fn push(&mut self, block: Block) {
         assert_eq!(block.header.prev_blockhash, self.tip().hash);
         self.heights.insert(block.hash, block.height);

@@ -80,6 +80,14 @@ impl Seal {
     }
 }
 
+/// A backbone pays its treasury, except on regtest, where `generatetoaddress` names an address.
+pub(crate) fn may_be_paid(chain: &Chain, reward: &Script) -> bool {
+    match chain.backbone() {
+        Some(_) if !chain.is_regtest() => reward == crate::treasury(),
+        _ => is_address(reward),
+    }
+}
+
 /// Only an address may be paid, which keeps the coinbase within the room kept for it.
 pub(crate) fn is_address(script: &Script) -> bool {
     script.is_p2pkh() || script.is_p2sh() || script.is_witness_program()

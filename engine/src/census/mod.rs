@@ -100,3 +100,6 @@ impl Tally {
         Census { hash, ..self.census }
     }
 }
+
+/// The memory in which coins are sorted. The rest go through a temporary file.
+pub(crate) const SORT_MEMORY_LEN: usize = 64 << 20;

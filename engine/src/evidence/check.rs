@@ -1,17 +1,19 @@
 //! Checking evidence: offline where signatures are enough, and otherwise against a ledger.
 
-use std::path::Path;
+use std::collections::HashMap;
 
 use coopmint_log::{TreeHead, body_hash, leaf_hash};
-use coopmint_protocol::{Chain, Entry, Event, LogIndex, ReceiptError, Trust};
-use coopmint_sigverify::Verifier;
+use coopmint_protocol::{Chain, Checkpoint, Entry, Event, LogIndex, Reason, ReceiptError, Trust};
+use coopmint_sigverify::{Backend, Verifier};
 
-use super::{Anchor, Charge, Evidence, SignedRun};
-use crate::ledger::Progress;
+use super::{Anchor, Charge, Evidence, Parent, SignedRun};
+use crate::coins::{Coin, Origin};
+use crate::ledger::{Options, Progress};
 use crate::replay::audit::replay_to;
 use crate::replay::{RawEntry, Replay, Rigour, Step};
+use crate::rules::{self, Spend, Tx};
 use crate::store::read_log;
-use crate::{Error, Fault, rules};
+use crate::{Error, Fault, Lineage};
 
 /// Why evidence proves nothing.
 #[derive(Debug, thiserror::Error)]
@@ -38,6 +40,44 @@ fn require(holds: bool, otherwise: &'static str) -> Result<(), Unproven> {
     holds.then_some(()).ok_or(Unproven::Unfounded(otherwise))
 }
 
+/// The reasons that depend on nothing but a transaction and the outputs that it spends.
+const TIMELESS: [Reason; 10] = [
+    Reason::Malformed,
+    Reason::AmbiguousSize,
+    Reason::NoInputs,
+    Reason::NoOutputs,
+    Reason::AmountRange,
+    Reason::DuplicateInput,
+    Reason::Coinbase,
+    Reason::Overspend,
+    Reason::TooManySigops,
+    Reason::Script,
+];
+
+/// A lone mint stands by all that it ever signed. A backbone's stands by each epoch's history.
+fn one_promise(trust: &Trust, one: &Checkpoint, other: &Checkpoint) -> Result<(), Unproven> {
+    require(one.signer == other.signer, "two keys signed the checkpoints")?;
+    let binding = trust.rosters().is_empty() || one.epoch == other.epoch;
+    require(binding, "a backbone may set a tail aside between two epochs")
+}
+
+/// Whether `transaction` passes every timeless rule, given the transactions that it spends from.
+fn is_sound(transaction: &[u8], parents: &[Parent]) -> bool {
+    let parents = parents.iter().filter_map(|parent| Tx::parse(&parent.0));
+    let parents: HashMap<_, _> = parents.map(|parent| (parent.txid, parent.outputs)).collect();
+    let spend = rules::parse(transaction).ok().and_then(|tx| {
+        let coin = |(txid, vout): (_, usize)| {
+            Some(Coin::new(*parents.get(&txid)?.get(vout)?, Origin::default()))
+        };
+        let coins = tx.inputs.iter().map(|input| coin(input.source())).collect::<Option<_>>()?;
+        Spend::new(tx, coins).ok()
+    });
+    let verifier = Verifier::new(Backend::Libsecp).ok();
+    spend
+        .zip(verifier)
+        .is_some_and(|(spend, verifier)| rules::failures(&[spend], &verifier).is_empty())
+}
+
 impl Evidence {
     /// Checks the charge offline. Returns the broken rule, where the charge is of one.
     ///
@@ -46,18 +86,29 @@ impl Evidence {
         match &self.charge {
             Charge::ConflictingCheckpoints { shorter, longer, prefix_root, proof } => {
                 trust.check(shorter).and(trust.check(longer))?;
-                require(shorter.signer == longer.signer, "two keys signed the checkpoints")?;
+                one_promise(trust, shorter, longer)?;
                 let prefix = TreeHead { size: shorter.size, root: *prefix_root };
                 require(proof.verify(&prefix, &longer.head()).is_ok(), "its proof fails")?;
                 require(prefix != shorter.head(), "the checkpoints agree").map(|()| None)
             }
             Charge::BrokenReceipt { promised, ledger } => {
                 promised.check(trust).and(ledger.check(trust))?;
-                let signers = [promised, &**ledger].map(|receipt| receipt.checkpoint.signer);
-                require(signers[0] == signers[1], "two keys signed the receipts")?;
+                one_promise(trust, &promised.checkpoint, &ledger.checkpoint)?;
                 require(promised.index == ledger.index, "the receipts are for different entries")?;
                 let same = (promised.entry, promised.body_hash) == (ledger.entry, ledger.body_hash);
                 require(!same, "the receipts agree").map(|()| None)
+            }
+            Charge::FalseRejection { receipt, transaction, parents } => {
+                // The certificate of a final receipt does not say who wrote the entry.
+                receipt.check(trust).and(trust.check(&receipt.checkpoint))?;
+                require(receipt.entry.epoch == receipt.checkpoint.epoch, "it is of another epoch")?;
+                let is_timeless = matches!(receipt.entry.event, Event::Rejected { reason, .. } if TIMELESS.contains(&reason));
+                require(
+                    is_timeless && receipt.is_for(transaction),
+                    "it is no rejection that can be judged",
+                )?;
+                require(is_sound(transaction, parents), "the transaction is not sound")
+                    .map(|()| None)
             }
             Charge::InvalidEntry(run) => {
                 run.check_signed(trust)?;
@@ -69,12 +120,11 @@ impl Evidence {
         }
     }
 
-    /// Checks the charge, replaying the ledger in `data_dir` if it takes that. Changes nothing.
+    /// Checks the charge, replaying the ledger of a data folder if it takes that. Changes nothing.
     pub fn check_against(
         &self,
         trust: &Trust,
-        (data_dir, chain): (&Path, &Chain),
-        verifier: &Verifier,
+        (options, chain): (&Options, &Chain),
         progress: Progress<'_>,
     ) -> Result<Option<Fault>, Unproven> {
         let run = match (self.check(trust), &self.charge) {
@@ -85,15 +135,18 @@ impl Evidence {
             (decided, _) => return decided,
         };
         require(chain.id() == trust.chain_id(), "the ledger is of another chain")?;
-        let log = &read_log(data_dir)?;
+        let (log, lineage) =
+            (&read_log(&options.data_dir)?, Lineage::read(&options.data_dir, chain)?);
         if log.size() < run.first {
             return Err(Unproven::NeedsLedger(run.first));
         }
         require(Anchor::of(log, run.first)? == run.before, "the ledger is of another history")?;
         let head = log.head_at(run.first).map_err(Error::from)?;
+        let (lineage, verifier) = (lineage.as_ref(), &options.verifier);
         let (_, state) =
-            &replay_to(data_dir, chain, log, (head, Rigour::Vouched), verifier, progress)?;
-        let replay = Replay { chain, log, state, assembler: &Default::default(), verifier };
+            &replay_to(options, chain, (log, lineage), (head, Rigour::Vouched), progress)?;
+        let replay =
+            Replay { chain, log, state, assembler: &Default::default(), verifier, lineage };
         match Step::check(replay, &run.raw_entries(), Rigour::Full) {
             Ok(_) => Err(Unproven::Unfounded("its entries are valid")),
             Err(Error::Invalid { index, fault }) => {

@@ -7,13 +7,15 @@ mod check;
 
 use std::fmt;
 
+use bitcoin::consensus::serialize;
 use coopmint_log::{ConsistencyProof, Hash, Header, RangeProof, Reader, leaf_hash};
-use coopmint_protocol::wire::hex;
-use coopmint_protocol::{Checkpoint, LogIndex, Receipt};
+use coopmint_protocol::wire::{check_version, hex};
+use coopmint_protocol::{Checkpoint, Entry, Event, Level, LogIndex, Receipt, ReceiptRun};
 use serde::{Deserialize, Serialize};
 
 use crate::replay::RawEntry;
-use crate::{Error, Fault, Ledger};
+use crate::rules::Tx;
+use crate::{Error, Fault, Ledger, Marks, Seal};
 pub use check::Unproven;
 
 const FORMAT: u64 = 1;
@@ -42,7 +44,18 @@ enum Charge {
     WrongBlock(SignedRun),
     /// The mint promised one entry at an index, and its ledger holds another.
     BrokenReceipt { promised: Receipt, ledger: Box<Receipt> },
+    /// The mint rejected a transaction for a fault that it does not have, whatever the ledger holds.
+    FalseRejection {
+        receipt: Receipt,
+        #[serde(with = "hex")]
+        transaction: Vec<u8>,
+        /// The transactions that made its coins.
+        parents: Vec<Parent>,
+    },
 }
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Parent(#[serde(with = "hex")] Vec<u8>);
 
 /// Entries that continue the finder's ledger, up to a checkpoint.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -124,6 +137,7 @@ impl Evidence {
             Charge::InvalidEntry(_) => "invalid-entry",
             Charge::WrongBlock(_) => "wrong-block",
             Charge::BrokenReceipt { .. } => "broken-receipt",
+            Charge::FalseRejection { .. } => "false-rejection",
         }
     }
 
@@ -133,6 +147,7 @@ impl Evidence {
             Charge::ConflictingCheckpoints { shorter, .. } => shorter,
             Charge::InvalidEntry(run) | Charge::WrongBlock(run) => &run.checkpoint,
             Charge::BrokenReceipt { promised, .. } => &promised.checkpoint,
+            Charge::FalseRejection { receipt, .. } => &receipt.checkpoint,
         }
     }
 
@@ -146,12 +161,10 @@ impl Evidence {
         }
         match serde_json::from_str(text) {
             Err(_) => Ok(None),
-            Ok(Label { format: FORMAT, .. }) => {
+            Ok(Label { format, .. }) => {
+                check_version(format).map_err(|error| Unproven::Malformed(error.to_string()))?;
                 serde_json::from_str(text).map_err(|error| Unproven::Malformed(error.to_string()))
             }
-            Ok(Label { format, .. }) => Err(Unproven::Malformed(format!(
-                "format version {format} is not supported: this program reads version {FORMAT}"
-            ))),
         }
     }
 
@@ -176,33 +189,83 @@ impl fmt::Display for Evidence {
             Charge::BrokenReceipt { promised, .. } => {
                 write!(f, "the mint's ledger breaks its receipt for entry {}", promised.index)
             }
+            Charge::FalseRejection { receipt, .. } => {
+                write!(f, "the mint rejected a sound transaction in entry {}", receipt.index)
+            }
         }
     }
 }
 
 impl Ledger {
     /// Evidence, if this ledger has reached the size of `checkpoint` by another history.
-    ///
-    /// The caller has checked that the mint signed `checkpoint`.
     pub fn contradiction(&self, checkpoint: &Checkpoint) -> Result<Option<Evidence>, Error> {
-        let Some(ours) = self.checkpoint()?.filter(|ours| ours.size >= checkpoint.size) else {
+        let Marks { held, era, .. } = self.marks();
+        let Some(last) = checkpoint.size.0.checked_sub(1).filter(|_| checkpoint.size <= held)
+        else {
             return Ok(None);
         };
-        let prefix = self.log.head_at(checkpoint.size)?;
+        let log = self.log();
+        let prefix = log.head_at(checkpoint.size)?;
         if prefix.root == checkpoint.root {
             return Ok(None);
         }
-        let proof = self.log.consistency(prefix.size, ours.size)?;
-        Ok(Some(Evidence::of_conflict(*checkpoint, ours, prefix.root, proof)))
+        let ours = self.checkpoint_covering(LogIndex(last))?;
+        let proof = log.consistency(prefix.size, ours.size)?;
+        self.check_era(era)?;
+        Ok(self.if_proven(Evidence::of_conflict(*checkpoint, ours, prefix.root, proof)))
     }
 
-    /// Evidence, if this ledger holds another entry where `promised` puts its own.
-    ///
-    /// The caller has checked `promised`.
-    pub fn breach(&self, promised: &Receipt) -> Result<Option<Evidence>, Error> {
-        let ledger = Box::new(self.receipt(promised.index)?);
-        let broken = (ledger.entry, ledger.body_hash) != (promised.entry, promised.body_hash);
-        let promised = promised.clone();
-        Ok(broken.then(|| Evidence::new(Charge::BrokenReceipt { promised, ledger })))
+    /// Evidence, if this ledger holds another entry where `promised` puts one of its own.
+    pub fn breach(&self, promised: &ReceiptRun) -> Result<Option<Evidence>, Error> {
+        let Some(index) = self.first_broken(promised)? else { return Ok(None) };
+        let ledger = Box::new(self.receipt_at(index, Level::Accepted)?);
+        let mut receipts = promised.receipts().into_iter().flatten();
+        let promised = receipts.find(|receipt| receipt.index == index);
+        Ok(promised.and_then(|promised| {
+            self.if_proven(Evidence::new(Charge::BrokenReceipt { promised, ledger }))
+        }))
+    }
+
+    /// The first entry that this ledger holds otherwise than `promised` says.
+    pub fn first_broken(&self, promised: &ReceiptRun) -> Result<Option<LogIndex>, Error> {
+        let end = LogIndex(promised.first.0.saturating_add(promised.entries.len() as u64));
+        let (mut entries, mut broken) = (promised.entries.iter(), None);
+        self.held_entries(promised.first..end, |index, entry, body_hash, _| {
+            broken = broken.or((entries.next() != Some(&(entry, body_hash))).then_some(index));
+            Ok::<_, Error>(())
+        })?;
+        Ok(broken)
+    }
+
+    /// Evidence, if the entry at `index` rejects `transaction` for a fault that it does not have.
+    pub fn false_rejection(
+        &self,
+        index: LogIndex,
+        transaction: &[u8],
+    ) -> Result<Option<Evidence>, Error> {
+        let inputs = Tx::parse(transaction).into_iter().flat_map(|tx| tx.inputs);
+        let mut sources: Vec<_> = inputs.map(|input| input.source().0).collect();
+        sources.sort_unstable();
+        sources.dedup();
+        let mut parents = Vec::new();
+        for txid in sources {
+            let Some(made) = self.find(txid)? else { return Ok(None) };
+            parents.extend(
+                match self.entry(made)? {
+                    (Entry { event: Event::Seal { .. }, .. }, body) => {
+                        body.as_deref().and_then(Seal::decode).map(|seal| serialize(&seal.coinbase))
+                    }
+                    (_, body) => body,
+                }
+                .map(Parent),
+            );
+        }
+        let (receipt, transaction) =
+            (self.receipt_at(index, Level::Accepted)?, transaction.to_vec());
+        Ok(self.if_proven(Evidence::new(Charge::FalseRejection { receipt, transaction, parents })))
+    }
+
+    fn if_proven(&self, evidence: Evidence) -> Option<Evidence> {
+        self.trust().filter(|trust| evidence.check(trust).is_ok()).map(|_| evidence)
     }
 }

@@ -1,47 +1,56 @@
 //! The ledger as its readers see it: receipts, blocks and coins.
 //!
-//! Receipts, entries and blocks are shown only once they are durable and signed for.
+//! Receipts, entries and blocks are shown only once they are final. What a backbone's
+//! ledger holds beyond that is read through the methods that say so.
 
 mod branch;
 mod extent;
+mod finality;
 mod open;
 mod preview;
+mod receipts;
 mod sealed;
 mod signed;
 mod upkeep;
 
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
-use bitcoin::consensus::serialize;
 use bitcoin::{BlockHash, OutPoint, Txid};
 use coopmint_log::{Hash, Reader};
-use coopmint_protocol::{
-    Chain, Checkpoint, Entry, Epoch, Height, Level, LogIndex, NodeKey, Receipt, ReceiptRun,
-};
-use parking_lot::Mutex;
+use coopmint_protocol::{Chain, Entry, Epoch, Height, LogIndex, NodeKey, Trust};
+use parking_lot::{Mutex, RwLock};
+use tokio::sync::watch;
 
 use crate::blocks::{Assembler, Block, Seal};
 use crate::coins::Coin;
 use crate::fork::Base;
 use crate::order::Draft;
+use crate::replay::Replay;
+use crate::rules::outpoint_bytes;
 use crate::state::State;
 use crate::store::index::Index;
 use crate::store::scan;
-use crate::{Error, Fault};
+use crate::{Error, Fault, Lineage};
 pub use branch::MerkleBranch;
+use finality::Finality;
+pub use finality::Provenance;
 pub use open::{Options, Progress, Task};
 pub use preview::{Fee, Preview, Quote};
+pub(crate) use signed::Goal;
 use signed::Signed;
+pub use signed::{Era, Marks};
 
-/// The most receipts in one run, which keeps its frame far below the limit.
-const MAX_RUN_LEN: u64 = 2048;
+/// How long a reader waits for the backbone to make final what its answer rests on.
+const PATIENCE: Duration = Duration::from_secs(20);
 
 /// A ledger, open for reading from any thread.
 pub struct Ledger {
     pub(crate) chain: Chain,
     pub(crate) options: Options,
-    pub(crate) log: Reader,
+    /// Replaced when a tail is set aside.
+    pub(crate) log: RwLock<Reader>,
     pub(crate) state: State,
     pub(crate) index: Index,
     pub(crate) signed: Signed,
@@ -50,6 +59,11 @@ pub struct Ledger {
     base: Option<Base>,
     /// Held while the coins are captured.
     archive: Mutex<upkeep::Archive>,
+    landmarks: upkeep::Landmarks,
+    /// `None` under a lone mint.
+    pub(crate) finality: Option<Finality>,
+    /// This node has vouched for entries that are not final, and must be able to serve them.
+    pub(crate) pinned: AtomicBool,
 }
 
 /// Where the ledger stands.
@@ -63,6 +77,8 @@ pub struct Status {
     /// The last sealed block.
     pub tip: Block,
     /// The entries that are durable and signed for.
+    pub held: LogIndex,
+    /// Those of them that are final.
     pub size: LogIndex,
 }
 
@@ -73,8 +89,17 @@ impl Ledger {
     }
 
     /// The log, for its proofs.
-    pub fn log(&self) -> &Reader {
-        &self.log
+    pub fn log(&self) -> Reader {
+        self.log.read().clone()
+    }
+
+    pub(crate) fn replay<'a>(
+        &'a self,
+        log: &'a Reader,
+        lineage: Option<&'a Lineage>,
+    ) -> Replay<'a> {
+        let Ledger { chain, state, assembler, options, .. } = self;
+        Replay { chain, log, state, assembler, verifier: &options.verifier, lineage }
     }
 
     /// The name of the signature verifier's back end.
@@ -84,29 +109,78 @@ impl Ledger {
 
     /// Where the ledger stands.
     pub fn status(&self) -> Status {
-        let (tip, size) = (self.tip(), self.size());
-        let order = self.state.order.lock();
-        Status { epoch: order.epoch, mint: order.mint, tip, size }
+        let (tip, Marks { held, size, .. }, (epoch, mint)) =
+            (self.tip(), self.marks(), self.term());
+        Status { epoch, mint, tip, held, size }
     }
 
-    /// The key that signs the ledger, once it has an entry.
+    /// The key that signs the ledger, once there is one.
     pub fn mint(&self) -> Option<NodeKey> {
-        self.state.order.lock().mint
+        self.term().1
     }
 
-    /// The number of entries that are durable and signed for.
+    fn term(&self) -> (Epoch, Option<NodeKey>) {
+        let decided = self.newest_certificate().map(|newest| newest.decision.term);
+        let order = self.state.order.lock();
+        decided.map_or((order.epoch, order.mint), |term| (term.epoch, Some(term.mint)))
+    }
+
+    /// The epoch of the last entry that is held.
+    pub fn held_epoch(&self) -> Epoch {
+        self.state.order.lock().epoch
+    }
+
+    /// Whose word counts on this ledger, once that is known.
+    pub fn trust(&self) -> Option<Trust> {
+        let lone = || self.mint().map(|mint| Trust::lone_mint(self.chain.id(), mint));
+        self.lineage().map(|lineage| lineage.trust.clone()).or_else(lone)
+    }
+
+    /// The number of entries that are final.
     pub fn size(&self) -> LogIndex {
-        self.signed.size()
+        self.marks().size
     }
 
-    /// Waits until the ledger has `size` signed entries.
+    /// How far the ledger reaches.
+    pub fn marks(&self) -> Marks {
+        self.signed.marks()
+    }
+
+    /// Tells of every change to the marks, and of every certificate.
+    pub fn watch(&self) -> watch::Receiver<Marks> {
+        self.signed.watch()
+    }
+
+    /// Waits until the ledger has `size` final entries.
     pub async fn reach(&self, size: LogIndex) -> Result<(), Error> {
-        self.signed.reach(size).await
+        self.signed.reach(Goal::Size(size)).await
     }
 
-    /// Blocks until the ledger has `size` signed entries.
+    /// Waits until it holds `size` entries, or fails with [`Error::SetAside`] when `era` ends.
+    pub async fn reach_held(&self, size: LogIndex, era: Era) -> Result<(), Error> {
+        self.signed.reach(Goal::Held(size, era)).await
+    }
+
+    /// Blocks until the ledger has `size` final entries.
     pub fn block_until(&self, size: LogIndex) -> Result<(), Error> {
-        self.signed.block_until(size)
+        self.signed.block_until(Goal::Size(size), None)
+    }
+
+    /// Blocks until the first `size` entries of `era` are final. On a backbone, not for ever.
+    pub fn confirm(&self, size: LogIndex, era: Era) -> Result<(), Error> {
+        self.signed.block_until(Goal::Final(size, era), Some(PATIENCE))
+    }
+
+    /// Fails with [`Error::SetAside`] unless all that was read since `era` began still stands.
+    pub fn check_era(&self, era: Era) -> Result<(), Error> {
+        self.signed.block_until(Goal::Held(LogIndex(0), era), None)
+    }
+
+    /// Says whether this node has vouched for entries that are not final.
+    ///
+    /// While it has, only a certificate can make it set them aside.
+    pub fn pin(&self, pinned: bool) {
+        self.pinned.store(pinned, SeqCst);
     }
 
     /// Sleeps for `time`, or fails with [`Error::Stopped`] as soon as the ledger closes.
@@ -114,69 +188,46 @@ impl Ledger {
         self.signed.pause(time)
     }
 
-    /// The first checkpoint that covered the entry at `index`.
-    pub fn checkpoint_covering(&self, index: LogIndex) -> Result<Checkpoint, Error> {
-        scan::checkpoint(&self.log.note_covering(index)?.ok_or(Error::NoEntry(index))?)
-    }
-
-    /// The newest checkpoint, unless the ledger is empty.
-    pub fn checkpoint(&self) -> Result<Option<Checkpoint>, Error> {
-        let last = self.size().0.checked_sub(1);
-        last.map(|last| self.checkpoint_covering(LogIndex(last))).transpose()
-    }
-
-    /// The receipts of `range`, or of as much of its start as one checkpoint first covered.
-    ///
-    /// An entry's receipt is thus the same whenever it is asked for.
-    pub fn receipts(&self, range: Range<LogIndex>) -> Result<ReceiptRun, Error> {
-        let first = range.start;
-        let checkpoint = self.checkpoint_covering(first)?;
-        let end = range.end.min(checkpoint.size).min(LogIndex(first.0 + MAX_RUN_LEN));
-        let mut entries = Vec::with_capacity(end.0.saturating_sub(first.0) as usize);
-        scan::entries(&self.log, first..end, |entry, record| {
-            entries.push((entry, record.body_hash));
-            Ok::<_, Error>(())
-        })?;
-        let proof = self.log.range_proof(first..end, checkpoint.size)?;
-        let level = Level::Final;
-        Ok(ReceiptRun { level, first, entries, proof, checkpoint, certificate: Vec::new() })
-    }
-
-    /// The receipt of the entry at `index`.
-    pub fn receipt(&self, index: LogIndex) -> Result<Receipt, Error> {
-        let receipts = self.receipts(index..index.next())?.receipts();
-        receipts.into_iter().flatten().next().ok_or(Error::NoEntry(index))
-    }
-
-    /// Visits the signed entries of `range`, each with its body's hash and, unless pruned, its body.
+    /// Visits the final entries of `range`, each with its body's hash and, unless pruned, its body.
     pub fn entries<E: From<Error>>(
+        &self,
+        range: Range<LogIndex>,
+        visit: impl FnMut(LogIndex, Entry, Hash, Option<&[u8]>) -> Result<(), E>,
+    ) -> Result<(), E> {
+        self.held_entries(range.start..range.end.min(self.size()), visit)
+    }
+
+    /// The same for all entries that are held, final or not.
+    pub fn held_entries<E: From<Error>>(
         &self,
         range: Range<LogIndex>,
         mut visit: impl FnMut(LogIndex, Entry, Hash, Option<&[u8]>) -> Result<(), E>,
     ) -> Result<(), E> {
-        scan::entries(&self.log, range.start..range.end.min(self.size()), |entry, record| {
-            visit(record.index, entry, record.body_hash, record.body)
-        })
+        scan::entries(
+            &self.log(),
+            range.start..range.end.min(self.marks().held),
+            |entry, record| visit(record.index, entry, record.body_hash, record.body),
+        )
     }
 
-    /// Visits the signed, accepted transactions of `range`, each with its bytes unless pruned.
+    /// Visits the final, accepted transactions of `range`, each with its bytes unless pruned.
     pub fn transactions<E: From<Error>>(
         &self,
         range: Range<LogIndex>,
         visit: impl FnMut(LogIndex, Txid, Option<&[u8]>) -> Result<(), E>,
     ) -> Result<(), E> {
-        scan::accepted(&self.log, range.start..range.end.min(self.size()), visit)
+        scan::accepted(&self.log(), range.start..range.end.min(self.size()), visit)
     }
 
-    /// The signed entry at `index`, with its body unless that is pruned.
+    /// The final entry at `index`, with its body unless that is pruned.
     pub fn entry(&self, index: LogIndex) -> Result<(Entry, Option<Vec<u8>>), Error> {
         if index >= self.size() {
             return Err(Error::NoEntry(index));
         }
-        scan::one(&self.log, index)
+        scan::one(&self.log(), index)
     }
 
-    /// The signed entry that accepted `txid`, or that sealed it as a coinbase.
+    /// The final entry that accepted `txid`, or that sealed it as a coinbase.
     pub fn find(&self, txid: Txid) -> Result<Option<LogIndex>, Error> {
         Ok(self.index.find(txid)?.filter(|&index| index < self.size()))
     }
@@ -207,7 +258,7 @@ impl Ledger {
             return Err(Error::BeforeFork(block.height));
         }
         let Some(index) = block.seal else { return Ok(Seal::genesis(&self.chain)) };
-        let body = scan::one(&self.log, index)?.1.ok_or(Error::Pruned(index))?;
+        let body = scan::one(&self.log(), index)?.1.ok_or(Error::Pruned(index))?;
         Seal::decode(&body).ok_or(Error::Invalid { index, fault: Fault::Seal(block.height) })
     }
 
@@ -218,12 +269,12 @@ impl Ledger {
 
     /// The coin at `outpoint` after every accepted transaction, sealed or not.
     ///
-    /// Waits, if need be, until the entries that the answer rests on are durable.
+    /// Waits, if need be, until the entries that the answer rests on are final.
     pub fn coin(&self, outpoint: &OutPoint) -> Result<Option<Coin>, Error> {
-        let outpoint = serialize(outpoint).try_into().expect("an outpoint is 36 bytes");
-        let coin = self.state.coins.get(&self.state.coins.key(&outpoint));
+        let era = self.marks().era;
+        let coin = self.state.coins.get(&self.state.coins.key(&outpoint_bytes(outpoint)));
         let ordered = self.state.order.lock().next;
-        self.block_until(ordered).map(|()| coin)
+        self.confirm(ordered, era).map(|()| coin)
     }
 
     /// The number of unspent outputs.

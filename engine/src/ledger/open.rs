@@ -7,19 +7,21 @@ use std::path::PathBuf;
 use coopmint_log::{Reader, Writer};
 use coopmint_protocol::{Chain, LogIndex, Trust};
 use coopmint_sigverify::Verifier;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 
 use super::upkeep::Archive;
-use super::{Ledger, Signed};
-use crate::Error;
+use super::{Finality, Ledger, Signed};
+use crate::follower::rewind::cut_log;
 use crate::fork::Base;
+use crate::journal::Journal;
 use crate::replay::audit::{check_note, first_mint};
 use crate::replay::{Replay, Rigour};
 use crate::state::State;
 use crate::store::index::Index;
 use crate::store::{INDEX_DIR, LOG_DIR, SNAPSHOT_DIR, snapshot};
+use crate::{Error, Founding};
 
-/// How a ledger is stored. None of this changes what is valid.
+/// How a ledger is stored and checked.
 #[derive(Clone)]
 #[non_exhaustive]
 pub struct Options {
@@ -35,6 +37,8 @@ pub struct Options {
     pub snapshot_after: u64,
     /// Prunes transactions older than this many blocks. `None` keeps all.
     pub keep_blocks: Option<u32>,
+    /// Makes the agents of a backbone. Without them, every record is refused.
+    pub founding: Option<Founding>,
 }
 
 impl Options {
@@ -47,6 +51,7 @@ impl Options {
             index_run_len: 1 << 19,
             snapshot_after: 256 << 20,
             keep_blocks: None,
+            founding: None,
         }
     }
 }
@@ -75,30 +80,51 @@ pub type Progress<'a> = &'a (dyn Fn(Task, u64, u64) + Sync);
 impl Ledger {
     /// Opens or creates the ledger, and returns it with the log's one writer.
     ///
-    /// The log may end in entries that are durable but were never signed for.
+    /// A lone mint's log may end in entries that are durable but were never signed for. A
+    /// backbone's are set aside, and their payments returned.
     pub(crate) fn open(
         chain: Chain,
         options: Options,
         progress: Progress<'_>,
-    ) -> Result<(Ledger, Writer), Error> {
+    ) -> Result<(Ledger, Writer, Vec<Vec<u8>>), Error> {
         let base = Base::open(&options.data_dir, &chain)?;
-        let writer = Writer::open(&options.data_dir.join(LOG_DIR), options.log.clone())?;
+        let mut writer = Writer::open(&options.data_dir.join(LOG_DIR), options.log.clone())?;
+        let (last_note, mut unsigned) = (writer.reader().last_note()?, Vec::new());
+        let held = last_note.as_ref().map_or(LogIndex(0), |note| note.size);
+        if chain.backbone().is_some() && held < writer.head().size {
+            (writer, unsigned) = cut_log(writer, held, &options)?;
+        }
         let log = writer.reader();
-        let signed = match log.last_note()? {
-            Some(note) => {
-                let trust = Trust::lone_mint(chain.id(), first_mint(&log)?);
-                Some(check_note(&trust, &log.head_at(note.size)?, &note.bytes)?.head())
-            }
-            None => None,
+        let finality = Finality::open(&options.data_dir, &chain, &log)?;
+        let lineage = finality.as_ref().map(|finality| finality.lineage.read().clone());
+        if let Some(note) = last_note {
+            let lone = || first_mint(&log).map(|mint| Trust::lone_mint(chain.id(), mint));
+            let trust = lineage.as_ref().map_or_else(lone, |lineage| Ok(lineage.trust.clone()))?;
+            check_note(&trust, &log.head_at(held)?, &note.bytes)?;
+        }
+        let (mut state, archive) = restore(&chain, base.as_ref(), &options, &log, progress)?;
+        let mut floor = log.size();
+        if let Some(finality) = &finality {
+            // Only what is final is ever in a snapshot.
+            let latest = &mut *finality.latest.write();
+            latest.floor = latest.floor.max(state.order.get_mut().next);
+            floor = latest.floor;
+            state.journal = Mutex::new(Journal::new(floor, state.order.get_mut()));
+        }
+
+        let (assembler, verifier) = (Mutex::default(), &options.verifier);
+        let lineage = lineage.as_deref();
+        let replay = Replay {
+            chain: &chain,
+            log: &log,
+            state: &state,
+            assembler: &assembler,
+            verifier,
+            lineage,
         };
-        let (state, archive) = restore(&chain, base.as_ref(), &options, &log, progress)?;
-        let assembler = Mutex::default();
-        let verifier = &options.verifier;
-        let replay =
-            Replay { chain: &chain, log: &log, state: &state, assembler: &assembler, verifier };
         // A checkpoint is stored only after this node has checked all that it covers.
-        signed
-            .map_or(Ok(()), |head| replay.run(head, Rigour::Vouched, progress))
+        replay
+            .run(log.head_at(held)?, Rigour::Vouched, progress)
             .and_then(|()| replay.run(writer.head(), Rigour::Full, progress))
             .map_err(|error| match error {
                 Error::Pruned(index) => Error::Unrecoverable(index),
@@ -106,10 +132,21 @@ impl Ledger {
             })?;
 
         let index_dir = options.data_dir.join(INDEX_DIR);
-        let index = Index::open(&index_dir, options.index_run_len, &log, progress)?;
-        let signed = Signed::new(signed.map_or(LogIndex(0), |head| head.size));
-        let archive = Mutex::new(archive);
-        Ok((Ledger { chain, options, log, state, index, signed, assembler, base, archive }, writer))
+        let ledger = Ledger {
+            index: Index::open(&index_dir, options.index_run_len, (&log, floor), progress)?,
+            signed: Signed::new(held, finality.as_ref().map(Finality::size)),
+            log: RwLock::new(log),
+            archive: Mutex::new(archive),
+            landmarks: crossbeam::channel::bounded(0),
+            pinned: finality.is_some().into(),
+            chain,
+            options,
+            state,
+            assembler,
+            base,
+            finality,
+        };
+        Ok((ledger, writer, unsigned))
     }
 }
 
@@ -123,7 +160,7 @@ fn restore(
 ) -> Result<(State, Archive), Error> {
     let dir = options.data_dir.join(SNAPSHOT_DIR);
     for info in snapshot::list(&dir)? {
-        match snapshot::load(&info.path, chain, log, progress) {
+        match snapshot::load(&info.path, (chain, options.founding), log, progress) {
             Ok(state) => {
                 tracing::info!("loaded the snapshot at entry {}", info.log_size);
                 let archive = Archive::after(&state.order.lock(), info.len);
@@ -141,5 +178,6 @@ fn restore(
             }
         }
     }
-    Ok((State::initial(chain, base, progress)?, Archive::default()))
+    let state = State::initial(chain, base, progress)?.governed(chain, options.founding, None)?;
+    Ok((state, Archive::default()))
 }

@@ -56,13 +56,20 @@ pub enum Fee {
 impl Ledger {
     /// Judges `transactions` in order, each as if the valid ones before it had been accepted.
     ///
-    /// Waits, if need be, until the entries that the answers rest on are durable.
+    /// Waits, if need be, until the entries that the answers rest on are final.
     pub fn preview(&self, transactions: &[&[u8]]) -> Result<Vec<Preview>, Error> {
-        let order = self.state.order.lock().clone();
+        let (era, order) = (self.marks().era, self.state.order.lock().clone());
         let mut trial = Trial { ledger: self, order, made: HashMap::new(), spent: HashSet::new() };
         let previews = transactions.iter().map(|bytes| trial.judge(bytes)).collect();
         let ordered = self.state.order.lock().next;
-        self.block_until(ordered).and(previews)
+        self.confirm(ordered, era).and(previews)
+    }
+
+    /// Whether the mint should accept `transaction`, as the entries held so far stand.
+    pub fn would_accept(&self, transaction: &[u8]) -> bool {
+        let order = self.state.order.lock().clone();
+        let mut trial = Trial { ledger: self, order, made: HashMap::new(), spent: HashSet::new() };
+        matches!(trial.judge(transaction), Ok(Preview::Valid(_)))
     }
 
     /// Prices `transactions`, which may spend earlier ones among them. Malformed ones have no price.
@@ -154,7 +161,7 @@ impl Trial<'_> {
             locks.add(tx, input, coin.origin, |height| state.median_time(height));
         }
         let height = self.order.choose(cost, self.order.tip.plus(1), &limits);
-        self.order.place(height, cost, &locks, &limits)?;
+        self.order.accept(height, &spend, &locks, &limits)?;
 
         let origin = Origin { height, coinbase: false };
         self.spent.extend(tx.inputs.iter().map(|input| *input.outpoint));

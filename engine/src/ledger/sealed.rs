@@ -11,18 +11,15 @@ use bitcoin::hashes::Hash;
 use bitcoin::{OutPoint, Txid};
 use coopmint_protocol::{Event, Height, LogIndex, Reason};
 
-use super::Ledger;
+use super::{Era, Ledger};
 use crate::blocks::{Block, Seal};
-use crate::census::{Census, SetHash, Sorter, Tally, Unspent, rank};
+use crate::census::{Census, SORT_MEMORY_LEN, SetHash, Sorter, Tally, Unspent, rank};
 use crate::coins::{Capture, Coin, Origin};
 use crate::order::Order;
-use crate::rules::{OutPointBytes, Tx};
+use crate::rules::{OutPointBytes, Tx, outpoint_bytes};
 use crate::state::Cut;
 use crate::store::scan;
 use crate::{Error, Fault};
-
-/// The memory in which a census sorts coins. The rest go through a temporary file.
-const SORT_MEMORY_LEN: usize = 64 << 20;
 
 impl Ledger {
     /// The coin at `outpoint` after the last sealed block, whatever has been accepted since.
@@ -30,13 +27,13 @@ impl Ledger {
     /// For a coin that has been spent, this reads every unsealed transaction. It fails with
     /// [`Error::Pruned`] if one of those spends the coin, and the coin's own transaction is pruned.
     pub fn sealed_coin(&self, outpoint: &OutPoint) -> Result<Option<Coin>, Error> {
-        let outpoint = serialize(outpoint).try_into().expect("an outpoint is 36 bytes");
+        let (outpoint, era) = (outpoint_bytes(outpoint), self.marks().era);
         let (state, key) = (&self.state, self.state.coins.key(&outpoint));
         let (order, unspent) = {
             let _alone = state.gate.write();
             (state.order.lock().clone(), state.coins.get(&key))
         };
-        let mut past = Past::new(self, &order)?;
+        let mut past = Past::new(self, &order, era)?;
         if let Some(coin) = unspent {
             return Ok((coin.origin.height <= order.tip).then_some(coin));
         }
@@ -55,11 +52,12 @@ impl Ledger {
     /// runs at a time. It fails with [`Error::Pruned`] where [`Ledger::sealed_coin`] would.
     pub fn sealed_census(&self, hash: Option<SetHash>) -> Result<(Block, Census), Error> {
         let _capturing = self.archive.lock();
+        let era = self.marks().era;
         let Cut { order, mut blocks, coins } = self.state.cut();
         let tip = blocks.pop().expect("a cut ends with its tip");
         let mut sorter = Sorter::new(&self.options.data_dir, SORT_MEMORY_LEN);
         self.gather_unspent(coins, tip.height, &mut sorter)?;
-        Past::new(self, &order)?.gather_spent(&mut sorter)?;
+        Past::new(self, &order, era)?.gather_spent(&mut sorter)?;
 
         let mut tally = Tally::new(hash);
         sorter.drain(|coins| self.check_open().map(|()| tally.add(coins)))?;
@@ -100,10 +98,10 @@ struct Past<'a> {
 }
 
 impl<'a> Past<'a> {
-    /// Waits until all that `order` has seen is durable.
-    fn new(ledger: &'a Ledger, order: &Order) -> Result<Past<'a>, Error> {
+    /// Waits until all that `order` has seen is final.
+    fn new(ledger: &'a Ledger, order: &Order, era: Era) -> Result<Past<'a>, Error> {
         let (size, tip) = (order.next, order.tip);
-        ledger.block_until(size)?;
+        ledger.confirm(size, era)?;
         let unsealed = order.drafts.front().map_or(size, |draft| draft.entries.start)..size;
         Ok(Past { ledger, size, tip, unsealed, recent: None })
     }
@@ -121,7 +119,7 @@ impl<'a> Past<'a> {
         &mut self,
         mut visit: impl FnMut(&mut Self, &OutPointBytes) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        scan::accepted(&self.ledger.log, self.unsealed.clone(), |index, _, body| {
+        scan::accepted(&self.ledger.log(), self.unsealed.clone(), |index, _, body| {
             let tx = parse(index, body.ok_or(Error::Pruned(index))?)?;
             tx.inputs.iter().try_for_each(|input| visit(self, input.outpoint))
         })
@@ -148,7 +146,7 @@ impl<'a> Past<'a> {
         if index >= self.size {
             return Ok(Vec::new());
         }
-        let (entry, body) = scan::one(&self.ledger.log, index)?;
+        let (entry, body) = scan::one(&self.ledger.log(), index)?;
         let body = body.ok_or(Error::Pruned(index));
         let (bytes, origin) = match entry.event {
             Event::Accepted { height, .. } if height <= self.tip => {

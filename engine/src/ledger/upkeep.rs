@@ -6,6 +6,7 @@
 use std::time::Duration;
 
 use coopmint_protocol::{Entry, Event, Height, LogIndex};
+use crossbeam::channel::{Receiver, Sender, bounded};
 
 use super::Ledger;
 use crate::Error;
@@ -18,6 +19,13 @@ const SNAPSHOTS_KEPT: usize = 2;
 /// Lets the log's syncs through between two steps of freeing an old snapshot.
 const FREEING_PAUSE: Duration = Duration::from_millis(10);
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
+
+const ARCHIVE_TICK: Duration = Duration::from_millis(250);
+/// How long the start of an epoch waits for the archivist. If that is busy, it makes no snapshot.
+const LANDMARK_WAIT: Duration = Duration::from_millis(100);
+
+/// Where the archivist is asked to take a cut. It drops what it is sent once it has.
+pub(super) type Landmarks = (Sender<Sender<()>>, Receiver<Sender<()>>);
 
 /// What is known of the newest snapshot.
 #[derive(Default)]
@@ -44,7 +52,7 @@ impl Ledger {
             let mut assembler = self.assembler.lock();
             for draft in self.drafts() {
                 let durable = draft.entries.start..draft.entries.end.min(seen);
-                assembler.advance(&self.log, draft.height, durable)?;
+                assembler.advance(&self.log(), draft.height, durable)?;
             }
             Ok(())
         });
@@ -53,21 +61,55 @@ impl Ledger {
     /// Moves the index to disk, and rebuilds it if it is found damaged.
     pub fn keep_indexed(&self) {
         self.repeat("index transactions", Duration::from_millis(250), || {
-            while !self.signed.is_closed() && self.index.advance(&self.log)? {}
+            while !self.signed.is_closed() && self.index.advance(&self.log(), self.floor())? {}
             Ok(())
         });
     }
 
     /// Writes snapshots when they are due, and prunes behind them.
     pub fn keep_archived(&self) {
-        self.repeat("write a snapshot or prune", Duration::from_secs(1), || {
-            let archive = self.archive.lock();
-            let grown = self.state.order.lock().len - archive.ledger_len;
-            // In proportion to the coins, so that snapshots cost each payment the same at any size.
-            let due = grown >= self.options.snapshot_after.max(2 * archive.file_len);
-            drop(archive);
-            if due { self.write_snapshot().map(drop) } else { self.prune() }
+        self.repeat("write a snapshot or prune", Duration::ZERO, || {
+            match self.landmarks.1.recv_timeout(ARCHIVE_TICK) {
+                Ok(waiting) => self.archive(|| drop(waiting)).map(drop),
+                Err(_) if !self.is_backbone() && self.has_outgrown_snapshot() => {
+                    self.archive(|| ()).map(drop)
+                }
+                Err(_) => self.prune(),
+            }
         });
+    }
+
+    fn has_outgrown_snapshot(&self) -> bool {
+        let archive = self.archive.lock();
+        let grown = self.state.order.lock().len - archive.ledger_len;
+        // In proportion to the coins, so that snapshots cost each payment the same at any size.
+        grown >= self.options.snapshot_after.max(2 * archive.file_len)
+    }
+
+    /// Whether a backbone's next epoch will start with a snapshot.
+    ///
+    /// It follows from the ledger alone, so that nodes have snapshots of the same cuts, and
+    /// can vouch for each other's.
+    pub fn is_landmark_due(&self) -> bool {
+        let (len, epoch_len) = {
+            let order = self.state.order.lock();
+            (order.len, order.epoch_len)
+        };
+        let is_past = |stride: u64| len / stride.max(1) > epoch_len / stride.max(1);
+        let least = self.options.snapshot_after;
+        let coins = || (2 * snapshot::STANDARD_COIN_LEN * self.coin_count()).next_power_of_two();
+        is_past(least) && is_past(least.max(coins()))
+    }
+
+    /// Called between two epochs, with nothing being written: takes the cut of a due snapshot.
+    pub(crate) fn pass_landmark(&self) {
+        let (waiting, taken) = bounded(0);
+        if self.is_landmark_due()
+            && self.archive.try_lock_for(LANDMARK_WAIT).is_some()
+            && self.landmarks.0.send_timeout(waiting, LANDMARK_WAIT).is_ok()
+        {
+            let _it_only_hangs_up = taken.recv();
+        }
     }
 
     fn repeat(&self, job: &str, pause: Duration, mut work: impl FnMut() -> Result<(), Error>) {
@@ -87,10 +129,17 @@ impl Ledger {
 
     /// Writes a snapshot now, while payments go on, then prunes behind it.
     pub fn write_snapshot(&self) -> Result<SnapshotInfo, Error> {
+        self.archive(|| ())
+    }
+
+    fn archive(&self, once_cut: impl FnOnce()) -> Result<SnapshotInfo, Error> {
         let mut archive = self.archive.lock();
-        let cut = self.state.cut();
-        let order = cut.order.clone();
-        self.block_until(order.next)?;
+        let (era, cut) = (self.marks().era, self.state.cut());
+        let (order, is_final) = (cut.order.clone(), cut.order.next <= self.floor());
+        once_cut();
+        if !is_final {
+            self.confirm(order.next, era)?;
+        }
         let last = order.next.0.checked_sub(1).ok_or(Error::NoEntry(order.next))?;
         let checkpoint = self.checkpoint_covering(LogIndex(last))?;
         let dir = self.options.data_dir.join(SNAPSHOT_DIR);
@@ -121,6 +170,6 @@ impl Ledger {
         let before = done_with.map_or(LogIndex(0), |block| block.entries.end);
         drop(blocks);
         let is_transaction = |entry: Entry| matches!(entry.event, Event::Accepted { .. });
-        Ok(self.log.prune(before, |header| !Entry::decode(header).is_ok_and(is_transaction))?)
+        Ok(self.log().prune(before, |header| !Entry::decode(header).is_ok_and(is_transaction))?)
     }
 }

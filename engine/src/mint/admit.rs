@@ -26,6 +26,7 @@ use super::judge::{Settled, Verdict};
 use crate::Error;
 use crate::coins::{Key, Origin, Unavailable};
 use crate::hashing::sha256d;
+use crate::journal::Spent;
 use crate::order::Order;
 use crate::rules::{Locks, Verified};
 
@@ -37,10 +38,10 @@ enum Ready<'a> {
 }
 
 /// A submission that has its place.
-struct Ordered {
-    index: LogIndex,
+pub(super) struct Ordered {
+    pub(super) index: LogIndex,
     /// `None` for a repeat.
-    entry: Option<Entry>,
+    pub(super) entry: Option<Entry>,
 }
 
 impl Mint {
@@ -51,12 +52,15 @@ impl Mint {
     /// Blocks while the disk is far behind.
     pub fn admit(&self, transactions: &[&[u8]], now: Timestamp) -> Result<Vec<LogIndex>, Error> {
         let _shift = self.queue.enter()?;
-        let verdicts = self.judge(transactions);
+        let verdicts = self.judge(transactions, now);
         let gate = &self.ledger.state.gate;
         let mut answers = Vec::with_capacity(transactions.len());
         while answers.len() < transactions.len() {
             let (bytes, verdicts) = (&transactions[answers.len()..], &verdicts[answers.len()..]);
-            let mut run = self.run(bytes, verdicts, now, gate.read());
+            let mut run = match verdicts[0] {
+                Verdict::Record => vec![self.enact(bytes[0], now)],
+                _ => self.run(bytes, verdicts, now, gate.read()),
+            };
             if run.is_empty() {
                 run = self.run(bytes, verdicts, now, gate.write());
             }
@@ -68,7 +72,7 @@ impl Mint {
 
     /// Whether payments are being turned away until blocks are sealed or the index catches up.
     pub(super) fn is_busy(&self) -> bool {
-        self.backlog_full.load(Relaxed) || self.ledger.index.is_full(self.ledger.size())
+        self.backlog_full.load(Relaxed) || self.ledger.index.is_full(self.ledger.marks().held)
     }
 
     /// Commits as long a start of `verdicts` as can be claimed.
@@ -81,11 +85,13 @@ impl Mint {
     ) -> Vec<Ordered> {
         let ready = self.claim_run(bytes, verdicts);
         let ordered = self.order_run(&ready, now);
+        let mut spent = self.ledger.is_backbone().then(Vec::new);
         for (ready, ordered) in ready.iter().zip(&ordered) {
             if let Ready::Claimed(spend, keys, _) = ready {
-                self.apply(spend, keys, ordered);
+                self.apply(spend, keys, ordered, spent.as_mut());
             }
         }
+        spent.into_iter().for_each(|spent| self.ledger.state.journal.lock().spend(spent));
         ordered
     }
 
@@ -94,6 +100,7 @@ impl Mint {
         for (bytes, verdict) in bytes.iter().zip(verdicts) {
             let settled = match verdict {
                 Verdict::Settled(settled) => *settled,
+                Verdict::Record => break,
                 Verdict::Valid(spend, keys) => match self.claim(spend, keys) {
                     Ok(locks) => {
                         run.push(Ready::Claimed(spend, keys, locks));
@@ -143,6 +150,7 @@ impl Mint {
                 }
             };
             ordered.push(Ordered { index, entry: Some(order.stamp(event, body_len, now)) });
+            self.journal_amendment(&mut order);
         }
         let held = start.elapsed();
         drop(order);
@@ -170,7 +178,7 @@ impl Mint {
         }
         let open = Height(self.open_height.load(Relaxed));
         let height = order.choose(spend.cost(), open, &self.limits);
-        let placed = order.place(height, spend.cost(), locks, &self.limits);
+        let placed = order.accept(height, spend, locks, &self.limits);
         if placed == Err(Reason::Busy) {
             self.backlog_full.store(true, Relaxed);
         }
@@ -178,7 +186,13 @@ impl Mint {
     }
 
     /// Whoever finds the inputs gone will find the txid and the outputs already there.
-    fn apply(&self, spend: &Verified<'_>, keys: &[Key], ordered: &Ordered) {
+    fn apply(
+        &self,
+        spend: &Verified<'_>,
+        keys: &[Key],
+        ordered: &Ordered,
+        spent: Option<&mut Vec<Spent>>,
+    ) {
         let coins = &self.ledger.state.coins;
         let Some(Entry { event: Event::Accepted { txid, height, .. }, .. }) = ordered.entry else {
             return keys.iter().for_each(|key| coins.release(key));
@@ -186,6 +200,10 @@ impl Mint {
         self.ledger.index.insert(txid, ordered.index);
         for (key, coin) in coins.outputs(spend.tx(), Origin { height, coinbase: false }) {
             coins.insert(&key, &coin);
+        }
+        if let Some(spent) = spent {
+            spent
+                .extend(keys.iter().filter_map(|key| Some((ordered.index, *key, coins.get(key)?))));
         }
         keys.iter().for_each(|key| coins.remove(key));
     }
@@ -195,7 +213,7 @@ impl Mint {
         let (mut accepted, mut rejected) = (0, 0);
         let records = bytes.iter().zip(run).filter_map(|(&bytes, ordered)| {
             let entry = ordered.entry?;
-            let is_accepted = matches!(entry.event, Event::Accepted { .. });
+            let is_accepted = !matches!(entry.event, Event::Rejected { .. });
             *(if is_accepted { &mut accepted } else { &mut rejected }) += 1;
             Some((entry.encode(), if is_accepted { bytes } else { &[] }))
         });
@@ -210,6 +228,6 @@ impl Mint {
     }
 }
 
-fn rejection(bytes: &[u8], reason: Reason) -> Event {
+pub(super) fn rejection(bytes: &[u8], reason: Reason) -> Event {
     Event::Rejected { hash: Wtxid::from_byte_array(sha256d([bytes])), reason }
 }

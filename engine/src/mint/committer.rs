@@ -28,27 +28,39 @@ struct Shared {
     ledger: Arc<Ledger>,
     queue: Arc<Queue>,
     tally: Arc<Tally>,
+    /// The log goes back to a follower, so the ledger stays open.
+    retired: bool,
 }
+
+/// The log, once a term is over.
+pub struct Retired(pub(crate) Writer);
 
 impl Drop for Shared {
     /// However the committer ends, nobody is left waiting for it.
     fn drop(&mut self) {
         self.queue.close();
-        self.ledger.signed.close();
+        if !self.retired {
+            self.ledger.signed.close();
+        }
     }
 }
 
 impl Committer {
     pub(super) fn new(mint: &Mint, writer: Writer, key: SigningKey) -> Committer {
         let Mint { ledger, queue, tally, .. } = mint;
-        let shared = Shared { ledger: ledger.clone(), queue: queue.clone(), tally: tally.clone() };
+        let shared = Shared {
+            ledger: ledger.clone(),
+            queue: queue.clone(),
+            tally: tally.clone(),
+            retired: false,
+        };
         Committer { writer, key, epoch: ledger.state.order.lock().epoch, shared }
     }
 
     /// Signs for a new epoch's first entry, and for a tail that a crash left unsigned.
     pub(super) fn commit_recovered(&mut self) -> Result<(), Error> {
         let group = self.shared.queue.take();
-        if group.is_empty() && self.writer.head().size == self.shared.ledger.size() {
+        if group.is_empty() && self.writer.head().size == self.shared.ledger.marks().held {
             return Ok(());
         }
         self.writer.append(&group)?;
@@ -57,13 +69,27 @@ impl Committer {
 
     /// Commits until the mint stops. After an error nothing more is acknowledged.
     pub fn run(mut self) -> Result<(), Error> {
+        self.commit_all()?;
+        Ok(self.writer.close()?)
+    }
+
+    /// The same for one term of a backbone, after which the ledger goes on.
+    pub fn serve_term(mut self) -> Result<Retired, Error> {
+        self.commit_all()?;
+        // The last checkpoint is what the next mint starts from, so it must outlast a power loss.
+        self.writer.sync()?;
+        self.shared.retired = true;
+        Ok(Retired(self.writer))
+    }
+
+    fn commit_all(&mut self) -> Result<(), Error> {
         while self.shared.queue.wait_for_work() {
             let group = self.shared.queue.take();
             let start = Instant::now();
             self.append(&group)?;
             self.sync_and_sign(start.elapsed())?;
         }
-        Ok(self.writer.close()?)
+        Ok(())
     }
 
     /// A full disk is waited out, since nothing has gone wrong with what is on it.
@@ -99,6 +125,10 @@ impl Committer {
             counters.signing += synced.elapsed();
         });
         ledger.signed.advance(head.size);
+        if ledger.is_backbone() {
+            let order = ledger.state.order.lock().clone();
+            ledger.state.journal.lock().mark(order);
+        }
         Ok(())
     }
 }

@@ -6,9 +6,10 @@
 use std::collections::HashMap;
 
 use bitcoin::Txid;
-use coopmint_protocol::{LogIndex, Reason};
+use coopmint_protocol::{LogIndex, Reason, Timestamp};
 
 use super::Mint;
+use crate::charter::is_record;
 use crate::coins::{Coin, Key, Origin};
 use crate::rules::{self, Input, Spend, Tx, Verified};
 
@@ -16,6 +17,8 @@ pub(super) enum Verdict<'a> {
     /// Valid, if these coins can still be had and its locks have passed.
     Valid(Verified<'a>, Vec<Key>),
     Settled(Settled),
+    /// For the agents to judge, at its place in the ledger.
+    Record,
 }
 
 /// An answer that spends nothing.
@@ -48,7 +51,7 @@ impl Earlier<'_> {
 }
 
 impl Mint {
-    pub(super) fn judge<'a>(&self, transactions: &[&'a [u8]]) -> Vec<Verdict<'a>> {
+    pub(super) fn judge<'a>(&self, transactions: &[&'a [u8]], now: Timestamp) -> Vec<Verdict<'a>> {
         let busy = self.is_busy();
         let mut earlier = Earlier::default();
         earlier.spends.reserve(transactions.len());
@@ -64,14 +67,17 @@ impl Mint {
         let prepared: Vec<_> = transactions.iter().map(|&bytes| prepare(bytes)).collect();
 
         let mut scripts = rules::verify(earlier.spends, &self.ledger.options.verifier);
-        let verdict = |prepared: Result<Vec<Key>, Settled>| {
+        let verdict = |(prepared, bytes): (Result<Vec<Key>, Settled>, &&[u8])| {
+            if prepared.is_err() && self.ledger.is_backbone() && is_record(bytes) {
+                return self.screen_record(bytes, now).map_or(Verdict::Record, Verdict::Settled);
+            }
             let valid = prepared.and_then(|keys| match scripts.next().flatten() {
                 Some(verified) => Ok(Verdict::Valid(verified, keys)),
                 None => Err(Settled::Reject(Reason::Script)),
             });
             valid.unwrap_or_else(Verdict::Settled)
         };
-        prepared.into_iter().map(verdict).collect()
+        prepared.into_iter().zip(transactions).map(verdict).collect()
     }
 
     fn look_up(

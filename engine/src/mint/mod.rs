@@ -8,19 +8,21 @@ mod committer;
 mod counters;
 mod judge;
 mod queue;
+mod records;
 mod sealing;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
 
-use coopmint_log::Batch;
-use coopmint_protocol::{Chain, Epoch, Event, NodeKey, SigningKey, Timestamp};
+use coopmint_log::{Batch, Writer};
+use coopmint_protocol::certificate::Certificate;
+use coopmint_protocol::{Chain, Epoch, Event, LogIndex, NodeKey, SigningKey, Timestamp};
 use parking_lot::Mutex;
 
 use crate::Error;
 use crate::ledger::{Ledger, Options, Progress};
 use crate::order::Limits;
-pub use committer::Committer;
+pub use committer::{Committer, Retired};
 pub use counters::Counters;
 use counters::Tally;
 use queue::Queue;
@@ -35,12 +37,14 @@ pub struct MintOptions {
     pub max_block_weight: Option<u64>,
     /// Starts this epoch, as a mint must when its ledger may lack entries that it signed for.
     pub new_epoch: Option<Epoch>,
+    /// On a backbone, payments wait while so many entries are not final.
+    pub max_tail: u64,
 }
 
 impl MintOptions {
     /// The defaults.
     pub fn new(key: SigningKey) -> MintOptions {
-        MintOptions { key, max_block_weight: None, new_epoch: None }
+        MintOptions { key, max_block_weight: None, new_epoch: None, max_tail: 100_000 }
     }
 }
 
@@ -55,6 +59,7 @@ pub struct Mint {
     open_height: AtomicU32,
     /// The backlog has overflowed since the last seal. Changed under the sequencer's lock.
     backlog_full: AtomicBool,
+    max_tail: AtomicU64,
     /// Held for the whole of a seal.
     sealing: Mutex<()>,
 }
@@ -68,43 +73,84 @@ impl Mint {
         now: Timestamp,
         progress: Progress<'_>,
     ) -> Result<(Mint, Committer), Error> {
-        let limits = Limits::new(&chain, options.max_block_weight);
-        let (ledger, writer) = Ledger::open(chain, storage, progress)?;
+        let (ledger, writer, _) = Ledger::open(chain, storage, progress)?;
         let order = ledger.state.order.lock().clone();
-        let key = options.key.public();
-        let founder = ledger.chain.rules().founders.first().map(|founder| founder.key);
-        if let Some(mint) = order.mint.or(founder).filter(|&mint| mint != key) {
+        if let Some(mint) =
+            order.entitled(&ledger.chain).filter(|&mint| mint != options.key.public())
+        {
             return Err(Error::NotMint(mint.address(ledger.chain.rules().addresses).to_string()));
         }
-        let mint = Mint {
-            ledger: Arc::new(ledger),
-            key,
-            limits,
-            queue: Arc::new(Queue::new(order.next)),
-            tally: Arc::default(),
-            open_height: AtomicU32::new(order.tip.plus(1).0),
-            backlog_full: AtomicBool::new(false),
-            sealing: Mutex::new(()),
-        };
+        let mint = Mint::new(Arc::new(ledger), &options);
         match (order.mint, options.new_epoch) {
             (Some(_), None) => {}
             (Some(_), Some(epoch)) if epoch <= order.epoch => {
                 return Err(Error::StaleEpoch(order.epoch));
             }
-            (_, epoch) => mint.start_epoch(epoch.unwrap_or_default(), now),
+            (_, epoch) => mint.start_epoch(epoch.unwrap_or_default(), &[], now),
         }
-        let mut committer = Committer::new(&mint, writer, options.key);
-        committer.commit_recovered()?;
-        Ok((mint, committer))
+        mint.with_committer(writer, options.key)
     }
 
-    fn start_epoch(&self, epoch: Epoch, now: Timestamp) {
-        let body = self.ledger.chain.id().0.0;
+    /// Starts the epoch that `opening` gives to this key, at the end of the ledger.
+    pub(crate) fn begin_term(
+        ledger: Arc<Ledger>,
+        writer: Writer,
+        options: MintOptions,
+        opening: &Certificate,
+        now: Timestamp,
+    ) -> Result<(Mint, Committer), Error> {
+        let mint = Mint::new(ledger, &options);
+        mint.start_epoch(opening.decision.term.epoch, &opening.encode(), now);
+        mint.with_committer(writer, options.key)
+    }
+
+    fn new(ledger: Arc<Ledger>, options: &MintOptions) -> Mint {
+        let order = ledger.state.order.lock().clone();
+        Mint {
+            key: options.key.public(),
+            limits: Limits::new(&ledger.chain, options.max_block_weight),
+            queue: Arc::new(Queue::new(order.next)),
+            tally: Arc::default(),
+            open_height: AtomicU32::new(order.tip.plus(1).0),
+            backlog_full: AtomicBool::new(false),
+            max_tail: AtomicU64::new(options.max_tail),
+            sealing: Mutex::new(()),
+            ledger,
+        }
+    }
+
+    fn with_committer(self, writer: Writer, key: SigningKey) -> Result<(Mint, Committer), Error> {
+        let mut committer = Committer::new(&self, writer, key);
+        committer.commit_recovered()?;
+        Ok((self, committer))
+    }
+
+    fn start_epoch(&self, epoch: Epoch, warrant: &[u8], now: Timestamp) {
+        let body = [&self.ledger.chain.id().0.0, warrant].concat();
         let mut order = self.ledger.state.order.lock();
         let index = order.next;
-        (order.epoch, order.mint) = (epoch, Some(self.key));
+        order.open_epoch(epoch, self.key);
         let entry = order.stamp(Event::EpochStart { mint: self.key }, body.len(), now);
         self.queue.push(Batch::new(index, [(entry.encode(), &body[..])]));
+    }
+
+    /// The size that must be final before more is ordered. Under a lone mint, none.
+    fn needed_size(&self) -> LogIndex {
+        if !self.ledger.is_backbone() {
+            return LogIndex(0);
+        }
+        let next = self.ledger.state.order.lock().next;
+        LogIndex(next.next().0.saturating_sub(self.max_tail.load(Relaxed)))
+    }
+
+    /// Whether payments must wait for more of the ledger to become final.
+    pub fn is_full(&self) -> bool {
+        self.ledger.is_backbone() && self.needed_size() > self.ledger.size()
+    }
+
+    /// Changes how many entries may be short of final.
+    pub fn set_max_tail(&self, entries: u64) {
+        self.max_tail.store(entries.max(1), Relaxed);
     }
 
     /// The ledger that this mint writes.
@@ -125,5 +171,10 @@ impl Mint {
     /// Takes no more work. The [`Committer`] finishes what is queued, and returns.
     pub fn stop(&self) {
         self.queue.close();
+    }
+
+    /// Waits for a seal that was begun before the stop, after which the mint touches nothing.
+    pub fn finish(&self) {
+        drop(self.sealing.lock());
     }
 }

@@ -83,7 +83,9 @@ impl Queue {
     pub(super) fn wait_for_work(&self) -> bool {
         let has_next = |inner: &Inner| inner.batches.contains_key(&inner.next);
         let mut inner = self.inner.lock();
-        self.ready.wait_while(&mut inner, |inner| !has_next(inner) && !inner.closed);
+        // Whatever has been ordered is committed, even after the close, since the state has it.
+        let may_get_more = |inner: &Inner| !inner.closed || inner.at_work > 0;
+        self.ready.wait_while(&mut inner, |inner| !has_next(inner) && may_get_more(inner));
         if let Some(due) = inner.taken_at.map(|taken_at| taken_at + BUSY_COMMIT_GAP) {
             inner.lingering = true;
             self.ready.wait_while_until(

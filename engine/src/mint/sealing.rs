@@ -14,8 +14,9 @@ use coopmint_protocol::{Event, Timestamp};
 
 use super::Mint;
 use crate::Error;
-use crate::blocks::{Block, Seal};
+use crate::blocks::{Block, Seal, seal};
 use crate::coins::Origin;
+use crate::ledger::Goal;
 use crate::order::Draft;
 use crate::rules::Tx;
 
@@ -26,11 +27,18 @@ impl Mint {
     /// that is later. It may be shown once the ledger is past its `seal` entry.
     pub fn seal(&self, reward: &Address, now: Timestamp) -> Result<Block, Error> {
         let _one_at_a_time = self.sealing.lock();
-        let ledger = &self.ledger;
+        let (ledger, era) = (&self.ledger, self.ledger.marks().era);
+        if self.queue.is_closed() {
+            return Err(Error::Stopped);
+        }
+        assert!(
+            seal::may_be_paid(&ledger.chain, &reward.script_pubkey()),
+            "callers check the address"
+        );
         let draft = self.close();
-        ledger.block_until(draft.entries.end)?;
+        ledger.signed.block_until(Goal::Held(draft.entries.end, era), None)?;
         let entries = draft.entries.clone();
-        let trees = ledger.assembler.lock().advance(&ledger.log, draft.height, entries)?.clone();
+        let trees = ledger.assembler.lock().advance(&ledger.log(), draft.height, entries)?.clone();
         assert_eq!(trees.txids.len() as u64, draft.transactions + 1);
 
         let parent = ledger.state.blocks.read().tip().clone();
@@ -41,6 +49,11 @@ impl Mint {
         ledger.assembler.lock().forget(block.height);
         ledger.keep_outline(&block, &trees, seal.coinbase.compute_txid().to_byte_array());
         Ok(block)
+    }
+
+    /// Whether the last block, final or not, is of the time `slot` or later.
+    pub fn has_sealed(&self, slot: Timestamp) -> bool {
+        self.ledger.state.blocks.read().tip().header.time >= slot.seconds()
     }
 
     fn close(&self) -> Draft {
@@ -61,8 +74,10 @@ impl Mint {
         let index = order.next;
         let block = Block::new(seal, Some(index), draft, state.blocks.read().all().iter().rev());
         order.seal(&block);
+        order.governance.seal(seal, block.height);
         let event = Event::Seal { hash: block.hash, height: block.height };
         let entry = order.stamp(event, body.len(), now);
+        self.journal_amendment(&mut order);
         self.backlog_full.store(false, Relaxed);
         drop(order);
 

@@ -1,24 +1,22 @@
 //! Checking a whole data folder, trusting nothing in it.
 
-use std::path::Path;
-
 use coopmint_log::{Hash, Reader, TreeHead};
+use coopmint_protocol::certificate::Certificate;
 use coopmint_protocol::{Chain, Checkpoint, Event, LogIndex, NodeKey, Trust};
-use coopmint_sigverify::Verifier;
 
 use super::{Replay, Rigour};
 use crate::blocks::Block;
 use crate::fork::Base;
-use crate::ledger::{Progress, Task};
+use crate::ledger::{Options, Progress, Task};
 use crate::state::State;
-use crate::store::{SNAPSHOT_DIR, read_log, scan, snapshot};
-use crate::{Error, Fault};
+use crate::store::{SNAPSHOT_DIR, certificates, read_log, scan, snapshot};
+use crate::{Error, Fault, Lineage};
 
 /// What an audit found to be in order.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct Audit {
-    /// The key that signed the ledger.
+    /// The key that signed the last checkpoint.
     pub mint: NodeKey,
     /// The ledger's size and root.
     pub head: TreeHead,
@@ -26,6 +24,8 @@ pub struct Audit {
     pub checkpoints: u64,
     /// The size of the last checkpoint.
     pub signed: LogIndex,
+    /// The entries that are final.
+    pub final_size: LogIndex,
     /// The rules were checked from this entry on. It is zero unless the ledger is pruned.
     pub replayed_from: LogIndex,
     /// The last block.
@@ -36,53 +36,84 @@ pub struct Audit {
     pub digest: Hash,
 }
 
-/// Checks every hash, signature, transaction and block in `data_dir`. Changes nothing.
-pub fn audit(
-    data_dir: &Path,
-    chain: &Chain,
-    verifier: &Verifier,
-    progress: Progress<'_>,
-) -> Result<Audit, Error> {
-    let log = read_log(data_dir)?;
-    let mint = first_mint(&log)?;
-    let trust = Trust::founders(chain).unwrap_or_else(|| Trust::lone_mint(chain.id(), mint));
+/// Checks every hash, signature, transaction and block in a data folder. Changes nothing.
+pub fn audit(options: &Options, chain: &Chain, progress: Progress<'_>) -> Result<Audit, Error> {
+    let decided = certificates::read_latest(&options.data_dir)?.1.applied;
+    let log = read_log(&options.data_dir)?;
+    let lineage = Lineage::read(&options.data_dir, chain)?;
+    let mut mint = first_mint(&log)?;
     let (mut checkpoints, mut signed, mut verdict) = (0, LogIndex(0), Ok(()));
-    let on_note = |head: &TreeHead, note: &[u8]| {
-        (checkpoints, signed) = (checkpoints + 1, head.size);
-        if verdict.is_ok() {
-            verdict = check_note(&trust, head, note).map(drop);
+    let mut check = |first: LogIndex, head: &TreeHead, note: &[u8]| {
+        // Whether an epoch's first entry may name that mint is for the replay to say.
+        if lineage.is_some()
+            && first < head.size
+            && let Event::EpochStart { mint: next } = scan::one(&log, first)?.0.event
+        {
+            mint = next;
         }
+        check_note(&Trust::lone_mint(chain.id(), mint), head, note).map(drop)
+    };
+    let on_note = |head: &TreeHead, note: &[u8]| {
+        if verdict.is_ok() {
+            verdict = check(signed, head, note);
+        }
+        (checkpoints, signed) = (checkpoints + 1, head.size);
     };
     let head = log.audit(on_note, |done| progress(Task::Hashes, done.0, log.size().0))?;
     verdict?;
+    let final_size = match (&lineage, decided) {
+        (None, _) => signed,
+        (Some(_), None) => LogIndex(0),
+        (Some(lineage), Some(decided)) => certified_size(lineage, &decided, &log)?,
+    };
 
     let (replayed_from, state) =
-        replay_to(data_dir, chain, &log, (head, Rigour::Full), verifier, progress)?;
-    let (tip, coins) = (state.blocks.read().tip().clone(), state.coins.len());
-    Ok(Audit { mint, head, checkpoints, signed, replayed_from, tip, coins, digest: state.digest() })
+        replay_to(options, chain, (&log, lineage.as_ref()), (head, Rigour::Full), progress)?;
+    let (tip, coins, digest) =
+        (state.blocks.read().tip().clone(), state.coins.len(), state.digest());
+    Ok(Audit { mint, head, checkpoints, signed, final_size, replayed_from, tip, coins, digest })
+}
+
+fn certified_size(
+    lineage: &Lineage,
+    decided: &Certificate,
+    log: &Reader,
+) -> Result<LogIndex, Error> {
+    lineage
+        .trust
+        .check_certificate(decided)
+        .map_err(|error| Error::Uncertified(error.to_string()))?;
+    let ours = log.head_at(decided.decision.size()).ok();
+    match decided.decision.checkpoint.is_none_or(|checkpoint| Some(checkpoint.head()) == ours) {
+        true => Ok(decided.decision.size()),
+        false => Err(Error::Uncertified("it is of another history than the ledger".into())),
+    }
 }
 
 /// The state at `head`, and the entry that it was replayed from: the first, unless that is pruned.
 pub(crate) fn replay_to(
-    data_dir: &Path,
+    options: &Options,
     chain: &Chain,
-    log: &Reader,
+    (log, lineage): (&Reader, Option<&Lineage>),
     (head, rigour): (TreeHead, Rigour),
-    verifier: &Verifier,
     progress: Progress<'_>,
 ) -> Result<(LogIndex, State), Error> {
+    let Options { data_dir, verifier, founding, .. } = options;
     let replay = |state: State| {
         let (from, assembler) = (state.order.lock().next, &Default::default());
-        let replay = Replay { chain, log, state: &state, assembler, verifier };
+        let replay = Replay { chain, log, state: &state, assembler, verifier, lineage };
         replay.run(head, rigour, progress).map(|()| (from, state))
     };
     let base = Base::open(data_dir, chain)?;
-    match replay(State::initial(chain, base.as_ref(), progress)?) {
+    match replay(State::initial(chain, base.as_ref(), progress)?.governed(chain, *founding, None)?)
+    {
         Err(Error::Pruned(index)) => {
             let oldest = snapshot::list(&data_dir.join(SNAPSHOT_DIR))?.pop();
             let oldest = oldest.filter(|oldest| oldest.log_size <= head.size);
             let path = oldest.ok_or(Error::Unrecoverable(index))?.path;
-            replay(snapshot::load(&path, chain, log, progress)?.inherit(base.as_ref())?)
+            replay(
+                snapshot::load(&path, (chain, *founding), log, progress)?.inherit(base.as_ref())?,
+            )
         }
         whole => whole,
     }

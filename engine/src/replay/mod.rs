@@ -5,6 +5,7 @@
 //! and updates run on all cores; only the bookkeeping in between is serial.
 
 pub(crate) mod audit;
+mod epoch;
 mod step;
 
 use std::ops::Range;
@@ -15,10 +16,10 @@ use coopmint_sigverify::Verifier;
 use parking_lot::Mutex;
 use rayon::prelude::*;
 
-use crate::Error;
 use crate::blocks::Assembler;
 use crate::ledger::{Progress, Task};
 use crate::state::State;
+use crate::{Error, Fault, Lineage};
 pub(crate) use step::Step;
 
 /// Bounds on one step, which bound its memory.
@@ -51,6 +52,8 @@ pub(crate) struct Replay<'a> {
     pub(crate) state: &'a State,
     pub(crate) assembler: &'a Mutex<Assembler>,
     pub(crate) verifier: &'a Verifier,
+    /// `None` under a lone mint.
+    pub(crate) lineage: Option<&'a Lineage>,
 }
 
 impl Replay<'_> {
@@ -107,4 +110,8 @@ fn bounded(span: &Span) -> Result<Vec<Record<'_>>, Error> {
         }
     }
     Ok(records)
+}
+
+fn require(holds: bool, otherwise: &'static str) -> Result<(), Fault> {
+    holds.then_some(()).ok_or(Fault::Entry(otherwise))
 }

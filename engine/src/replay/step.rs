@@ -3,12 +3,14 @@
 use std::collections::{HashMap, HashSet};
 
 use bitcoin::consensus::serialize;
-use bitcoin::{BlockHash, Txid};
+use bitcoin::hashes::Hash as _;
+use bitcoin::{BlockHash, OutPoint, Txid};
 use coopmint_protocol::{Entry, Event, Height, LogIndex, NodeKey, Reason};
 use rayon::prelude::*;
 
-use super::{RawEntry, Replay, Rigour};
+use super::{RawEntry, Replay, Rigour, epoch, require};
 use crate::blocks::{Block, Seal, Trees, seal};
+use crate::charter::{self, Moment};
 use crate::coins::{Coin, Key, Origin};
 use crate::hashing::Prehashed;
 use crate::order::{Draft, Limits, Order};
@@ -60,7 +62,10 @@ impl<'a> Prepared<'a> {
 pub(crate) struct Step<'a> {
     order: Order,
     blocks: Vec<Block>,
-    coinbases: Vec<(Txid, LogIndex)>,
+    /// Coinbases and records.
+    others: Vec<(Txid, LogIndex)>,
+    /// The sequencer's state after each change to the charter.
+    amendments: Vec<Order>,
     /// Coins made in the step and still unspent.
     made: HashMap<Key, Coin, Prehashed>,
     /// Coins from before the step that it spends.
@@ -82,7 +87,8 @@ impl<'a> Step<'a> {
         let mut step = Step {
             order: replay.state.order.lock().clone(),
             blocks: Vec::new(),
-            coinbases: Vec::new(),
+            others: Vec::new(),
+            amendments: Vec::new(),
             made: HashMap::with_capacity_and_hasher(2 * records.len(), Prehashed::default()),
             spent: HashSet::with_capacity_and_hasher(records.len(), Prehashed::default()),
             spends: Vec::with_capacity(records.len()),
@@ -103,10 +109,10 @@ impl<'a> Step<'a> {
         self.order.mint
     }
 
-    /// The step's transactions, coinbases included, each with its entry.
+    /// The step's transactions, coinbases and records included, each with its entry.
     pub(crate) fn txids(&self) -> impl Iterator<Item = (Txid, LogIndex)> {
         let spends = self.spends.iter().zip(&self.places);
-        spends.map(|(spend, place)| (spend.tx().txid, place.0)).chain(self.coinbases.clone())
+        spends.map(|(spend, place)| (spend.tx().txid, place.0)).chain(self.others.clone())
     }
 
     /// Makes the step's changes.
@@ -114,12 +120,28 @@ impl<'a> Step<'a> {
         let Replay { state, assembler, .. } = replay;
         let (made, spent): (Vec<_>, Vec<_>) =
             (self.made.iter().collect(), self.spent.iter().collect());
-        let _changing = state.gate.read();
-        made.par_iter().with_min_len(512).for_each(|(key, coin)| state.coins.insert(key, coin));
-        spent.par_iter().with_min_len(512).for_each(|key| state.coins.remove(key));
+        let changing = state.gate.read();
+        let mut journal = state.journal.lock();
+        if journal.wants(self.order.next) {
+            let spends = self.spends.iter().zip(&self.places);
+            let coins = spends.flat_map(|(spend, &(index, _))| {
+                let keys = spend.tx().inputs.iter().map(|input| state.coins.key(input.outpoint));
+                keys.zip(spend.coins()).map(move |(key, coin)| (index, key, coin.clone()))
+            });
+            journal.spend(coins.collect());
+        }
+        self.amendments
+            .into_iter()
+            .chain([self.order.clone()])
+            .for_each(|order| journal.mark(order));
+        drop(journal);
         self.blocks.into_iter().for_each(|block| state.blocks.write().push(block));
+        // Before the coins, so that whoever reads a coin knows which entries to wait for.
         let tip = self.order.tip;
         *state.order.lock() = self.order;
+        made.par_iter().with_min_len(512).for_each(|(key, coin)| state.coins.insert(key, coin));
+        spent.par_iter().with_min_len(512).for_each(|key| state.coins.remove(key));
+        drop(changing);
         assembler.lock().forget(tip);
     }
 
@@ -133,12 +155,16 @@ impl<'a> Step<'a> {
         let Prepared { index, entry, body, payment } = prepared;
         assert_eq!(index, self.order.next);
         let outcome = match (entry.event, payment) {
-            (Event::EpochStart { mint }, _) => self.start_epoch(replay, &entry, mint, body),
+            (Event::EpochStart { mint }, _) => {
+                epoch::check(replay, &self.order, (entry.epoch, mint), body)
+                    .map(|()| self.order.open_epoch(entry.epoch, mint))
+            }
             _ if self.order.mint.is_none() => Err(Fault::Entry("no epoch has started")),
             (Event::Accepted { height, .. }, Some(payment)) => payment
                 .map_err(Fault::from)
                 .and_then(|payment| self.accept(replay, &entry, height, payment, limits)),
             (Event::Rejected { .. }, _) => require(body.is_empty(), "a rejection has a body"),
+            (Event::Record { id }, _) => self.enact(replay, &entry, id, body),
             (Event::Seal { hash, height }, _) => {
                 let draft = self.order.oldest_draft();
                 let trees = (rigour == Rigour::Full).then(|| self.trees(replay, &draft));
@@ -152,23 +178,32 @@ impl<'a> Step<'a> {
             .and_then(|()| require(entry.epoch == self.order.epoch, "it is of another epoch"))
             .map_err(|fault| Error::Invalid { index, fault })?;
         self.order.stamp(entry.event, body.len(), entry.time);
+        self.amendments.extend(self.order.amendment());
         Ok(())
     }
 
-    fn start_epoch(
+    fn enact(
         &mut self,
         replay: Replay<'_>,
         entry: &Entry,
-        mint: NodeKey,
+        id: Txid,
         body: &[u8],
     ) -> Result<(), Fault> {
-        require(body == replay.chain.id().0.0, "it is of another chain")?;
-        let founder = replay.chain.rules().founders.first().map(|founder| founder.key);
-        let entitled = self.order.mint.or(founder).is_none_or(|key| key == mint);
-        require(entitled, "it names a mint that has no right to the chain")?;
-        let later = self.order.mint.is_none() || entry.epoch > self.order.epoch;
-        require(later, "its epoch is not later than the last")?;
-        (self.order.epoch, self.order.mint) = (entry.epoch, Some(mint));
+        let charter = self.order.governance.charter.as_ref();
+        let charter = charter.ok_or(Fault::Entry("it is a record on a chain without agents"))?;
+        require(
+            charter::is_record(body) && Txid::hash(body) == id,
+            "its header misstates its record",
+        )?;
+        let is_unspent = &|outpoint: &OutPoint| {
+            let key = replay.state.coins.key(&rules::outpoint_bytes(outpoint));
+            self.made.contains_key(&key)
+                || (!self.spent.contains(&key) && replay.state.coins.get(&key).is_some())
+        };
+        let (index, time, tip) = (self.order.next, entry.time, self.order.tip);
+        let enacted = charter.enact(body, &Moment { index, time, tip, is_unspent });
+        self.order.governance.amend(Some(enacted.map_err(Fault::Record)?));
+        self.others.push((id, index));
         Ok(())
     }
 
@@ -195,7 +230,7 @@ impl<'a> Step<'a> {
             locks.add(tx, input, coin.origin, |height| self.median_time(replay, height));
         }
         self.order.check_contiguous(height)?;
-        self.order.place(height, spend.cost(), &locks, limits)?;
+        self.order.accept(height, &spend, &locks, limits)?;
         self.made.extend(outputs);
         self.spends.push(spend);
         self.places.push((self.order.next, height));
@@ -236,7 +271,7 @@ impl<'a> Step<'a> {
         let rebuilt = |trees| {
             let reward = &seal.coinbase.output.first()?.script_pubkey;
             let built = Seal::build(replay.chain, parent, trees, draft.fees, reward, time);
-            seal::is_address(reward).then(|| built.encode())
+            seal::may_be_paid(replay.chain, reward).then(|| built.encode())
         };
         if claim.height != draft.height
             || claim.hash != seal.header.block_hash()
@@ -252,8 +287,9 @@ impl<'a> Step<'a> {
         let coinbase = Tx::parse(&coinbase).ok_or(wrong)?;
         let origin = Origin { height: block.height, coinbase: true };
         self.made.extend(replay.state.coins.outputs(&coinbase, origin));
-        self.coinbases.push((coinbase.txid, self.order.next));
+        self.others.push((coinbase.txid, self.order.next));
         self.order.seal(&block);
+        self.order.governance.seal(&seal, block.height);
         self.blocks.push(block);
         Ok(())
     }
@@ -279,8 +315,4 @@ struct Claim<'a> {
     height: Height,
     seconds: u32,
     body: &'a [u8],
-}
-
-fn require(holds: bool, otherwise: &'static str) -> Result<(), Fault> {
-    holds.then_some(()).ok_or(Fault::Entry(otherwise))
 }

@@ -14,8 +14,9 @@ mod sigops;
 pub(crate) mod tests;
 mod tx;
 
+use bitcoin::consensus::serialize;
 use bitcoin::hashes::Hash;
-use bitcoin::{Amount, Txid};
+use bitcoin::{Amount, OutPoint, Txid};
 use coopmint_protocol::{Event, Height, Reason};
 
 use crate::coins::Coin;
@@ -45,6 +46,10 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Tx<'_>, Reason> {
 /// What a submission is known by: its txid, or the hash of its bytes if it is no transaction.
 pub fn submission_id(bytes: &[u8]) -> Txid {
     Tx::parse(bytes).map_or_else(|| Txid::hash(bytes), |tx| tx.txid)
+}
+
+pub(crate) fn outpoint_bytes(outpoint: &OutPoint) -> OutPointBytes {
+    serialize(outpoint).try_into().expect("an outpoint is 36 bytes")
 }
 
 /// The amount and the script of each output of a transaction.

@@ -8,10 +8,10 @@ use std::path::Path;
 use coopmint_log::Reader;
 use coopmint_protocol::{Event, Height, LogIndex};
 
-use super::{LOG_DIR, SNAPSHOT_DIR, scan, snapshot};
+use super::{LOG_DIR, SNAPSHOT_DIR, certificates, scan, snapshot};
 use crate::{Error, fork, store};
 
-/// Copies the snapshots, the signed log and any fork's base into `target`. Returns the log's size.
+/// Copies the snapshots, the certificates, the signed log and any fork's base into `target`. Returns the log's size.
 ///
 /// The index is left out: the restored node rebuilds it.
 pub fn back_up(data_dir: &Path, target: &Path) -> Result<LogIndex, Error> {
@@ -20,6 +20,7 @@ pub fn back_up(data_dir: &Path, target: &Path) -> Result<LogIndex, Error> {
     let sources = snapshot::list(&data_dir.join(SNAPSHOT_DIR))?.into_iter();
     let opened = sources.filter_map(|info| Some((snapshot::hold(&info.path)?, info)));
     let opened: Vec<_> = opened.collect();
+    certificates::copy(data_dir, target)?;
     let head = store::read_log(data_dir)?.copy_to(&target.join(LOG_DIR))?;
     let cut = opened.first().map_or(LogIndex(0), |(_, newest)| newest.log_size);
     if !can_replay(&store::read_log(target)?, cut)? {
@@ -44,7 +45,7 @@ pub fn back_up(data_dir: &Path, target: &Path) -> Result<LogIndex, Error> {
 /// Whether `log` has the transactions of every block that was unsealed at `cut`.
 ///
 /// A long copy can be overtaken by the node, which prunes behind its own, newer snapshots.
-fn can_replay(log: &Reader, cut: LogIndex) -> Result<bool, Error> {
+pub(crate) fn can_replay(log: &Reader, cut: LogIndex) -> Result<bool, Error> {
     let (mut sealed, mut pruned) = (Height(0), Height(0));
     scan::entries(log, LogIndex(0)..log.size(), |entry, record| {
         match entry.event {

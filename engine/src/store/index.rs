@@ -44,11 +44,11 @@ pub(crate) struct Index {
 }
 
 impl Index {
-    /// Opens the index and brings it up to the end of `log`.
+    /// Opens the index and brings it up to the end of `log`. Entries from `floor` on stay in memory.
     pub(crate) fn open(
         dir: &Path,
         run_len: u64,
-        log: &Reader,
+        (log, floor): (&Reader, LogIndex),
         progress: Progress<'_>,
     ) -> Result<Index, Error> {
         let index = Index {
@@ -64,7 +64,7 @@ impl Index {
         if let Err(cause) = index.attach(log) {
             index.report_damage(&cause);
         }
-        while index.advance(log)? {
+        while index.advance(log, floor)? {
             progress(Task::Index, index.stored.load(SeqCst), log.size().0);
         }
         for (txid, entry) in txids(log, LogIndex(index.stored.load(SeqCst))..log.size())? {
@@ -128,14 +128,16 @@ impl Index {
     }
 
     /// Moves one run to disk if one is due, and says whether it did. One thread calls this.
-    pub(crate) fn advance(&self, log: &Reader) -> Result<bool, Error> {
+    ///
+    /// Nothing from `floor` on goes to disk, since it may yet be set aside.
+    pub(crate) fn advance(&self, log: &Reader, floor: LogIndex) -> Result<bool, Error> {
         if self.is_damaged() {
             self.start_afresh().map_err(Error::at(&self.dir))?;
         }
         let (start, recent_from) = (self.stored.load(SeqCst), self.recent_from.load(SeqCst));
         let full_run = start.saturating_add(self.run_len);
         let end = LogIndex(if start < recent_from { full_run.min(recent_from) } else { full_run });
-        if end > log.size() {
+        if end > floor.max(LogIndex(recent_from)) {
             return Ok(false);
         }
         let (run, head) = (txids(log, LogIndex(start)..end)?, log.head_at(end)?);
@@ -146,6 +148,11 @@ impl Index {
         self.recent_from.fetch_max(end.0, SeqCst);
         self.recent.iter().for_each(|shard| shard.lock().retain(|(_, entry)| *entry >= end));
         Ok(true)
+    }
+
+    /// Forgets the entries from `keep` on.
+    pub(crate) fn rewind(&self, keep: LogIndex) {
+        self.recent.iter().for_each(|shard| shard.lock().retain(|(_, entry)| *entry < keep));
     }
 
     fn start_afresh(&self) -> io::Result<()> {
@@ -174,12 +181,12 @@ impl Index {
     }
 }
 
-/// The transactions of `range`, coinbases included.
+/// The transactions of `range`, coinbases and records included.
 fn txids(log: &Reader, range: Range<LogIndex>) -> Result<Vec<(Txid, LogIndex)>, Error> {
     let mut txids = Vec::with_capacity((range.end.0 - range.start.0) as usize);
     scan::entries(log, range, |entry, record| {
         let txid = match entry.event {
-            Event::Accepted { txid, .. } => Some(txid),
+            Event::Accepted { txid, .. } | Event::Record { id: txid } => Some(txid),
             Event::Seal { .. } => {
                 record.body.and_then(Seal::decode).map(|seal| seal.coinbase.compute_txid())
             }

@@ -8,13 +8,15 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
-use coopmint_log::Reader;
+use coopmint_log::{Hash, Reader};
 use coopmint_protocol::{Chain, Checkpoint, Height, LogIndex};
 use rayon::iter::{ParallelBridge, ParallelIterator};
 use serde::{Deserialize, Serialize};
 
 use super::sections::{self, damaged};
 use crate::blocks::Block;
+use crate::census::{SORT_MEMORY_LEN, Sorter, Unspent};
+use crate::charter::Founding;
 use crate::coins::{Coin, Coins};
 use crate::hashing::Salt;
 use crate::ledger::{Progress, Task};
@@ -49,6 +51,9 @@ struct Preamble {
     order: Order,
     /// From the block that the ledger starts from. A fork's earlier ones are in its base.
     blocks: Vec<Block>,
+    /// The agents' state, on a backbone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    charter: Option<String>,
 }
 
 /// The snapshots in `dir`, newest first.
@@ -68,6 +73,11 @@ pub(crate) fn list(dir: &Path) -> Result<Vec<SnapshotInfo>, Error> {
     Ok(snapshots)
 }
 
+/// The file of the snapshot that stands for `log_size` entries.
+pub(crate) fn path_in(dir: &Path, log_size: LogIndex) -> PathBuf {
+    dir.join(format!("{:020}.{EXTENSION}", log_size.0))
+}
+
 /// Writes `cut`, which `checkpoint` covers. Gives up once `stopping` says so.
 pub(crate) fn write(
     dir: &Path,
@@ -78,14 +88,15 @@ pub(crate) fn write(
 ) -> Result<SnapshotInfo, Error> {
     let Cut { order, blocks, coins } = cut;
     let log_size = order.next;
-    let path = dir.join(format!("{:020}.{EXTENSION}", log_size.0));
+    let path = path_in(dir, log_size);
     let partial = dir.join(PARTIAL);
     fs::create_dir_all(dir).map_err(Error::at(dir))?;
     let _left_by_a_crash = fs::remove_file(&partial);
 
     let fill = || {
         let mut file = sections::Writer::create(&partial)?;
-        file.push(&serde_json::to_vec(&Preamble { checkpoint, salt, order, blocks })?)?;
+        let charter = order.governance.charter.as_ref().map(|charter| charter.encode());
+        file.push(&serde_json::to_vec(&Preamble { checkpoint, salt, order, blocks, charter })?)?;
         for shard in coins {
             if stopping() {
                 return Err(io::Error::other("the node is stopping"));
@@ -131,12 +142,12 @@ pub(crate) fn remove(path: &Path, hurry: impl Fn() -> bool) -> io::Result<()> {
 /// On a fork, the state is complete only after [`State::inherit`].
 pub(crate) fn load(
     path: &Path,
-    chain: &Chain,
+    (chain, founding): (&Chain, Option<Founding>),
     log: &Reader,
     progress: Progress<'_>,
 ) -> Result<State, Error> {
     let start = chain.rules().fork.map_or(Height(0), |fork| fork.height);
-    read(path, progress, |preamble| {
+    let (state, charter) = read(path, progress, |preamble| {
         let Preamble { checkpoint, order, blocks, .. } = preamble;
         checkpoint.chain_id == chain.id()
             && Some(checkpoint.signer) == order.mint
@@ -146,17 +157,47 @@ pub(crate) fn load(
             && log.head_at(checkpoint.size).is_ok_and(|head| head == checkpoint.head())
             && checkpoint.is_signed()
     })
-    .map_err(Error::at(path))
+    .map_err(Error::at(path))?;
+    state.governed(chain, founding, charter.as_deref())
+}
+
+/// A hash of the state in a snapshot, which is the same for every node's snapshot of one cut.
+///
+/// Coins are sorted for it, through a temporary file in `scratch` if they are many.
+pub(crate) fn digest(path: &Path, scratch: &Path) -> Result<Hash, Error> {
+    let mut file = sections::Reader::open(path).map_err(Error::at(path))?;
+    let Preamble { order, blocks, charter, .. } = preamble(&mut file).map_err(Error::at(path))?;
+    let mut hasher = blake3::Hasher::new_derive_key("coopmint snapshot digest");
+    serde_json::to_writer(&mut hasher, &(order, blocks, charter)).expect("the state has no maps");
+    let mut sorter = Sorter::new(scratch, SORT_MEMORY_LEN);
+    for section in file {
+        let section = section.map_err(Error::at(path))?;
+        let mut encoded = section.payload().map_err(Error::at(path))?;
+        while !encoded.is_empty() {
+            sorter.push(decode_coin(&mut encoded).map_err(Error::at(path))?)?;
+        }
+    }
+    sorter.drain(|coins| {
+        let mut encoded = Vec::new();
+        coins.iter().for_each(|(outpoint, coin)| coin.encode(outpoint, &mut encoded));
+        hasher.update(&encoded);
+        Ok(())
+    })?;
+    Ok(Hash(hasher.finalize().into()))
+}
+
+fn preamble(file: &mut sections::Reader) -> io::Result<Preamble> {
+    let first = file.next().ok_or_else(|| damaged("it is empty"))??;
+    Ok(serde_json::from_slice(first.payload()?)?)
 }
 
 fn read(
     path: &Path,
     progress: Progress<'_>,
     belongs: impl FnOnce(&Preamble) -> bool,
-) -> io::Result<State> {
+) -> io::Result<(State, Option<String>)> {
     let mut file = sections::Reader::open(path)?;
-    let first = file.next().ok_or_else(|| damaged("it is empty"))??;
-    let preamble: Preamble = serde_json::from_slice(first.payload()?)?;
+    let preamble = preamble(&mut file)?;
     if !belongs(&preamble) {
         return Err(damaged("its checkpoint is not one of this ledger"));
     }
@@ -167,17 +208,20 @@ fn read(
         file.next()
     });
     sections.par_bridge().try_for_each(|section| insert_all(section?.payload()?, &coins))?;
-    Ok(State::new(preamble.order, preamble.blocks, coins))
+    Ok((State::new(preamble.order, preamble.blocks, coins), preamble.charter))
 }
 
 fn insert_all(mut encoded: &[u8], coins: &Coins) -> io::Result<()> {
     while !encoded.is_empty() {
-        let (outpoint, coin) = Coin::decode(&mut encoded)
-            .filter(|(_, coin)| coin.value <= bitcoin::Amount::MAX_MONEY)
-            .ok_or_else(|| damaged("a coin is malformed"))?;
+        let (outpoint, coin) = decode_coin(&mut encoded)?;
         coins.insert(&coins.key(&outpoint), &coin);
     }
     Ok(())
+}
+
+fn decode_coin(encoded: &mut &[u8]) -> io::Result<Unspent> {
+    let coin = Coin::decode(encoded).filter(|(_, coin)| coin.value <= bitcoin::Amount::MAX_MONEY);
+    coin.ok_or_else(|| damaged("a coin is malformed"))
 }
 
 #[cfg(test)]

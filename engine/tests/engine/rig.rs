@@ -95,12 +95,7 @@ impl Site {
     }
 
     pub(crate) fn audit(&self) -> Result<Audit, Error> {
-        coopmint_engine::audit(
-            self.path(),
-            &Chain::regtest(),
-            &self.storage.verifier,
-            &|_, _, _| (),
-        )
+        coopmint_engine::audit(&self.storage, &Chain::regtest(), &|_, _, _| ())
     }
 }
 

@@ -11,7 +11,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
 use bitcoin::Txid;
-use coopmint_engine::{Error, Ledger, Mint};
+use coopmint_engine::{Error, Ledger};
 use coopmint_protocol::{Checkpoint, Entry, Event, Hash, Height, LogIndex, Receipt};
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
@@ -19,7 +19,7 @@ use serde_json::{Value, json};
 
 use super::body::Parts;
 use super::{activity, events};
-use crate::{Node, Relay};
+use crate::{Backbone, Node, Relay};
 
 const DEFAULT_PAGE_LEN: u64 = 100;
 const MAX_PAGE_LEN: u64 = 1000;
@@ -31,6 +31,7 @@ pub(super) type Params<T> = Result<Query<T>, QueryRejection>;
 pub(super) type Answer<T = Value> = Result<Json<T>, Failure>;
 
 pub(super) fn routes(node: Arc<Node>) -> Router {
+    let backbone = node.backbone.get().cloned().map(Backbone::routes).unwrap_or_default();
     Router::new()
         .route("/status", get(status))
         .route("/chain", get(chain))
@@ -48,17 +49,20 @@ pub(super) fn routes(node: Arc<Node>) -> Router {
         .route("/activity/{txid}", get(activity::payment))
         .fallback(async || Failure::not_found("there is no such route"))
         .with_state(node)
+        .merge(backbone)
 }
 
 /// An error status, with `{"error": cause}`.
-pub(super) struct Failure(StatusCode, String);
+pub struct Failure(StatusCode, String);
 
 impl Failure {
-    pub(super) fn bad_request(cause: impl ToString) -> Failure {
+    /// The request is malformed.
+    pub fn bad_request(cause: impl ToString) -> Failure {
         Failure(StatusCode::BAD_REQUEST, cause.to_string())
     }
 
-    pub(super) fn not_found(cause: impl ToString) -> Failure {
+    /// There is no such thing.
+    pub fn not_found(cause: impl ToString) -> Failure {
         Failure(StatusCode::NOT_FOUND, cause.to_string())
     }
 }
@@ -68,7 +72,9 @@ impl From<Error> for Failure {
         let status = match error {
             Error::NoEntry(_) => StatusCode::NOT_FOUND,
             Error::Pruned(_) | Error::BeforeFork(_) => StatusCode::GONE,
-            Error::Reindexing | Error::Stopped => StatusCode::SERVICE_UNAVAILABLE,
+            Error::Reindexing | Error::Stopped | Error::SetAside | Error::NotFinal => {
+                StatusCode::SERVICE_UNAVAILABLE
+            }
             _ => {
                 tracing::error!("cannot answer a request: {error}");
                 StatusCode::INTERNAL_SERVER_ERROR
@@ -95,21 +101,21 @@ pub(super) fn parse<T: FromStr>(text: &str, form: &str) -> Result<T, Failure> {
 }
 
 async fn status(State(node): Shared) -> Json<Value> {
-    let (ledger, counters) = (&node.ledger, node.mint().map(Mint::counters));
+    let (ledger, counters) = (&node.ledger, node.mint().map(|mint| mint.counters()));
     let (status, rules) = (ledger.status(), ledger.chain().rules());
     let cpu = clock_gettime(ClockId::ProcessCPUTime);
-    Json(json!({
+    let mut status = json!({
         "role": if node.mint().is_some() { "mint" } else { "relay" },
         "key": node.key.address(rules.addresses),
         "mint": status.mint.map(|mint| mint.address(rules.addresses)),
         "epoch": status.epoch,
         "height": status.tip.height,
         "tip": status.tip.hash,
-        "log_size": status.size,
+        "log_size": status.held,
         "final_size": status.size,
-        "stalled": node.mint().and_then(Mint::stalled).or(node.relay().and_then(Relay::stalled)),
+        "stalled": node.stalled(),
         "upstreams": node.relay().map(Relay::standings),
-        "followers": node.peers.followers(),
+        "followers": node.peers.followers().len(),
         "chain": rules.name,
         "chain_id": ledger.chain().id(),
         "address_network": rules.addresses,
@@ -126,7 +132,11 @@ async fn status(State(node): Shared) -> Json<Value> {
         "pid": std::process::id(),
         "cpu_us": cpu.tv_sec * 1_000_000 + cpu.tv_nsec / 1000,
         "version": env!("CARGO_PKG_VERSION"),
-    }))
+    });
+    if let Some((backbone, fields)) = node.backbone.get().zip(status.as_object_mut()) {
+        backbone.describe(fields);
+    }
+    Json(status)
 }
 
 async fn chain(State(node): Shared) -> String {

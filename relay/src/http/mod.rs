@@ -21,6 +21,7 @@ use tokio::task::JoinSet;
 use crate::door::{self, Door, Refusal};
 use crate::node::GRACE;
 use crate::{ListenError, Node, rpc};
+pub use api::Failure;
 
 const MAX_HEAD_LEN: usize = 64 << 10;
 

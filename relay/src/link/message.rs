@@ -13,6 +13,8 @@ const FEED: u8 = 42;
 const FORWARD: u8 = 43;
 const ANSWER: u8 = 44;
 const GOODBYE: u8 = 45;
+const SUBSCRIBE_TERMS: u8 = 46;
+const CALL: u8 = 47;
 
 /// The most transactions in one forwarded batch.
 const MAX_FORWARDED: usize = 2048;
@@ -24,6 +26,10 @@ pub enum Message {
     Pulse(Box<Pulse>),
     /// Upwards, once: asks for the ledger from this entry on.
     Subscribe(LogIndex),
+    /// The same on a backbone, with the number of roster changes that the sender knows of.
+    SubscribeTerms(LogIndex, u32),
+    /// Both ways, on a link that opens with one: a backbone's own business.
+    Call(Vec<u8>),
     /// Downwards: the next piece of the ledger.
     Feed(Vec<u8>),
     /// Upwards: payments, with the proof that the sender has logged them.
@@ -68,6 +74,15 @@ impl Message {
                 out.extend(from.0.to_le_bytes());
                 SUBSCRIBE
             }
+            Message::SubscribeTerms(from, changes) => {
+                out.extend(from.0.to_le_bytes());
+                out.extend(changes.to_le_bytes());
+                SUBSCRIBE_TERMS
+            }
+            Message::Call(call) => {
+                put_blob(out, call);
+                CALL
+            }
             Message::Feed(piece) => {
                 put_blob(out, piece);
                 FEED
@@ -97,6 +112,8 @@ impl Message {
         Ok(Some(match kind {
             PULSE => Message::Pulse(Pulse::read(fields)?.into()),
             SUBSCRIBE => Message::Subscribe(LogIndex(fields.u64()?)),
+            SUBSCRIBE_TERMS => Message::SubscribeTerms(LogIndex(fields.u64()?), fields.u32()?),
+            CALL => Message::Call(fields.blob()?.to_vec()),
             FEED => Message::Feed(fields.blob()?.to_vec()),
             FORWARD => {
                 let stamp = Stamp::read(fields)?.into();

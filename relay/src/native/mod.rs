@@ -4,6 +4,7 @@
 //! receipts, so a payment's bytes stay in one core's cache from end to end.
 
 mod inbox;
+mod outbox;
 mod session;
 mod transport;
 
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
+use coopmint_engine::Mint;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
@@ -123,12 +125,27 @@ impl Core {
 }
 
 async fn judge(node: Arc<Node>, lane: usize, transport: Transport) {
-    while let Some(mint) = node.mint() {
+    let lane = &node.lanes[lane];
+    loop {
         let mut cost = 0;
         while cost < BREATH_COST {
-            cost += node.lanes[lane].serve_batch(mint).await;
+            lane.wait().await;
+            cost += lane.serve_batch(mint_with_room(&node).await.as_deref());
         }
         transport.breathe().await;
+    }
+}
+
+/// The node's mint, if it has one, once its tail is short enough to take more.
+async fn mint_with_room(node: &Node) -> Option<Arc<Mint>> {
+    let Some(relay) = node.relay() else { return node.mint() };
+    let (mut marks, mut minting) = (node.ledger.watch(), relay.minting.subscribe());
+    loop {
+        match node.mint() {
+            Some(mint) if mint.is_full() => {}
+            mint => return mint,
+        }
+        tokio::select! { _ = marks.changed() => {}, _ = minting.changed() => {} }
     }
 }
 

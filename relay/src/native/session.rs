@@ -5,35 +5,29 @@
 //! ends, every payment taken before that point is answered first.
 
 use std::cell::Cell;
-use std::io;
 use std::net::{Shutdown, SocketAddr};
 use std::pin::pin;
 use std::time::Duration;
 
 use coopmint_protocol::frame::{Cause, Frame, Welcome};
-use coopmint_protocol::{DecodeError, LogIndex};
-use futures_util::FutureExt;
+use coopmint_protocol::{DecodeError, Level, LogIndex};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::inbox::Inbox;
+use super::outbox::{Outbox, Outgoing};
 use super::transport::Socket;
 use crate::Node;
 use crate::door::Refusal;
-use crate::node::{Pending, Source, rejections};
+use crate::node::Source;
 use crate::submissions::Submissions;
 
 /// Batches that are ordered but whose receipts are not written yet.
 const MAX_UNANSWERED: usize = 128;
-const WRITE_LEN: usize = 64 << 10;
+/// A backbone takes longer to answer, so more must be under way for the same rate.
+const MAX_UNANSWERED_ON_BACKBONE: usize = 2048;
 /// Closing on unread bytes would reset the connection, and could cost the client its receipts.
 const LINGER: Duration = Duration::from_secs(1);
-
-enum Outgoing {
-    Welcome(Box<Welcome>),
-    Answers(Pending),
-    Goodbye(Refusal),
-}
 
 /// Why reading ends.
 enum End {
@@ -74,7 +68,9 @@ pub(super) async fn run(
     hello_deadline: Instant,
 ) {
     let session = Session { node, lane, socket, peer, hello_deadline, resume: Cell::new(None) };
-    let (outgoing, to_write) = mpsc::channel(MAX_UNANSWERED);
+    let room = if node.ledger.is_backbone() { MAX_UNANSWERED_ON_BACKBONE } else { MAX_UNANSWERED };
+    let ((outgoing, to_write), charge) = (mpsc::channel(room), |rejected| session.charge(rejected));
+    let outbox = Outbox::new(node, &session.socket, &charge);
     let reading = async {
         let Err(end) = session.read(&outgoing).await;
         if let End::Refused(refusal) = end {
@@ -84,7 +80,7 @@ pub(super) async fn run(
         drop(outgoing);
         while session.socket.read(Vec::with_capacity(4096)).await.is_ok() {}
     };
-    let (mut reading, mut writing) = (pin!(reading), pin!(session.write(to_write)));
+    let (mut reading, mut writing) = (pin!(reading), pin!(outbox.run(to_write)));
     tokio::select! {
         () = &mut reading => drop(writing.await),
         written = &mut writing => if written.is_ok() {
@@ -101,8 +97,8 @@ impl Session<'_> {
     ) -> Result<std::convert::Infallible, End> {
         let mut inbox = Inbox::default();
         let mut stopping = pin!(self.node.stopping());
-        self.greet(&mut inbox, &mut stopping).await?;
-        let welcome = Outgoing::Welcome(self.welcome().await?.into());
+        let level = self.greet(&mut inbox, &mut stopping).await?;
+        let welcome = Outgoing::Welcome(self.welcome().await?.into(), level);
         outgoing.send(welcome).await.map_err(|_| End::Closed)?;
         // A new connection is no way round what its address owes.
         self.charge(0);
@@ -125,7 +121,7 @@ impl Session<'_> {
         }
     }
 
-    async fn greet(&self, inbox: &mut Inbox, stopping: &mut impl Signal) -> Result<(), End> {
+    async fn greet(&self, inbox: &mut Inbox, stopping: &mut impl Signal) -> Result<Level, End> {
         let ours = self.node.ledger.chain();
         loop {
             return match inbox.next()? {
@@ -138,7 +134,7 @@ impl Session<'_> {
                     let message = format!("wrong chain: this node is on {name} ({ours}), not {id}");
                     Err(End::refused(Cause::WRONG_CHAIN, message))
                 }
-                Some(Frame::Hello { .. }) => Ok(()),
+                Some(Frame::Hello { level, .. }) => Ok(level),
                 Some(_) => Err(End::refused(Cause::BAD_FRAME, "the first frame must be a hello")),
             };
         }
@@ -184,60 +180,6 @@ impl Session<'_> {
         };
         inbox.give_back(bytes);
         Ok(())
-    }
-
-    async fn write(&self, mut outgoing: mpsc::Receiver<Outgoing>) -> io::Result<()> {
-        let mut out = Vec::new();
-        while let Some(next) = self.flush_before_waiting(&mut out, outgoing.recv()).await? {
-            match next {
-                Outgoing::Welcome(welcome) => Frame::Welcome(welcome).encode(&mut out),
-                Outgoing::Answers(pending) => {
-                    let settled = self.flush_before_waiting(&mut out, self.node.settle(pending));
-                    let Ok(answers) = settled.await? else {
-                        out.extend(Refusal::new(Cause::STOPPING, "the node has stopped").goodbye());
-                        break;
-                    };
-                    self.write_receipts(&answers, &mut out).await?;
-                }
-                Outgoing::Goodbye(refusal) => out.extend(refusal.goodbye()),
-            }
-        }
-        self.socket.write(out).await
-    }
-
-    async fn write_receipts(&self, answers: &[LogIndex], out: &mut Vec<u8>) -> io::Result<()> {
-        let mut rejected = 0;
-        for run in self.node.receipts(answers) {
-            let run = run.map_err(|error| {
-                tracing::error!("cannot read a receipt: {error}");
-                io::Error::other(error)
-            })?;
-            rejected += rejections(&run);
-            Frame::Receipts(run.into()).encode(out);
-            if out.len() >= WRITE_LEN {
-                self.socket.write(std::mem::take(out)).await?;
-            }
-        }
-        if rejected > 0 {
-            self.charge(rejected);
-        }
-        Ok(())
-    }
-
-    /// Awaits `next`, but first sends `out` if that means waiting. Ready answers share a write.
-    async fn flush_before_waiting<T>(
-        &self,
-        out: &mut Vec<u8>,
-        next: impl Future<Output = T>,
-    ) -> io::Result<T> {
-        let mut next = pin!(next);
-        if !out.is_empty() {
-            if let Some(ready) = next.as_mut().now_or_never() {
-                return Ok(ready);
-            }
-            self.socket.write(std::mem::take(out)).await?;
-        }
-        Ok(next.await)
     }
 }
 

@@ -43,7 +43,9 @@ impl From<Error> for RpcError {
             Error::Pruned(_) | Error::BeforeFork(_) => {
                 RpcError::new(Code::MISC, "Block not available (pruned data)")
             }
-            Error::Reindexing | Error::Stopped => RpcError::new(Code::IN_WARMUP, error.to_string()),
+            Error::Reindexing | Error::Stopped | Error::SetAside | Error::NotFinal => {
+                RpcError::new(Code::IN_WARMUP, error.to_string())
+            }
             _ => RpcError::new(Code::DATABASE, error.to_string()),
         }
     }

@@ -3,14 +3,13 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use bitcoin::p2p::ServiceFlags;
-use coopmint_engine::Mint;
 use coopmint_protocol::Height;
 use serde_json::{Value, json};
 
 use super::object::Object;
 use super::params::Params;
 use super::{Outcome, blocks, mempool};
-use crate::{Node, Relay, p2p};
+use crate::{Node, p2p};
 
 /// The release of Core whose interface is served. Clients choose their calls by it.
 const CORE_VERSION: u32 = 310_000;
@@ -72,6 +71,5 @@ fn progress(size: u64, goal: u64) -> Value {
 }
 
 fn warnings(node: &Node) -> Vec<String> {
-    let stalled = node.mint().and_then(Mint::stalled).or(node.relay().and_then(Relay::stalled));
-    stalled.into_iter().collect()
+    node.stalled().into_iter().collect()
 }

@@ -154,6 +154,13 @@ const METHODS: &[Method] = &[
         handler: Handler::Call(control::generate_to_address),
     },
     Method {
+        name: "handover",
+        params: &["key"],
+        required: 0,
+        summary: "Moves a backbone's mint from this node to the super peer given, or to the next.",
+        handler: Handler::Call(control::hand_over),
+    },
+    Method {
         name: "help",
         params: &["command"],
         required: 0,

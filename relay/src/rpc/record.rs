@@ -34,7 +34,8 @@ impl Record {
     }
 
     pub(super) fn find(ledger: &Ledger, txid: Txid) -> Result<Option<Record>, Error> {
-        ledger.find(txid)?.map(|index| Record::at(ledger, index)).transpose()
+        let found = |index| ledger.entry(index).map(|(entry, _)| Record::of(index, entry));
+        Ok(ledger.find(txid)?.map(found).transpose()?.flatten())
     }
 
     /// Its block, if that is sealed.

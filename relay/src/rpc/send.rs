@@ -4,16 +4,21 @@
 //! trace in the ledger. Every other verdict is the mint's, and is given once it is final.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bitcoin::Amount;
 use coopmint_engine::{Fee, Quote};
 use coopmint_protocol::{Event, Height, Reason};
+use tokio::time::{Instant, sleep, timeout_at};
 
 use super::amount::{self, MaxFeeRate};
 use super::params::Params;
 use super::{Code, Outcome, RpcError, json};
 use crate::Node;
 use crate::submissions::{Submissions, verdicts};
+
+/// How far behind the mint a node of a backbone may be.
+const LAG: Duration = Duration::from_secs(1);
 
 /// One call's transaction, and the most that its caller means to lose by it.
 pub(super) struct Payment {
@@ -58,6 +63,7 @@ pub(super) async fn send(node: &Arc<Node>, calls: Vec<Call>) -> Vec<Outcome> {
     if calls.iter().all(Result::is_err) {
         return calls.into_iter().filter_map(Result::err).map(Err).collect();
     }
+    let calls = if node.ledger.is_backbone() { await_coins(node, calls).await } else { calls };
     let calls = node.blocking(|node| screen(node, calls)).await;
     let batches = Submissions::pack(calls.iter().flatten().map(|payment| &payment.bytes));
     let sealed = node.ledger.tip().height;
@@ -68,6 +74,30 @@ pub(super) async fn send(node: &Arc<Node>, calls: Vec<Call>) -> Vec<Outcome> {
     let mut events = events.map(Vec::into_iter).map_err(RpcError::from);
     let mut next = || Ok(events.as_mut().map_err(|error| error.clone())?.next());
     calls.into_iter().map(|call| outcome(call.and_then(|_| next())?, sealed)).collect()
+}
+
+/// Gives coins that this node lacks a moment to arrive: another node may have shown them as final.
+async fn await_coins(node: &Arc<Node>, mut calls: Vec<Call>) -> Vec<Call> {
+    let (mut marks, deadline) = (node.ledger.watch(), Instant::now() + LAG);
+    while node.mint().is_none() {
+        let lacking = move |node: &Node| {
+            let limited =
+                calls.iter().flatten().any(|payment| !payment.max_fee_rate.is_unlimited());
+            let payments = calls.iter().flatten().map(|payment| &payment.bytes[..]);
+            let lacks = |quote: &Quote| quote.fee == Fee::Unknown;
+            (limited && node.ledger.quote(payments).iter().flatten().any(lacks), calls)
+        };
+        let is_lacking;
+        (is_lacking, calls) = node.blocking(lacking).await;
+        if !is_lacking
+            || Instant::now() > deadline
+            || timeout_at(deadline, marks.changed()).await.is_err()
+        {
+            break;
+        }
+        sleep(LAG / 50).await;
+    }
+    calls
 }
 
 /// Turns each payment that costs too much into its error.

@@ -7,10 +7,10 @@ use std::net::{SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use coopmint_engine::submission_id;
+use coopmint_engine::{Feed, submission_id};
 use coopmint_protocol::frame::Cause;
 use coopmint_protocol::{LogIndex, ReceiptRun};
-use tokio::sync::{Mutex, Notify, mpsc, oneshot};
+use tokio::sync::{Mutex, Notify, Semaphore, mpsc, oneshot};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::peers::Direction;
@@ -19,9 +19,11 @@ use crate::Node;
 use crate::activity::{Deed, Stamp};
 use crate::door::{self, Refusal, Seat};
 use crate::link::{Identity, Link, LinkError, LinkReader, LinkWriter, Message, Peer};
-use crate::node::{Pending, Source};
+use crate::node::Source;
+use crate::pending::{Answers, Pending};
 use crate::submissions::Submissions;
 
+const FULL: &str = "the node has as many followers as it takes";
 const PIECE_LEN: usize = 256 << 10;
 /// This near the end, the log is in memory and may be read without leaving the runtime.
 const NEAR_ENTRIES: u64 = 4096;
@@ -51,20 +53,52 @@ struct Downstream {
     resume: parking_lot::Mutex<Instant>,
 }
 
-/// Serves a link until it ends. Without a `seat` among the links, it is turned away.
-pub(super) async fn serve(node: Arc<Node>, us: Identity, arrival: Arrival, seat: Option<Seat>) {
+/// Serves a link until it ends. Only a super peer's needs none of the `seats`.
+pub(super) async fn serve(node: Arc<Node>, us: Identity, arrival: Arrival, seats: Arc<Semaphore>) {
     let Arrival { stream, address, seat: _connection } = arrival;
     let Ok(stream) = tokio::net::TcpStream::from_std(stream) else { return };
-    if seat.is_none() {
-        let full = Refusal::new(Cause::FULL, "the node has as many followers as it takes");
-        return door::turn_away(&stream, &full.goodbye());
+    let mut seat = seats.try_acquire_owned().ok();
+    if seat.is_none() && !node.ledger.is_backbone() {
+        return door::turn_away(&stream, &Refusal::new(Cause::FULL, FULL).goodbye());
     }
-    let Link { peer, reader, writer } =
-        match timeout(HANDSHAKE_TIME, Link::accept(stream, &us)).await {
-            Ok(Ok(link)) => link,
-            Ok(Err(error)) => return tracing::debug!("no link with {address}: {error}"),
-            Err(_) => return,
-        };
+    let greet = async {
+        let mut link = Link::accept(stream, &us).await?;
+        link.reader.receive().await.map(|first| (link, first))
+    };
+    let (mut link, first) = match timeout(HANDSHAKE_TIME, greet).await {
+        Ok(Ok(greeted)) => greeted,
+        Ok(Err(error)) => return tracing::debug!("no link with {address}: {error}"),
+        Err(_) => return,
+    };
+    let (key, allowed, backbone) = (link.peer.key, &node.limits.allow_keys, node.backbone.get());
+    let refusal = if key == node.key {
+        Some("a node cannot follow itself, or another with its key".into())
+    } else if node.is_member(key) {
+        seat = None;
+        None
+    } else if seat.is_none() {
+        Some(FULL.into())
+    } else if !allowed.is_empty() && !allowed.contains(&key) {
+        Some("the follower's key is not on the allow-list".into())
+    } else {
+        backbone.filter(|_| !matches!(first, Message::Call(_))).and_then(|it| it.refusal(key))
+    };
+    match (refusal, first, backbone) {
+        (Some(refusal), ..) => {
+            tracing::info!("the link with follower {address} has ended: {refusal}");
+            let _a_courtesy =
+                timeout(PULSE_EVERY, link.writer.send(&Message::Goodbye(refusal))).await;
+        }
+        (None, Message::Call(call), Some(backbone)) => {
+            backbone.clone().answer(link, address, call).await
+        }
+        (None, first, _) => lead_on(node, link, address, first).await,
+    }
+    drop(seat);
+}
+
+async fn lead_on(node: Arc<Node>, link: Link, address: SocketAddr, first: Message) {
+    let Link { peer, reader, writer } = link;
     let link = Downstream {
         lane: node.next_lane(),
         node,
@@ -75,7 +109,7 @@ pub(super) async fn serve(node: Arc<Node>, us: Identity, arrival: Arrival, seat:
         introduced: Notify::new(),
         resume: parking_lot::Mutex::new(Instant::now()),
     };
-    let Err(cause) = link.run(reader).await;
+    let Err(cause) = link.run(reader, first).await;
     tracing::info!("the link with follower {address} has ended: {cause}");
     if !matches!(cause, Break::Link(_)) {
         let _a_courtesy =
@@ -84,20 +118,13 @@ pub(super) async fn serve(node: Arc<Node>, us: Identity, arrival: Arrival, seat:
 }
 
 impl Downstream {
-    async fn run(&self, reader: LinkReader) -> Endless {
-        let allowed = &self.node.limits.allow_keys;
-        if !allowed.is_empty() && !allowed.contains(&self.peer.key) {
-            return Err(Break::peer("the follower's key is not on the allow-list"));
-        }
-        if self.peer.key == self.node.key {
-            return Err(Break::peer("a node cannot follow itself, or another with its key"));
-        }
+    async fn run(&self, reader: LinkReader, first: Message) -> Endless {
         let _presence = self.node.peers.enter(self.peer, Direction::Downstream);
         tracing::info!("node {} follows from {}", self.node.name(self.peer.key), self.address);
         let (taken, to_answer) = mpsc::channel(MAX_UNANSWERED);
         let (subscribe, subscribed) = oneshot::channel();
         tokio::select! {
-            end = self.listen(reader, taken, subscribe) => end,
+            end = self.listen((reader, first), taken, subscribe) => end,
             end = self.answer(to_answer) => end,
             end = self.feed(subscribed) => end,
             end = self.pulse() => end,
@@ -110,23 +137,24 @@ impl Downstream {
 
     async fn listen(
         &self,
-        mut reader: LinkReader,
+        (mut reader, mut message): (LinkReader, Message),
         taken: mpsc::Sender<Taken>,
-        subscribe: oneshot::Sender<LogIndex>,
+        subscribe: oneshot::Sender<(LogIndex, u32)>,
     ) -> Endless {
         let (mut pulses, mut subscribe) = (Pulses::default(), Some(subscribe));
         loop {
-            let message = timeout(self.node.limits.idle, reader.receive()).await;
-            match message.map_err(|_| Break::peer("the link was idle for too long"))?? {
+            let mut subscribe_from = |start| {
+                let sent = subscribe.take().and_then(|feed| feed.send(start).ok());
+                sent.ok_or_else(|| Break::peer("a link subscribes only once"))
+            };
+            match message {
                 Message::Pulse(pulse) => {
                     self.size.store(pulse.ledger.map_or(0, |ledger| ledger.size.0), Relaxed);
                     self.introduced.notify_one();
                     pulses.hear(&self.node, self.peer, &pulse).await?;
                 }
-                Message::Subscribe(from) => {
-                    let sent = subscribe.take().and_then(|feed| feed.send(from).ok());
-                    sent.ok_or_else(|| Break::peer("a link subscribes only once"))?;
-                }
+                Message::Subscribe(from) => subscribe_from((from, 0))?,
+                Message::SubscribeTerms(from, changes) => subscribe_from((from, changes))?,
                 Message::Forward { stamp, transactions } => {
                     let room = taken.reserve().await.map_err(|_| LinkError::Closed)?;
                     room.send(self.take(stamp, transactions).await?);
@@ -137,6 +165,8 @@ impl Downstream {
                 }
                 _ => return Err(Break::peer("a follower sent an upstream's message")),
             }
+            let next = timeout(self.node.limits.idle, reader.receive()).await;
+            message = next.map_err(|_| Break::peer("the link was idle for too long"))??;
         }
     }
 
@@ -163,7 +193,7 @@ impl Downstream {
             let (activity, runs) =
                 tokio::try_join!(self.node.cover(record), self.receipts(pending))?;
             // A follower that the operator has named speaks for many clients, and meters them itself.
-            if self.node.limits.allow_keys.is_empty() {
+            if self.node.limits.allow_keys.is_empty() && !self.node.is_member(self.peer.key) {
                 let rejections = runs.iter().map(crate::node::rejections).sum();
                 let now = Instant::now();
                 *self.resume.lock() = self.node.throttle.charge(self.address.ip(), rejections, now);
@@ -173,30 +203,36 @@ impl Downstream {
     }
 
     async fn receipts(&self, pending: Vec<Pending>) -> Result<Vec<ReceiptRun>, Break> {
-        let mut answers = Vec::new();
+        let (ledger, mut answers) = (&self.node.ledger, None::<Answers>);
         for pending in pending {
-            answers.extend(self.node.settle(pending).await?);
+            let more = pending.accepted(ledger).await?.0;
+            match &mut answers {
+                Some(answers) => answers.indexes.extend(more.indexes),
+                None => answers = Some(more),
+            }
         }
-        Ok(self.node.receipts(&answers).collect::<Result<_, _>>()?)
+        Ok(answers.map_or(Ok(Vec::new()), |answers| answers.receipts(ledger))?)
     }
 
-    async fn feed(&self, subscribed: oneshot::Receiver<LogIndex>) -> Endless {
-        let mut next = subscribed.await.map_err(|_| LinkError::Closed)?;
-        let (ledger, mut opening) = (&self.node.ledger, Vec::new());
-        ledger.reach(next).await?;
-        ledger.feed_checkpoint(next, &mut opening)?;
-        self.send(&Message::Feed(opening)).await?;
+    async fn feed(&self, subscribed: oneshot::Receiver<(LogIndex, u32)>) -> Endless {
+        let (from, changes) = subscribed.await.map_err(|_| LinkError::Closed)?;
+        let ledger = &self.node.ledger;
+        let mut feed = Feed::new(ledger, from, changes as usize);
+        if !ledger.is_backbone() {
+            ledger.reach(from).await?;
+            self.send(&Message::Feed(feed.opening(ledger)?)).await?;
+        }
         loop {
-            ledger.reach(next.next()).await?;
+            feed.wait(ledger).await?;
+            let is_near = feed.lag(ledger) <= NEAR_ENTRIES;
             let read = move |node: &Node| {
-                let mut piece = Vec::new();
-                node.ledger.feed(next, PIECE_LEN, &mut piece).map(|next| (next, piece))
+                let mut feed = feed;
+                feed.piece(&node.ledger, PIECE_LEN).map(|piece| (feed, piece))
             };
-            let is_near = ledger.size().0 - next.0 <= NEAR_ENTRIES;
-            let (end, piece) =
+            let piece;
+            (feed, piece) =
                 if is_near { read(&self.node) } else { self.node.blocking(read).await }?;
             self.send(&Message::Feed(piece)).await?;
-            next = end;
         }
     }
 

@@ -1,21 +1,23 @@
-//! A relay's payments, from when it takes them until its own ledger shows their answers.
+//! A node's payments, from when it takes them until its own ledger shows their final answers.
 //!
-//! They outlive any one upstream: whatever is unsettled is sent again, in order,
-//! to the next. That is safe, since a transaction sent again gets its first receipt.
+//! They outlive any one upstream and any one mint: whatever is not final is sent again, in
+//! order, to the next. That is safe, since a transaction sent again gets its first receipt.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
 
 use bitcoin::Txid;
-use coopmint_engine::{Error, submission_id};
-use coopmint_protocol::LogIndex;
+use coopmint_engine::{Era, Marks, submission_id};
+use coopmint_protocol::{Epoch, LogIndex};
 use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 
 use crate::node::Source;
+use crate::pending::{Answers, Pending};
 use crate::submissions::Submissions;
 
-/// The [cost](Submissions::cost) of all unsettled payments. Senders wait their turn beyond it.
+/// The [cost](Submissions::cost) of all queued and unsettled payments. Senders wait beyond it.
 const MAX_COST: usize = 16 << 20;
 /// A flight takes no more jobs once it costs this much.
 const FLIGHT_COST: usize = 4 * Submissions::FULL;
@@ -29,27 +31,68 @@ pub(super) struct Job {
 
 struct Waiter {
     count: usize,
-    reply: oneshot::Sender<Vec<LogIndex>>,
-    _cost: OwnedSemaphorePermit,
+    accepted: Option<oneshot::Sender<Answers>>,
+    finalised: oneshot::Sender<Vec<LogIndex>>,
+    _cost: Option<OwnedSemaphorePermit>,
 }
 
 /// Jobs merged into one batch.
+#[derive(Default)]
 pub(super) struct Flight {
-    pub(super) transactions: Vec<Vec<u8>>,
-    pub(super) txids: Vec<Txid>,
+    pub(super) parts: Vec<Submissions>,
+    txids: OnceLock<Vec<Txid>>,
+}
+
+impl Flight {
+    fn of(submissions: Submissions) -> Arc<Flight> {
+        Arc::new(Flight { parts: vec![submissions], ..Flight::default() })
+    }
+
+    pub(super) fn transactions(&self) -> impl Iterator<Item = &[u8]> {
+        self.parts.iter().flat_map(Submissions::iter)
+    }
+
+    pub(super) fn txids(&self) -> &[Txid] {
+        self.txids.get_or_init(|| self.transactions().map(submission_id).collect())
+    }
 }
 
 struct Unsettled {
     flight: Arc<Flight>,
     waiters: Vec<Waiter>,
-    _place: OwnedSemaphorePermit,
+    _place: Option<OwnedSemaphorePermit>,
 }
 
-pub(super) struct Flights {
+/// Where new payments go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Outlet {
+    /// Into the queue, for whichever link leads.
+    Queue,
+    /// Nowhere yet: this node has become the mint, and admits the older ones first.
+    Draining,
+    /// Straight to this node's own cores, in this term.
+    Direct(Epoch, Era),
+}
+
+#[derive(Default)]
+struct Lists {
+    /// Oldest first. All of them are older than those that have no answer.
+    answered: VecDeque<(Unsettled, Answers)>,
+    unanswered: VecDeque<Unsettled>,
+    salvage: Vec<Submissions>,
+    /// Jobs that are in no flight yet.
+    queued: usize,
+    /// Since when an answer has been owed, without any coming.
+    owed_since: Option<Instant>,
+}
+
+pub(crate) struct Flights {
     jobs: mpsc::Sender<Job>,
     cost: Arc<Semaphore>,
     count: Arc<Semaphore>,
-    unsettled: Mutex<VecDeque<Unsettled>>,
+    lists: Mutex<Lists>,
+    /// Changed under the lock of the lists.
+    pub(crate) outlet: watch::Sender<Outlet>,
 }
 
 impl Flights {
@@ -57,21 +100,58 @@ impl Flights {
     pub(super) fn new() -> (Flights, mpsc::Receiver<Job>) {
         let (jobs, waiting) = mpsc::channel(MAX_COST / Submissions::LEAST_COST);
         let [cost, count] = [MAX_COST, MAX_FLIGHTS].map(|limit| Arc::new(Semaphore::new(limit)));
-        (Flights { jobs, cost, count, unsettled: Mutex::default() }, waiting)
+        let outlet = watch::Sender::new(Outlet::Queue);
+        (Flights { jobs, cost, count, lists: Mutex::default(), outlet }, waiting)
     }
 
-    /// Queues payments, waiting for room. Their answers come once they are in the ledger.
-    pub(super) async fn push(
+    pub(super) fn set_outlet(&self, outlet: Outlet) {
+        let _no_job_meanwhile = self.lists.lock();
+        self.outlet.send_replace(outlet);
+    }
+
+    /// Queues payments, waiting for room. Gives them back if the outlet has changed meanwhile.
+    pub(crate) async fn push(
         &self,
         submissions: Submissions,
         source: Source,
-    ) -> Result<oneshot::Receiver<Vec<LogIndex>>, Error> {
+    ) -> Result<Pending, Submissions> {
         let cost = self.cost.clone().acquire_many_owned(submissions.cost() as u32).await;
-        let (reply, answers) = oneshot::channel();
-        let waiter =
-            Waiter { count: submissions.len(), reply, _cost: cost.map_err(|_| Error::Stopped)? };
-        self.jobs.send(Job { submissions, source, waiter }).await.map_err(|_| Error::Stopped)?;
-        Ok(answers)
+        let mut lists = self.lists.lock();
+        if *self.outlet.borrow() != Outlet::Queue {
+            return Err(submissions);
+        }
+        let ((accepted, first), (finalised, last)) = (oneshot::channel(), oneshot::channel());
+        let waiter = Waiter {
+            count: submissions.len(),
+            accepted: Some(accepted),
+            finalised,
+            _cost: cost.ok(),
+        };
+        // The channel has a place for the least cost. If it is closed, the waiter's drop says so.
+        if self.jobs.try_send(Job { submissions, source, waiter }).is_ok() {
+            lists.queued += 1;
+            lists.owed_since.get_or_insert_with(Instant::now);
+        }
+        Ok(Pending::forwarded(first, last))
+    }
+
+    /// Keeps payments that this node's own mint has ordered. Gives them back if its term is over.
+    pub(crate) fn adopt(
+        &self,
+        submissions: Submissions,
+        answers: Answers,
+        outlet: Outlet,
+    ) -> Result<Pending, Submissions> {
+        let mut lists = self.lists.lock();
+        if *self.outlet.borrow() != outlet {
+            return Err(submissions);
+        }
+        let (finalised, last) = oneshot::channel();
+        let waiters =
+            vec![Waiter { count: submissions.len(), accepted: None, finalised, _cost: None }];
+        let unsettled = Unsettled { flight: Flight::of(submissions), waiters, _place: None };
+        lists.answered.push_back((unsettled, answers.clone()));
+        Ok(Pending::ordered(answers, Some(last)))
     }
 
     /// Waits for jobs and merges those that have come. Also returns the payments of our own clients.
@@ -81,45 +161,91 @@ impl Flights {
         &self,
         waiting: &mut mpsc::Receiver<Job>,
     ) -> (Arc<Flight>, Vec<Txid>) {
-        let place = self.count.clone().acquire_owned().await.expect("it is never closed");
+        let place = self.count.clone().acquire_owned().await.ok();
         let mut next = waiting.recv().await;
-        let mut flight = Flight { transactions: Vec::new(), txids: Vec::new() };
+        let (mut parts, mut txids) = (Vec::new(), Vec::new());
         let (mut waiters, mut issued, mut cost) = (Vec::new(), Vec::new(), 0);
         while let Some(Job { submissions, source, waiter }) = next {
-            let start = flight.txids.len();
-            flight.txids.extend(submissions.iter().map(submission_id));
-            flight.transactions.extend(submissions.iter().map(<[u8]>::to_vec));
+            let start = txids.len();
+            txids.extend(submissions.iter().map(submission_id));
             if source == Source::Client {
-                issued.extend(&flight.txids[start..]);
+                issued.extend(&txids[start..]);
             }
             waiters.push(waiter);
             cost += submissions.cost();
+            parts.push(submissions);
             next = (cost < FLIGHT_COST).then(|| waiting.try_recv().ok()).flatten();
         }
-        let flight = Arc::new(flight);
-        self.unsettled.lock().push_back(Unsettled {
-            flight: flight.clone(),
-            waiters,
-            _place: place,
-        });
+        let (flight, mut lists) =
+            (Arc::new(Flight { parts, txids: txids.into() }), self.lists.lock());
+        lists.queued -= waiters.len();
+        lists.unanswered.push_back(Unsettled { flight: flight.clone(), waiters, _place: place });
         (flight, issued)
     }
 
-    /// The flights to send again, oldest first.
-    pub(super) fn unsettled(&self) -> Vec<Arc<Flight>> {
-        self.unsettled.lock().iter().map(|each| each.flight.clone()).collect()
+    /// Keeps the payments of a tail that was set aside, for the next restart.
+    pub(super) fn salvage(&self, payments: Vec<Vec<u8>>) {
+        self.lists.lock().salvage.extend(Submissions::pack(payments));
+    }
+
+    /// Forgets every answer that is not final. Returns the flights to send again, salvage first.
+    pub(super) fn restart(&self, marks: Marks) -> Vec<Arc<Flight>> {
+        self.confirm(marks);
+        let Lists { answered, unanswered, owed_since, salvage, .. } = &mut *self.lists.lock();
+        let salvaged = salvage.drain(..).map(|submissions| Unsettled {
+            flight: Flight::of(submissions),
+            waiters: Vec::new(),
+            _place: None,
+        });
+        let older = salvaged.chain(answered.drain(..).map(|(unsettled, _)| unsettled));
+        *unanswered = older.chain(std::mem::take(unanswered)).collect();
+        if !unanswered.is_empty() {
+            owed_since.get_or_insert_with(Instant::now);
+        }
+        unanswered.iter().map(|each| each.flight.clone()).collect()
     }
 
     pub(super) fn is_empty(&self) -> bool {
-        self.unsettled.lock().is_empty()
+        self.lists.lock().unanswered.is_empty()
     }
 
-    /// Gives the oldest flight's senders their answers.
-    pub(super) fn settle(&self, answers: Vec<LogIndex>) {
-        let oldest = self.unsettled.lock().pop_front().expect("a flight was answered");
-        let mut answers = answers.into_iter();
-        for Waiter { count, reply, .. } in oldest.waiters {
-            let _sender_may_be_gone = reply.send(answers.by_ref().take(count).collect());
+    pub(crate) fn owed_for(&self) -> Option<Duration> {
+        self.lists.lock().owed_since.map(|since| since.elapsed())
+    }
+
+    /// The payments that an answer is owed for first.
+    pub(crate) fn unanswered(&self) -> Vec<Vec<u8>> {
+        let oldest = self.lists.lock().unanswered.front().map(|each| each.flight.clone());
+        oldest.iter().flat_map(|flight| flight.transactions()).map(<[u8]>::to_vec).collect()
+    }
+
+    /// Gives the senders of the oldest unanswered flight the mint's answers.
+    pub(super) fn settle(&self, answers: Answers) {
+        let mut lists = self.lists.lock();
+        let mut oldest = lists.unanswered.pop_front().expect("a flight was answered");
+        let mut rest = answers.indexes.iter().copied();
+        for waiter in &mut oldest.waiters {
+            let indexes = rest.by_ref().take(waiter.count).collect();
+            let _sender_may_be_gone =
+                waiter.accepted.take().map(|to| to.send(Answers { indexes, ..answers }));
+        }
+        lists.answered.push_back((oldest, answers));
+        lists.owed_since = (lists.queued + lists.unanswered.len() > 0).then(Instant::now);
+    }
+
+    /// Gives their senders the answers that are final by `marks`.
+    pub(crate) fn confirm(&self, marks: Marks) {
+        let mut lists = self.lists.lock();
+        let is_final =
+            |(_, answers): &&(_, Answers)| answers.era == marks.era && answers.end() <= marks.size;
+        let count = lists.answered.iter().take_while(is_final).count();
+        let settled: Vec<_> = lists.answered.drain(..count).collect();
+        drop(lists);
+        for (Unsettled { waiters, .. }, answers) in settled {
+            let mut rest = answers.indexes.into_iter();
+            for Waiter { count, finalised, .. } in waiters {
+                let _sender_may_be_gone = finalised.send(rest.by_ref().take(count).collect());
+            }
         }
     }
 }

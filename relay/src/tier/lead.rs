@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use bitcoin::Wtxid;
 use bitcoin::hashes::Hash;
-use coopmint_engine::Error;
+use coopmint_engine::Era;
 use coopmint_protocol::{Event, LogIndex, ReceiptRun};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
@@ -20,8 +20,10 @@ use super::flights::{Flight, Job, MAX_FLIGHTS};
 use super::relay::State;
 use super::upstream::Attended;
 use super::{Break, Endless};
+use crate::Node;
 use crate::activity::Deed;
 use crate::link::{LinkError, Message};
+use crate::pending::Answers;
 
 /// Pieces of the feed that may wait, and that are checked in one go.
 const MAX_PIECES: usize = 16;
@@ -30,6 +32,8 @@ const MAX_PIECES: usize = 16;
 const BATCH_GAP: Duration = Duration::from_millis(5);
 /// A primary that owes us something, and gives nothing for this long, makes way for a backup.
 const STALL: Duration = Duration::from_secs(5);
+/// Room for the flights of a whole tail that is sent again, beside the usual ones.
+const MAX_ANSWERS: usize = 64 * MAX_FLIGHTS;
 /// No range proof is longer.
 const MAX_PROOF_LEN: usize = 128;
 
@@ -46,7 +50,7 @@ pub(super) struct Lead<'a> {
     feed: Queue<Vec<u8>>,
     /// Flights sent on this link and not answered yet, oldest first.
     sent: Mutex<VecDeque<Arc<Flight>>>,
-    answers: Queue<Vec<ReceiptRun>>,
+    answers: Queue<(Arc<Flight>, Vec<ReceiptRun>)>,
     /// The follower is at work, so a wait is not the upstream's doing.
     checking: AtomicBool,
     settled: AtomicU64,
@@ -59,22 +63,29 @@ impl<'a> Lead<'a> {
             subscribed: AtomicBool::new(false),
             feed: queue(MAX_PIECES),
             sent: Mutex::default(),
-            answers: queue(MAX_FLIGHTS),
+            answers: queue(MAX_ANSWERS),
             checking: AtomicBool::new(false),
             settled: AtomicU64::new(0),
         }
     }
 
     pub(super) async fn run(&self, waiting: &mut mpsc::Receiver<Job>) -> Endless {
-        let restart = self.link.node.blocking(|node| node.relay().map(|relay| relay.restart()));
-        let from = restart.await.ok_or(Error::Stopped)??;
+        let ledger = &self.link.node.ledger;
+        let (from, marks) = self.link.node.blocking(Node::restart_feed).await?;
+        let (unsettled, era) = (self.link.relay.flights.restart(marks), marks.era);
         self.subscribed.store(true, Relaxed);
-        self.link.send(&Message::Subscribe(from)).await?;
+        let subscription = match ledger.lineage() {
+            Some(lineage) => Message::SubscribeTerms(from, lineage.changes.len() as u32),
+            None => Message::Subscribe(from),
+        };
+        self.link.send(&subscription).await?;
         tokio::select! {
             end = self.follow() => end,
-            end = self.forward(waiting) => end,
-            end = self.settle() => end,
+            end = self.forward(unsettled, waiting), if self.link.forwards => end,
+            end = self.settle(era) => end,
             end = self.watch() => end,
+            // Answers that were set aside are asked for again, in order, over a new link.
+            Err(cause) = ledger.reach_held(LogIndex(u64::MAX), era), if ledger.is_backbone() => Err(cause.into()),
         }
     }
 
@@ -89,7 +100,7 @@ impl<'a> Lead<'a> {
     pub(super) fn take_answer(&self, runs: Vec<ReceiptRun>) -> Result<(), Break> {
         let flight = self.sent.lock().pop_front().filter(|flight| answers(&runs, flight));
         flight
-            .and_then(|_| self.answers.0.try_send(runs).ok())
+            .and_then(|flight| self.answers.0.try_send((flight, runs)).ok())
             .ok_or_else(|| Break::peer("its answer is not for the payments that were sent"))
     }
 
@@ -99,24 +110,18 @@ impl<'a> Lead<'a> {
             let mut pieces = Vec::new();
             feed.recv_many(&mut pieces, MAX_PIECES).await;
             self.checking.store(true, Relaxed);
-            let following = self.link.node.blocking(move |node| {
-                let followed = node.relay().ok_or(Error::Stopped)?.follow(&pieces);
-                match &followed {
-                    Err(Break::Local(Error::Log(error))) => node.fail_unless_disk_full(error),
-                    Err(Break::Local(Error::Stopped)) => {}
-                    Err(Break::Local(error)) => node.fail(error),
-                    _ => {}
-                }
-                followed
-            });
-            following.await?;
+            self.link.node.blocking(move |node| node.take_feed(&pieces)).await?;
             self.checking.store(false, Relaxed);
         }
     }
 
-    async fn forward(&self, waiting: &mut mpsc::Receiver<Job>) -> Endless {
+    async fn forward(
+        &self,
+        unsettled: Vec<Arc<Flight>>,
+        waiting: &mut mpsc::Receiver<Job>,
+    ) -> Endless {
         let Attended { node, relay, .. } = self.link;
-        for flight in relay.flights.unsettled() {
+        for flight in unsettled {
             self.send(flight).await?;
         }
         loop {
@@ -133,42 +138,48 @@ impl<'a> Lead<'a> {
     async fn send(&self, flight: Arc<Flight>) -> Result<(), Break> {
         let Attended { node, peer, .. } = self.link;
         let record =
-            node.log(Deed::Forwarded { peer: peer.key, txids: flight.txids.clone() }).await?;
+            node.log(Deed::Forwarded { peer: peer.key, txids: flight.txids().to_vec() }).await?;
         let stamp = node.activity.prove(record, node.cover(record).await?)?.stamp.into();
-        let transactions = flight.transactions.clone();
+        let transactions = flight.transactions().map(<[u8]>::to_vec).collect();
         self.sent.lock().push_back(flight);
         Ok(self.link.send(&Message::Forward { stamp, transactions }).await?)
     }
 
-    async fn settle(&self) -> Endless {
+    async fn settle(&self, era: Era) -> Endless {
+        let Attended { node, relay, .. } = self.link;
         let mut answers = self.answers.1.lock().await;
         loop {
-            let mut indexes = Vec::new();
-            for run in answers.recv().await.ok_or(LinkError::Closed)? {
-                let range =
-                    run.first..LogIndex(run.first.0.saturating_add(run.entries.len() as u64));
-                self.link.node.ledger.reach(range.end).await?;
-                self.hold_to(&run, range.clone())?;
-                indexes.extend((range.start.0..range.end.0).map(LogIndex));
+            let (flight, runs) = answers.recv().await.ok_or(LinkError::Closed)?;
+            let (mut indexes, mut transactions) = (Vec::new(), flight.transactions());
+            for run in runs {
+                let end = run.first.0.saturating_add(run.entries.len() as u64);
+                node.ledger.reach_held(LogIndex(end), era).await?;
+                self.hold_to(&run)?;
+                let numbered = (run.first.0..end).map(LogIndex).zip(&run.entries);
+                for ((index, (entry, _)), transaction) in numbered.zip(&mut transactions) {
+                    if let (Event::Rejected { .. }, Some(backbone)) =
+                        (entry.event, node.backbone.get())
+                    {
+                        backbone.doubt(index, transaction);
+                    }
+                    indexes.push(index);
+                }
             }
-            self.link.relay.flights.settle(indexes);
+            relay.flights.settle(Answers { indexes, era });
+            relay.flights.confirm(node.ledger.marks());
             self.settled.fetch_add(1, Relaxed);
         }
     }
 
     /// Checks that the ledger holds what `run` promised. Its signature matters only if not.
-    fn hold_to(&self, run: &ReceiptRun, range: std::ops::Range<LogIndex>) -> Result<(), Break> {
-        let (ledger, mut promised, mut broken) = (&self.link.node.ledger, run.entries.iter(), None);
-        ledger.entries(range, |index, entry, body_hash, _| {
-            broken = broken.or((promised.next() != Some(&(entry, body_hash))).then_some(index));
-            Ok::<_, Error>(())
-        })?;
-        let Some(index) = broken else { return Ok(()) };
-        let signed = self.link.trust().filter(|trust| run.check(trust).is_ok());
-        let receipts = signed.and_then(|_| run.receipts().ok()).unwrap_or_default();
-        let receipt = receipts.iter().find(|receipt| receipt.index == index);
-        Err(match receipt.map(|receipt| ledger.breach(receipt)).transpose()?.flatten() {
-            Some(evidence) => self.link.relay.convict(&evidence),
+    fn hold_to(&self, run: &ReceiptRun) -> Result<(), Break> {
+        let node = self.link.node;
+        if node.ledger.first_broken(run)?.is_none() {
+            return Ok(());
+        }
+        Err(match node.ledger.breach(run)? {
+            Some(evidence) => Break::Misconduct(node.convict(&evidence)),
+            None if node.ledger.is_backbone() => Break::peer("its receipt is of another tail"),
             None => Break::peer("it sent a receipt that the mint did not sign"),
         })
     }
@@ -178,7 +189,7 @@ impl<'a> Lead<'a> {
         let Attended { node, relay, .. } = self.link;
         let mut owed = None;
         loop {
-            sleep(STALL).await;
+            sleep(self.link.patience(STALL)).await;
             let (size, settled) = (node.ledger.size(), self.settled.load(Relaxed));
             let standings = relay.standings();
             let mut backups =
@@ -204,8 +215,8 @@ fn answers(runs: &[ReceiptRun], flight: &Flight) -> bool {
     };
     let mut events = runs.iter().flat_map(|run| &run.entries).map(|(entry, _)| entry.event);
     let answered =
-        flight.transactions.iter().zip(&flight.txids).all(|(bytes, id)| match events.next() {
-            Some(Event::Accepted { txid, .. }) => txid == *id,
+        flight.transactions().zip(flight.txids()).all(|(bytes, id)| match events.next() {
+            Some(Event::Accepted { txid, .. } | Event::Record { id: txid }) => txid == *id,
             Some(Event::Rejected { hash, .. }) => hash == Wtxid::hash(bytes),
             _ => false,
         });

@@ -7,13 +7,14 @@ mod flights;
 mod lead;
 mod peers;
 mod relay;
+mod term;
 mod upstream;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use coopmint_engine::Error;
+use coopmint_engine::{Error, Follower};
 use coopmint_protocol::{Checkpoint, LogIndex};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
@@ -22,6 +23,7 @@ use crate::Node;
 use crate::activity::{Deed, is_signed_by};
 use crate::link::{Identity, LinkError, Peer, Pulse};
 pub(crate) use downstream::Arrival;
+pub(crate) use flights::Outlet;
 pub(crate) use peers::Peers;
 pub use relay::{Relay, Upstream};
 
@@ -30,12 +32,13 @@ const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 const PRUNE_EVERY: Duration = Duration::from_secs(60);
 
 /// Keeps the node's links until it stops. `api` is where peers find its HTTP API.
-pub async fn keep_links(node: Arc<Node>, api: SocketAddr) {
+///
+/// The ledger is closed only after `backbone` has ended, since that may hold the log.
+pub async fn keep_links(node: Arc<Node>, api: SocketAddr, backbone: impl Future) {
     let identity = Identity { key: node.secret.clone(), chain_id: node.ledger.chain().id(), api };
     let mut tasks = JoinSet::new();
-    for rank in 0..node.relay().map_or(0, |relay| relay.upstreams.len()) {
-        tasks.spawn(upstream::keep(node.clone(), identity.clone(), rank));
-    }
+    tasks.spawn(keep_upstreams(node.clone(), identity.clone()));
+    tasks.spawn(keep_final(node.clone()));
     let seats = Arc::new(Semaphore::new(node.limits.links));
     let mut arrivals = node.link_arrivals.1.lock().await;
     let mut pruning = tokio::time::interval(PRUNE_EVERY);
@@ -43,8 +46,7 @@ pub async fn keep_links(node: Arc<Node>, api: SocketAddr) {
         tokio::select! {
             () = node.stopping() => break,
             Some(arrival) = arrivals.recv() => {
-                let seat = seats.clone().try_acquire_owned().ok();
-                tasks.spawn(downstream::serve(node.clone(), identity.clone(), arrival, seat));
+                tasks.spawn(downstream::serve(node.clone(), identity.clone(), arrival, seats.clone()));
             }
             _ = pruning.tick() => {
                 let node = node.clone();
@@ -55,12 +57,45 @@ pub async fn keep_links(node: Arc<Node>, api: SocketAddr) {
     }
     // A relay's clients are owed answers that are still on their way down.
     node.drained().await;
+    backbone.await;
     tasks.shutdown().await;
     node.blocking(|node| {
         report("commit the activity log", node.activity.commit());
         report("close the ledger", node.relay().map_or(Ok(()), Relay::close));
     })
     .await;
+}
+
+/// Keeps a link to each upstream, and starts afresh whenever they are chosen anew.
+async fn keep_upstreams(node: Arc<Node>, us: Identity) {
+    let Some(relay) = node.relay() else { return };
+    let mut chosen = relay.upstreams.subscribe();
+    loop {
+        let mut links = JoinSet::new();
+        for (rank, upstream) in relay.enlist().into_iter().enumerate() {
+            links.spawn(upstream::keep(node.clone(), us.clone(), rank, upstream));
+        }
+        let _the_relay_holds_the_sender = chosen.changed().await;
+        links.shutdown().await;
+    }
+}
+
+/// Acts on every decision: gives the final answers, and sets aside a tail that has lost.
+async fn keep_final(node: Arc<Node>) {
+    let Some(relay) = node.relay().filter(|_| node.ledger.is_backbone()) else { return };
+    let mut marks = node.ledger.watch();
+    let mut minting = relay.minting.subscribe();
+    loop {
+        let now = *marks.borrow_and_update();
+        relay.flights.confirm(now);
+        if minting.borrow_and_update().is_none() && node.ledger.stray_from().is_some() {
+            let straightened = node.blocking(|node| node.with_follower(Follower::straighten)).await;
+            if let Ok(Err(error)) = straightened {
+                return node.fail(error);
+            }
+        }
+        tokio::select! { _ = marks.changed() => {}, _ = minting.changed() => {} }
+    }
 }
 
 fn report<T>(job: &str, outcome: Result<T, impl std::fmt::Display>) {
@@ -80,7 +115,7 @@ enum Break {
     /// The peer has passed on something false that the mint signed. Evidence is saved.
     #[error("{0}")]
     Misconduct(String),
-    /// This node has failed.
+    /// This node has failed, or has set a tail aside.
     #[error(transparent)]
     Local(#[from] Error),
 }

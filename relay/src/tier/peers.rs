@@ -50,11 +50,11 @@ impl Peers {
         self.0.lock().values().copied().collect()
     }
 
-    /// The number of links from nodes that follow this one.
-    pub(crate) fn followers(&self) -> usize {
+    /// The key of each link from a node that follows this one.
+    pub(crate) fn followers(&self) -> Vec<NodeKey> {
         let peers = self.0.lock();
         let downstream = peers.values().filter(|known| known.direction == Direction::Downstream);
-        downstream.map(|known| known.links).sum()
+        downstream.flat_map(|known| std::iter::repeat_n(known.key, known.links)).collect()
     }
 }
 

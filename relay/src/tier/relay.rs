@@ -1,31 +1,31 @@
-//! What makes a node a relay: its upstreams, its follower, and its evidence.
+//! What lets a node follow others: its upstreams, its follower, and its evidence.
 
-use std::fs::{self, File};
-use std::io::Write;
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use coopmint_engine::{Error, Evidence, FollowError, Follower, Ledger};
-use coopmint_protocol::{LogIndex, NodeKey};
+use coopmint_engine::{Error, Evidence, FollowError, Follower, Ledger, Marks, Mint, replace_file};
+use coopmint_protocol::{Epoch, LogIndex, NodeKey, Timestamp};
 use parking_lot::Mutex;
 use serde::Serialize;
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, watch};
 
 use super::Break;
 use super::flights::{Flights, Job};
-use crate::node::Source;
-use crate::submissions::Submissions;
+use crate::Node;
 
 const EVIDENCE_DIR: &str = "evidence";
 
 /// A node to follow.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Upstream {
     /// Its `--listen` address.
     pub address: SocketAddr,
     /// The key that it must prove, if the operator has named one.
     pub key: Option<NodeKey>,
+    /// Whether payments go to it. Between super peers they go only to the mint, and so in no circle.
+    pub forwards: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -54,45 +54,58 @@ pub(crate) struct Standing {
     pub(super) error: Option<String>,
 }
 
-/// The part of a node that follows others.
+/// The part of a node that follows others. Every node of a backbone has it, the mint too.
 pub struct Relay {
-    pub(super) upstreams: Vec<Upstream>,
+    pub(super) upstreams: watch::Sender<Vec<Upstream>>,
     pub(super) standings: watch::Sender<Vec<Standing>>,
-    pub(super) flights: Flights,
+    pub(crate) flights: Flights,
     /// Whichever link holds this is the primary.
     pub(super) lead: tokio::sync::Mutex<mpsc::Receiver<Job>>,
+    /// This node's mint, during a term of its own.
+    pub(crate) minting: watch::Sender<Option<Arc<Mint>>>,
     pub(crate) ledger: Arc<Ledger>,
     follower: Mutex<Option<Follower>>,
     evidence_dir: PathBuf,
+    /// What was said of each charge. One file is enough for it, however often it is met.
+    convictions: Mutex<BTreeMap<(NodeKey, Epoch, &'static str), String>>,
 }
 
 impl Relay {
     /// Follows `upstreams`: the first that answers as the primary, and the rest as backups.
     pub fn new(follower: Follower, upstreams: Vec<Upstream>, data_dir: &Path) -> Relay {
+        let (flights, waiting) = Flights::new();
+        let relay = Relay {
+            standings: watch::Sender::default(),
+            upstreams: watch::Sender::new(upstreams),
+            flights,
+            lead: tokio::sync::Mutex::new(waiting),
+            minting: watch::Sender::new(None),
+            ledger: follower.ledger().clone(),
+            follower: Mutex::new(Some(follower)),
+            evidence_dir: data_dir.join(EVIDENCE_DIR),
+            convictions: Mutex::default(),
+        };
+        relay.enlist();
+        relay
+    }
+
+    pub(crate) fn choose(&self, upstreams: &[Upstream]) {
+        if *self.upstreams.borrow() != upstreams {
+            self.upstreams.send_replace(upstreams.into());
+        }
+    }
+
+    /// Starts the standings afresh, for the upstreams that it returns.
+    pub(super) fn enlist(&self) -> Vec<Upstream> {
+        let upstreams = self.upstreams.borrow().clone();
         let standing = |&Upstream { address, .. }| Standing {
             address,
             state: State::Connecting,
             log_size: LogIndex(0),
             error: None,
         };
-        let (flights, waiting) = Flights::new();
-        Relay {
-            standings: watch::Sender::new(upstreams.iter().map(standing).collect()),
-            upstreams,
-            flights,
-            lead: tokio::sync::Mutex::new(waiting),
-            ledger: follower.ledger().clone(),
-            follower: Mutex::new(Some(follower)),
-            evidence_dir: data_dir.join(EVIDENCE_DIR),
-        }
-    }
-
-    pub(crate) async fn forward(
-        &self,
-        submissions: Submissions,
-        source: Source,
-    ) -> Result<oneshot::Receiver<Vec<LogIndex>>, Error> {
-        self.flights.push(submissions, source).await
+        self.standings.send_replace(upstreams.iter().map(standing).collect());
+        upstreams
     }
 
     pub(crate) fn standings(&self) -> Vec<Standing> {
@@ -107,49 +120,78 @@ impl Relay {
     /// Why payments are waiting, if they are.
     pub(crate) fn stalled(&self) -> Option<String> {
         let led = self.standings.borrow().iter().any(|standing| standing.state == State::Primary);
-        (!led).then(|| "no upstream is being followed".into())
+        (!led && self.minting.borrow().is_none()).then(|| "no upstream is being followed".into())
     }
 
     pub(super) fn update(&self, rank: usize, change: impl FnOnce(&mut Standing)) {
         self.standings.send_modify(|standings| change(&mut standings[rank]));
     }
 
-    /// Where a new feed must start. Blocks until the last one's work is done.
-    pub(super) fn restart(&self) -> Result<LogIndex, Break> {
-        Ok(self.follower.lock().as_mut().ok_or(Error::Stopped)?.restart())
-    }
-
-    /// Checks and stores pieces of the feed. Blocks.
-    pub(super) fn follow(&self, pieces: &[Vec<u8>]) -> Result<(), Break> {
-        let followed = self.follower.lock().as_mut().ok_or(Error::Stopped)?.follow(pieces);
-        followed.map_err(|error| match error {
-            FollowError::Local(error) => Break::Local(error),
-            FollowError::BadFeed(cause) => Break::Peer(cause),
-            FollowError::Misconduct(evidence) => self.convict(&evidence),
-        })
-    }
-
     pub(super) fn close(&self) -> Result<(), Error> {
         self.follower.lock().take().map_or(Ok(()), Follower::close)
     }
+}
 
-    /// Saves `evidence`, under a name that the same evidence would get again.
-    pub(super) fn convict(&self, evidence: &Evidence) -> Break {
-        let text = evidence.to_json() + "\n";
-        let name =
-            format!("{}-{:.12}.json", evidence.kind(), blake3::hash(text.as_bytes()).to_hex());
-        let (path, partial) =
-            (self.evidence_dir.join(&name), self.evidence_dir.with_extension(&name));
-        let save = || {
-            fs::create_dir_all(&self.evidence_dir)?;
-            let mut file = File::create(&partial)?;
-            file.write_all(text.as_bytes()).and(file.sync_all())?;
-            fs::rename(&partial, &path)?;
-            File::open(&self.evidence_dir)?.sync_all()
-        };
-        Break::Misconduct(match save() {
-            Ok(()) => format!("{evidence}; the evidence is in {}", path.display()),
-            Err(error) => format!("{evidence}; cannot write {}: {error}", path.display()),
+/// The follower's side of a node. All of it blocks.
+impl Node {
+    pub(super) fn with_follower<T>(
+        &self,
+        work: impl FnOnce(&mut Follower) -> T,
+    ) -> Result<T, Error> {
+        let mut follower = self.relay().ok_or(Error::Stopped)?.follower.lock();
+        follower.as_mut().map(work).ok_or(Error::Stopped)
+    }
+
+    /// Readies the ledger for a new upstream, or a term. Returns where a new feed must start.
+    pub(super) fn restart_feed(&self) -> Result<(LogIndex, Marks), Error> {
+        let relay = self.relay().ok_or(Error::Stopped)?;
+        self.with_follower(|follower| {
+            follower.straighten().inspect_err(|error| self.fail(error))?;
+            let salvage = follower.salvage();
+            // The super peers have every tail between them, so relays leave it to them.
+            if self.is_member(self.key) {
+                relay.flights.salvage(salvage);
+            }
+            Ok((follower.restart(), self.ledger.marks()))
+        })?
+    }
+
+    /// Checks and stores pieces of the feed.
+    pub(super) fn take_feed(&self, pieces: &[Vec<u8>]) -> Result<(), Break> {
+        let followed = self.with_follower(|follower| follower.follow(pieces, Timestamp::now()))?;
+        followed.map_err(|error| match error {
+            FollowError::Local(error) => {
+                match &error {
+                    Error::Log(error) => self.fail_unless_disk_full(error),
+                    Error::Stopped => {}
+                    error => self.fail(error),
+                }
+                Break::Local(error)
+            }
+            FollowError::BadFeed(cause) => Break::Peer(cause),
+            FollowError::Misconduct(evidence) => Break::Misconduct(self.convict(&evidence)),
         })
+    }
+
+    /// Saves `evidence`, under a name that the same evidence would get again, and says where.
+    pub fn convict(&self, evidence: &Evidence) -> String {
+        let Some(relay) = self.relay() else { return evidence.to_string() };
+        let (accused, mut convictions) = (evidence.accused(), relay.convictions.lock());
+        let save = || {
+            let text = evidence.to_json() + "\n";
+            let name =
+                format!("{}-{:.12}.json", evidence.kind(), blake3::hash(text.as_bytes()).to_hex());
+            let path = relay.evidence_dir.join(name);
+            let saved = replace_file(&path, text.as_bytes());
+            self.backbone.get().into_iter().for_each(|backbone| backbone.witness(evidence));
+            match saved {
+                Ok(()) => format!("{evidence}; the evidence is in {}", path.display()),
+                Err(error) => format!("{evidence}; cannot write {}: {error}", path.display()),
+            }
+        };
+        convictions
+            .entry((accused.signer, accused.epoch, evidence.kind()))
+            .or_insert_with(save)
+            .clone()
     }
 }

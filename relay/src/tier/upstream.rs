@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopmint_engine::Evidence;
-use coopmint_protocol::{LogIndex, Trust};
+use coopmint_protocol::LogIndex;
 use tokio::net::TcpStream;
 use tokio::sync::{Mutex, Notify};
 use tokio::time::{sleep, timeout};
@@ -15,23 +15,28 @@ use tokio::time::{sleep, timeout};
 use super::lead::Lead;
 use super::peers::Direction;
 use super::relay::State;
-use super::{Break, Endless, HANDSHAKE_TIME, PULSE_EVERY, Pulses, Relay};
+use super::{Break, Endless, HANDSHAKE_TIME, PULSE_EVERY, Pulses, Relay, Upstream};
 use crate::Node;
 use crate::link::{Identity, Link, LinkError, LinkReader, LinkWriter, Message, Peer, Pulse};
 
 /// An upstream that has sent nothing for this long is taken for dead.
 const SILENCE: Duration = Duration::from_secs(5);
+/// A backbone replaces a mint sooner than that, and its nodes must keep up.
+const BACKBONE_HASTE: u32 = 2;
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = Duration::from_secs(2);
 
 /// Links to the upstream of `rank` again and again, until it is caught in a lie.
-pub(super) async fn keep(node: Arc<Node>, us: Identity, rank: usize) {
+pub(super) async fn keep(node: Arc<Node>, us: Identity, rank: usize, upstream: Upstream) {
     let relay = node.relay().expect("only a relay has upstreams");
-    let (address, mut pause) = (relay.upstreams[rank].address, FIRST_RETRY);
+    let (address, mut pause) = (upstream.address, FIRST_RETRY);
+    let longest_pause = if node.ledger.is_backbone() { LAST_RETRY / 4 } else { LAST_RETRY };
     loop {
         let began = tokio::time::Instant::now();
-        let Err(cause) = attend(&node, relay, &us, rank).await;
-        let (banned, words) = (matches!(cause, Break::Misconduct(_)), cause.to_string());
+        let Err(cause) = attend(&node, relay, &us, (rank, upstream)).await;
+        // An honest super peer may pass on one side of a fork before it has seen the other.
+        let banned = matches!(cause, Break::Misconduct(_)) && !node.ledger.is_backbone();
+        let words = cause.to_string();
         relay.update(rank, |standing| {
             if banned {
                 tracing::error!("no longer following {address}: {words}");
@@ -44,13 +49,17 @@ pub(super) async fn keep(node: Arc<Node>, us: Identity, rank: usize) {
         if banned {
             return;
         }
-        pause = if began.elapsed() > SILENCE { FIRST_RETRY } else { LAST_RETRY.min(2 * pause) };
+        pause = if began.elapsed() > SILENCE { FIRST_RETRY } else { longest_pause.min(2 * pause) };
         sleep(pause).await;
     }
 }
 
-async fn attend(node: &Arc<Node>, relay: &Relay, us: &Identity, rank: usize) -> Endless {
-    let upstream = relay.upstreams[rank];
+async fn attend(
+    node: &Arc<Node>,
+    relay: &Relay,
+    us: &Identity,
+    (rank, upstream): (usize, Upstream),
+) -> Endless {
     let join = async { Link::join(TcpStream::connect(upstream.address).await?, us).await };
     let joined = timeout(HANDSHAKE_TIME, join).await;
     let Link { peer, reader, writer } = joined.map_err(|_| Break::peer("it does not answer"))??;
@@ -58,7 +67,14 @@ async fn attend(node: &Arc<Node>, relay: &Relay, us: &Identity, rank: usize) -> 
         return Err(Break::peer(format!("its key is {}, not the one given", node.name(peer.key))));
     }
     let _presence = node.peers.enter(peer, Direction::Upstream);
-    let link = Attended { node, relay, rank, peer, writer: Mutex::new(writer) };
+    let link = Attended {
+        node,
+        relay,
+        rank,
+        peer,
+        forwards: upstream.forwards,
+        writer: Mutex::new(writer),
+    };
     let (lead, checked) = (Lead::new(&link), Notify::new());
     let take_turn = async {
         checked.notified().await;
@@ -91,6 +107,7 @@ pub(super) struct Attended<'a> {
     pub(super) relay: &'a Relay,
     pub(super) rank: usize,
     pub(super) peer: Peer,
+    pub(super) forwards: bool,
     writer: Mutex<LinkWriter>,
 }
 
@@ -103,10 +120,9 @@ impl Attended<'_> {
         self.relay.update(self.rank, |standing| standing.state = state);
     }
 
-    /// Whose word counts on the ledger, once that has an entry.
-    pub(super) fn trust(&self) -> Option<Trust> {
-        let ledger = &self.node.ledger;
-        ledger.mint().map(|mint| Trust::lone_mint(ledger.chain().id(), mint))
+    /// `time`, or less of it on a backbone.
+    pub(super) fn patience(&self, time: Duration) -> Duration {
+        if self.node.ledger.is_backbone() { time / BACKBONE_HASTE } else { time }
     }
 
     async fn pulse(&self) -> Endless {
@@ -119,7 +135,7 @@ impl Attended<'_> {
     async fn listen(&self, mut reader: LinkReader, lead: &Lead<'_>, checked: &Notify) -> Endless {
         let mut pulses = Pulses::default();
         loop {
-            let message = timeout(SILENCE, reader.receive()).await;
+            let message = timeout(self.patience(SILENCE), reader.receive()).await;
             match message.map_err(|_| Break::peer("it has fallen silent"))?? {
                 Message::Pulse(pulse) => {
                     self.cross_check(&pulse)?;
@@ -138,24 +154,31 @@ impl Attended<'_> {
 
     /// Checks that the upstream's ledger and ours are one history.
     fn cross_check(&self, pulse: &Pulse) -> Result<(), Break> {
-        let (ledger, Some(theirs), Some(trust)) = (&self.node.ledger, pulse.ledger, self.trust())
-        else {
-            return Ok(());
-        };
-        trust
-            .check(&theirs)
-            .map_err(|error| Break::peer(format!("its ledger is not ours: {error}")))?;
-        if let Some(evidence) = ledger.contradiction(&theirs)? {
-            return Err(self.relay.convict(&evidence));
+        let ledger = &self.node.ledger;
+        let (Some(theirs), Some(trust)) = (pulse.ledger, ledger.trust()) else { return Ok(()) };
+        match trust.check(&theirs) {
+            // Its mint may be of a roster that the feed has yet to bring.
+            Err(_) if ledger.is_backbone() => return Ok(()),
+            Err(error) => return Err(Break::peer(format!("its ledger is not ours: {error}"))),
+            Ok(()) => {}
         }
-        if let Some((prefix, proof)) = pulse.prefix.as_ref().filter(|(head, _)| head.size.0 > 0) {
+        if let Some(evidence) = ledger.contradiction(&theirs)? {
+            let conviction = self.node.convict(&evidence);
+            // On a backbone it is the feed that brings the certificate which settles this.
+            if !ledger.is_backbone() {
+                return Err(Break::Misconduct(conviction));
+            }
+        }
+        if let Some((prefix, proof)) =
+            pulse.prefix.as_ref().filter(|(head, _)| head.size.0 > 0 && !ledger.is_backbone())
+        {
             let ours = ledger.checkpoint_covering(LogIndex(prefix.size.0 - 1)).ok();
             let ours = ours.filter(|ours| ours.size == prefix.size);
             let ours = ours.filter(|_| proof.verify(prefix, &theirs.head()).is_ok());
             let ours = ours.ok_or_else(|| Break::peer("it sent a bad consistency proof"))?;
             if ours.root != prefix.root {
                 let evidence = Evidence::of_conflict(ours, theirs, prefix.root, proof.clone());
-                return Err(self.relay.convict(&evidence));
+                return Err(Break::Misconduct(self.node.convict(&evidence)));
             }
         }
         self.relay.update(self.rank, |standing| standing.log_size = theirs.size);

@@ -1,0 +1,28 @@
+//! Coopmint's backbone: stake-weighted finality, a mint that moves, and the agents.
+//!
+//! ```text
+//!  mesh       one link to each other super peer: votes, pulses, evidence
+//!  voter      what to propose, what to vote for, whom to follow, when to mint
+//!  consensus  Malachite, which nothing else here knows of
+//!  calls      one question and its answer, between any two nodes
+//!  joining    finding peers, choosing upstreams, loading a seed
+//! ```
+//!
+//! The ledger itself travels over the relay crate's links. This crate is a part of the
+//! `coopmint` program, not an interface of its own.
+
+#[doc(hidden)]
+pub mod calls;
+#[doc(hidden)]
+pub mod consensus;
+mod joining;
+#[doc(hidden)]
+pub mod mesh;
+mod routes;
+mod signed;
+mod station;
+mod voter;
+
+pub use joining::{Contact, seed};
+pub use signed::{Signed, Statement};
+pub use station::{Settings, Station};

@@ -1,0 +1,70 @@
+//! Admitting the records of a backbone's agents and stakeholders.
+//!
+//! A record is judged with every core held back, since it may look at any coin. It is first
+//! tried without that, so that bad records cost the other cores nothing.
+
+use std::sync::Arc;
+
+use bitcoin::hashes::Hash;
+use bitcoin::{OutPoint, Txid};
+use coopmint_protocol::{Event, Reason, Timestamp};
+
+use super::Mint;
+use super::admit::{Ordered, rejection};
+use super::judge::Settled;
+use crate::charter::{Charter, Moment};
+use crate::order::Order;
+use crate::rules::outpoint_bytes;
+
+impl Mint {
+    /// The answer to a record that need not be tried in earnest.
+    pub(super) fn screen_record(&self, record: &[u8], now: Timestamp) -> Option<Settled> {
+        self.try_record(record, now).err()
+    }
+
+    /// Orders one record, or its rejection.
+    pub(super) fn enact(&self, record: &[u8], now: Timestamp) -> Ordered {
+        let state = &self.ledger.state;
+        let _alone = state.gate.write();
+        let tried = self.try_record(record, now);
+        let mut order = state.order.lock();
+        let index = order.next;
+        let entry = match tried {
+            Err(Settled::Repeat(index)) => return Ordered { index, entry: None },
+            Err(Settled::Reject(reason)) => order.stamp(rejection(record, reason), 0, now),
+            Ok(charter) => {
+                let id = Txid::hash(record);
+                order.governance.amend(Some(charter));
+                self.ledger.index.insert(id, index);
+                order.stamp(Event::Record { id }, record.len(), now)
+            }
+        };
+        self.journal_amendment(&mut order);
+        Ordered { index, entry: Some(entry) }
+    }
+
+    fn try_record(&self, record: &[u8], now: Timestamp) -> Result<Arc<dyn Charter>, Settled> {
+        match self.ledger.index.find(Txid::hash(record)) {
+            Ok(None) => {}
+            Ok(Some(entry)) => return Err(Settled::Repeat(entry)),
+            Err(_) => return Err(Settled::Reject(Reason::Busy)),
+        }
+        let (coins, order) = (&self.ledger.state.coins, self.ledger.state.order.lock().clone());
+        let is_unspent =
+            &|outpoint: &OutPoint| coins.get(&coins.key(&outpoint_bytes(outpoint))).is_some();
+        let moment =
+            Moment { index: order.next, time: order.time.max(now), tip: order.tip, is_unspent };
+        let charter = order.governance.charter.ok_or(Settled::Reject(Reason::Refused))?;
+        charter.enact(record, &moment).map_err(|cause| {
+            tracing::debug!("a record is refused: {}", cause.escape_debug());
+            Settled::Reject(Reason::Refused)
+        })
+    }
+
+    /// Tells the journal if the entry just stamped has changed the charter.
+    pub(super) fn journal_amendment(&self, order: &mut Order) {
+        if let Some(amended) = order.amendment() {
+            self.ledger.state.journal.lock().mark(amended);
+        }
+    }
+}

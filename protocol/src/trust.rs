@@ -1,0 +1,144 @@
+//! Whose signatures count on a chain.
+
+use std::sync::{Arc, Mutex, PoisonError};
+
+use coopmint_log::Hash;
+use serde::Deserialize;
+
+use crate::certificate::Certificate;
+use crate::{Chain, ChainId, Checkpoint, Level, NodeKey, ReceiptError, Roster, wire};
+
+/// A chain, and the keys whose checkpoints and votes count on it.
+#[derive(Clone, Debug)]
+pub struct Trust {
+    chain_id: ChainId,
+    signers: Signers,
+    /// The last certificate that held. Many receipts in a row carry the same one.
+    certified: Arc<Mutex<Option<(Hash, Checkpoint)>>>,
+}
+
+#[derive(Clone, Debug)]
+enum Signers {
+    Lone(NodeKey),
+    /// Every roster so far, from the founders on.
+    Backbone(Vec<Roster>),
+}
+
+impl Trust {
+    /// Trusts the one mint of a chain.
+    pub fn lone_mint(chain_id: ChainId, mint: NodeKey) -> Trust {
+        Trust { chain_id, signers: Signers::Lone(mint), certified: Arc::default() }
+    }
+
+    /// Trusts the founders that a chain file names, if it names any.
+    ///
+    /// On a backbone whose roster has changed, [`Trust::follow_rosters`] comes next.
+    pub fn founders(chain: &Chain) -> Option<Trust> {
+        match chain.founding_roster() {
+            Some(roster) => Some(Trust::backbone(chain.id(), roster)),
+            None => Some(Trust::lone_mint(chain.id(), chain.first_mint()?)),
+        }
+    }
+
+    pub(crate) fn backbone(chain_id: ChainId, founders: Roster) -> Trust {
+        Trust { chain_id, signers: Signers::Backbone(vec![founders]), certified: Arc::default() }
+    }
+
+    /// The trusted chain.
+    pub fn chain_id(&self) -> ChainId {
+        self.chain_id
+    }
+
+    /// Every roster that is known, from the founders on. A lone mint has none.
+    pub fn rosters(&self) -> &[Roster] {
+        match &self.signers {
+            Signers::Lone(_) => &[],
+            Signers::Backbone(rosters) => rosters,
+        }
+    }
+
+    /// Follows the roster changes in `json`, which a node serves at `/api/rosters`.
+    ///
+    /// Each counts only if the roster before it has certified it, so any source will do.
+    pub fn follow_rosters(&mut self, json: &str) -> Result<(), ReceiptError> {
+        #[derive(Deserialize)]
+        struct Changes {
+            format: u64,
+            changes: Vec<Certificate>,
+        }
+        let file: Changes =
+            serde_json::from_str(json).map_err(|error| ReceiptError::Rosters(error.to_string()))?;
+        wire::check_version(file.format)?;
+        file.changes.iter().try_for_each(|change| self.follow(change).map(drop))
+    }
+
+    /// Learns the roster that `certificate` seats. Returns whether it is news.
+    #[doc(hidden)]
+    pub fn follow(&mut self, certificate: &Certificate) -> Result<bool, ReceiptError> {
+        let decision = &certificate.decision;
+        let is_known = (decision.roster as usize + 1) < self.rosters().len();
+        let Some(next) = decision.next_roster.as_ref().filter(|_| !is_known) else {
+            return Ok(false);
+        };
+        self.check_certificate(certificate)?;
+        if let Signers::Backbone(rosters) = &mut self.signers {
+            rosters.push(next.clone());
+        }
+        Ok(true)
+    }
+
+    /// Checks that a quorum of the roster that it names has signed `certificate`.
+    #[doc(hidden)]
+    pub fn check_certificate(&self, certificate: &Certificate) -> Result<(), ReceiptError> {
+        let number = certificate.decision.roster;
+        let roster =
+            self.rosters().get(number as usize).ok_or(ReceiptError::LaterRoster(number))?;
+        certificate.is_signed(self.chain_id, roster).then_some(()).ok_or(ReceiptError::NotFinal)
+    }
+
+    /// Checks that a trusted key signed `checkpoint` for the trusted chain.
+    pub fn check(&self, checkpoint: &Checkpoint) -> Result<(), ReceiptError> {
+        self.check_chain(checkpoint)?;
+        if !self.has_mint(checkpoint.signer) {
+            return Err(ReceiptError::WrongSigner(checkpoint.signer.to_string()));
+        }
+        checkpoint.is_signed().then_some(()).ok_or(ReceiptError::Signature)
+    }
+
+    fn check_chain(&self, checkpoint: &Checkpoint) -> Result<(), ReceiptError> {
+        let (expected, found) = (self.chain_id, checkpoint.chain_id);
+        (found == expected).then_some(()).ok_or(ReceiptError::WrongChain { expected, found })
+    }
+
+    pub(crate) fn has_mint(&self, key: NodeKey) -> bool {
+        match &self.signers {
+            Signers::Lone(mint) => *mint == key,
+            Signers::Backbone(rosters) => rosters.iter().rev().any(|roster| roster.has(key)),
+        }
+    }
+
+    pub(crate) fn check_at(
+        &self,
+        level: Level,
+        checkpoint: &Checkpoint,
+        certificate: &[u8],
+    ) -> Result<(), ReceiptError> {
+        // A lone mint's own signature makes an entry final.
+        if level == Level::Accepted || matches!(self.signers, Signers::Lone(_)) {
+            return self.check(checkpoint);
+        }
+        let claim = Some((Hash(blake3::hash(certificate).into()), *checkpoint));
+        let certified = || self.certified.lock().unwrap_or_else(PoisonError::into_inner);
+        if *certified() == claim {
+            return Ok(());
+        }
+        self.check_chain(checkpoint)?;
+        let certificate = Certificate::decode(certificate).map_err(|_| ReceiptError::NotFinal)?;
+        if certificate.decision.checkpoint != Some(*checkpoint) {
+            return Err(ReceiptError::NotFinal);
+        }
+        self.check_certificate(&certificate)?;
+        *certified() = claim;
+        Ok(())
+    }
+}

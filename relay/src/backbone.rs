@@ -1,0 +1,84 @@
+//! What a node's sockets ask of a backbone, and what a backbone may ask of the node.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use coopmint_engine::{Error, Evidence};
+use coopmint_protocol::{Event, LogIndex, NodeKey, SigningKey};
+use futures_util::future::BoxFuture;
+use serde_json::{Map, Value};
+
+use crate::link::Link;
+use crate::submissions::{Submissions, verdicts};
+use crate::{Node, Upstream};
+
+/// The part of a node that speaks with the super peers.
+pub trait Backbone: Send + Sync {
+    /// Adds to the answer of `/api/status`.
+    fn describe(&self, status: &mut Map<String, Value>);
+    /// Why nothing is becoming final, if that is so.
+    fn stalled(&self) -> Option<String>;
+    /// Its routes under `/api`.
+    fn routes(self: Arc<Self>) -> Router;
+    /// Why `key` may not follow this node just now, if it may not.
+    fn refusal(&self, key: NodeKey) -> Option<String>;
+    /// Serves a link from `address` that has opened with `call`.
+    fn answer(
+        self: Arc<Self>,
+        link: Link,
+        address: SocketAddr,
+        call: Vec<u8>,
+    ) -> BoxFuture<'static, ()>;
+    /// Moves the mint away from this node. Blocks until it has moved, and returns where to.
+    fn hand_over(&self, to: Option<NodeKey>) -> Result<NodeKey, String>;
+    /// Takes evidence that this node has found for itself.
+    fn witness(&self, evidence: &Evidence);
+    /// Is told that entry `index` rejects a payment which this node forwarded.
+    fn doubt(&self, index: LogIndex, transaction: &[u8]);
+}
+
+impl Node {
+    /// Joins the node to its backbone. It comes before any socket is served.
+    pub fn attach(&self, backbone: Arc<dyn Backbone>) {
+        assert!(self.backbone.set(backbone).is_ok(), "a node has one backbone");
+    }
+
+    /// The node's key.
+    pub fn secret(&self) -> &SigningKey {
+        &self.secret
+    }
+
+    /// Whether `key` is a super peer of the newest roster.
+    pub fn is_member(&self, key: NodeKey) -> bool {
+        let lineage = self.ledger.lineage();
+        lineage.is_some_and(|all| all.trust.rosters().last().is_some_and(|roster| roster.has(key)))
+    }
+
+    /// The nodes that follow this one.
+    pub fn followers(&self) -> Vec<NodeKey> {
+        self.peers.followers()
+    }
+
+    /// Follows `upstreams` from now on.
+    pub fn follow(&self, upstreams: Vec<Upstream>) {
+        self.relay().into_iter().for_each(|relay| relay.choose(&upstreams));
+    }
+
+    /// How long payments have waited without any being answered.
+    pub fn owed_for(&self) -> Option<Duration> {
+        self.relay()?.flights.owed_for()
+    }
+
+    /// The oldest batch of payments that has been sent on and not answered.
+    pub fn unanswered(&self) -> Vec<Vec<u8>> {
+        self.relay().map(|relay| relay.flights.unanswered()).unwrap_or_default()
+    }
+
+    /// Submits payments or records in order, and waits for the final entry that answers each.
+    pub async fn submit_all(&self, submissions: &[Vec<u8>]) -> Result<Vec<Event>, Error> {
+        let fitting = submissions.iter().filter(|bytes| Submissions::takes(bytes));
+        verdicts(&self.ledger, &self.submit(Submissions::pack(fitting)).await?)
+    }
+}

@@ -1,0 +1,196 @@
+//! The writing side of a client's connection: its receipts, in the order of its payments.
+//!
+//! On a backbone, a client that asks for accepted receipts gets the final ones as well. Those
+//! take longer, so they are written by a loop of their own, between the frames of the first.
+
+use std::cell::Cell;
+use std::io;
+use std::pin::pin;
+
+use coopmint_engine::Error;
+use coopmint_protocol::frame::{Backing, Cause, Frame, Welcome};
+use coopmint_protocol::{Level, LogIndex, ReceiptRun};
+use futures_util::FutureExt;
+use tokio::sync::{Mutex, mpsc};
+
+use super::transport::Socket;
+use crate::Node;
+use crate::door::Refusal;
+use crate::node::rejections;
+use crate::pending::{Finals, Pending, receipts};
+
+const WRITE_LEN: usize = 64 << 10;
+
+pub(super) enum Outgoing {
+    Welcome(Box<Welcome>, Level),
+    Answers(Pending),
+    Goodbye(Refusal),
+}
+
+/// Why writing ends before all is written.
+enum Halt {
+    Io(io::Error),
+    Refused(Refusal),
+}
+
+impl From<io::Error> for Halt {
+    fn from(error: io::Error) -> Halt {
+        Halt::Io(error)
+    }
+}
+
+impl From<Error> for Halt {
+    fn from(error: Error) -> Halt {
+        match error {
+            Error::Stopped => Halt::Refused(Refusal::new(Cause::STOPPING, "the node has stopped")),
+            Error::SetAside => Halt::Refused(Refusal::new(Cause::SET_ASIDE, error)),
+            error => {
+                tracing::error!("cannot read a receipt: {error}");
+                Halt::Io(io::Error::other(error))
+            }
+        }
+    }
+}
+
+pub(super) struct Outbox<'a> {
+    node: &'a Node,
+    socket: Mutex<&'a Socket>,
+    /// The roster changes that the client has been sent.
+    changes: Cell<usize>,
+    /// Is told of the rejections that are written.
+    charge: &'a dyn Fn(u32),
+}
+
+impl<'a> Outbox<'a> {
+    pub(super) fn new(node: &'a Node, socket: &'a Socket, charge: &'a dyn Fn(u32)) -> Outbox<'a> {
+        Outbox { node, socket: Mutex::new(socket), changes: Cell::new(0), charge }
+    }
+
+    pub(super) async fn run(&self, outgoing: mpsc::Receiver<Outgoing>) -> io::Result<()> {
+        let (later, finals) = mpsc::channel(outgoing.max_capacity());
+        let first = async {
+            let mut out = Vec::new();
+            let refusal = match self.first_answers(outgoing, later, &mut out).await {
+                Err(Halt::Refused(refusal)) => Some(refusal),
+                ended => ended.map(|()| None)?,
+            };
+            Ok(self.flush(&mut out).await.map(|()| refusal)?)
+        };
+        let refusal = match tokio::try_join!(first, self.final_answers(finals)) {
+            Ok((refusal, ())) => refusal,
+            Err(Halt::Refused(refusal)) => Some(refusal),
+            Err(Halt::Io(error)) => return Err(error),
+        };
+        self.flush(&mut refusal.map(|refusal| refusal.goodbye()).unwrap_or_default()).await
+    }
+
+    async fn first_answers(
+        &self,
+        mut outgoing: mpsc::Receiver<Outgoing>,
+        later: mpsc::Sender<Finals>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Halt> {
+        let (ledger, mut level) = (&self.node.ledger, Level::Final);
+        while let Some(next) = self.flush_before(out, outgoing.recv()).await? {
+            match next {
+                Outgoing::Welcome(welcome, asked) => {
+                    level = if ledger.is_backbone() { asked } else { Level::Final };
+                    self.welcome(*welcome, out);
+                }
+                Outgoing::Answers(pending) if level == Level::Final => {
+                    let answers = self.flush_before(out, pending.settled(ledger)).await??;
+                    self.write_final(&answers, Frame::Receipts, out).await?;
+                }
+                Outgoing::Answers(pending) => {
+                    let (answers, finals) =
+                        self.flush_before(out, pending.accepted(ledger)).await??;
+                    for run in answers.receipts(ledger)? {
+                        self.write_run(run, Frame::Receipts, out).await?;
+                    }
+                    if let Some(finals) = finals {
+                        let _it_outlives_this = self.flush_before(out, later.send(finals)).await?;
+                    }
+                }
+                Outgoing::Goodbye(refusal) => return Err(Halt::Refused(refusal)),
+            }
+        }
+        Ok(())
+    }
+
+    async fn final_answers(&self, mut waiting: mpsc::Receiver<Finals>) -> Result<(), Halt> {
+        let out = &mut Vec::new();
+        while let Some(finals) = self.flush_before(out, waiting.recv()).await? {
+            let answers = self.flush_before(out, finals).await?.map_err(|_| Error::Stopped)?;
+            self.write_final(&answers, Frame::Finals, out).await?;
+        }
+        Ok(self.flush(out).await?)
+    }
+
+    fn welcome(&self, welcome: Welcome, out: &mut Vec<u8>) {
+        let Some(lineage) = self.node.ledger.lineage() else {
+            return Frame::Welcome(welcome.into()).encode(out);
+        };
+        let founders = lineage.trust.rosters()[0].clone();
+        Backing { founders, changes: lineage.changes.len() as u32 }.encode(welcome, out);
+        self.tell_of_rosters(out);
+    }
+
+    fn tell_of_rosters(&self, out: &mut Vec<u8>) {
+        let Some(lineage) = self.node.ledger.lineage() else { return };
+        for change in &lineage.changes[self.changes.replace(lineage.changes.len())..] {
+            Frame::RosterChange(&change.encode()).encode(out);
+        }
+    }
+
+    async fn write_final(
+        &self,
+        answers: &[LogIndex],
+        frame: Framing,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Halt> {
+        for run in receipts(&self.node.ledger, answers, Level::Final) {
+            self.write_run(run?, frame, out).await?;
+        }
+        Ok(())
+    }
+
+    async fn write_run(
+        &self,
+        run: ReceiptRun,
+        frame: Framing,
+        out: &mut Vec<u8>,
+    ) -> io::Result<()> {
+        let (rejected, frame) = (rejections(&run), frame(run.into()));
+        if rejected > 0 && matches!(frame, Frame::Receipts(_)) {
+            (self.charge)(rejected);
+        }
+        self.tell_of_rosters(out);
+        frame.encode(out);
+        if out.len() >= WRITE_LEN { self.flush(out).await } else { Ok(()) }
+    }
+
+    async fn flush(&self, out: &mut Vec<u8>) -> io::Result<()> {
+        if out.is_empty() {
+            return Ok(());
+        }
+        self.socket.lock().await.write(std::mem::take(out)).await
+    }
+
+    /// Awaits `next`, but first sends `out` if that means waiting. Ready answers share a write.
+    async fn flush_before<T>(
+        &self,
+        out: &mut Vec<u8>,
+        next: impl Future<Output = T>,
+    ) -> io::Result<T> {
+        let mut next = pin!(next);
+        if !out.is_empty() {
+            if let Some(ready) = next.as_mut().now_or_never() {
+                return Ok(ready);
+            }
+            self.flush(out).await?;
+        }
+        Ok(next.await)
+    }
+}
+
+type Framing = fn(Box<ReceiptRun>) -> Frame<'static>;

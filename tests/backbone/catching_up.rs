@@ -1,0 +1,81 @@
+//! A super peer that has lost its disk, or has an old copy of it.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use coopmint_bench::{Layout, Wallet};
+use serde_json::json;
+
+use crate::rig::{Network, chain, payments, wait_for};
+
+fn empty_but_for_the_key(dir: &Path) {
+    let key = fs::read(dir.join("node.key")).unwrap();
+    fs::remove_dir_all(dir)
+        .and(fs::create_dir(dir))
+        .and(fs::write(dir.join("node.key"), key))
+        .unwrap();
+}
+
+/// The last decision that the node at `at` has said it will sit out.
+fn abstention(network: &Network, at: usize) -> u64 {
+    let text = fs::read_to_string(network.hosts()[at].data_dir.join("votes/abstention")).unwrap();
+    text.lines().last().unwrap().parse().unwrap()
+}
+
+#[test]
+fn an_empty_disk_is_seeded_from_pruned_peers_and_votes_only_on_new_decisions() {
+    let mut layout = Layout::new(4, 0);
+    layout.flags =
+        ["--snapshot-after=16KiB", "--segment-size=8KiB", "--prune=1"].map(String::from).into();
+    let mut network = Network::start(&layout);
+    let all = chain(network.coins(1).remove(0), 600);
+    let (mut unsent, spare) = (all[1..].chunks(50), network.founders_but(network.mint())[0]);
+    let first = network.pay(spare, &all[..1]).remove(0);
+    wait_for("every node to prune the first payment", || {
+        unsent.next().into_iter().for_each(|some| drop(network.pay(spare, some)));
+        let _the_mint_may_be_between_epochs = Wallet::new(network.http(network.mint())).generate(1);
+        let page = format!("/api/log?from={}&limit=1", first.index);
+        (0..4)
+            .all(|at| network.http(at).get(&page).unwrap()["entries"][0]["body"].is_null())
+            .then_some(())
+    });
+    let lost = network.founders_but(network.mint())[0];
+    let decided = network.status(lost)["decision"].as_u64().unwrap();
+    network.hosts_mut()[lost].kill();
+    empty_but_for_the_key(&network.hosts()[lost].data_dir);
+
+    network.launch([lost]).unwrap();
+    let mint = network.mint();
+    assert!(network.hosts()[lost].process().unwrap().stderr().contains("loaded the snapshot"));
+    assert!(abstention(&network, lost) > decided);
+    assert_eq!(network.status(lost)["coins"], network.status(mint)["coins"]);
+    // Its vote is needed now, and it still has the receipts of all time.
+    let other = network.founders_but(mint).into_iter().find(|&at| at != lost).unwrap();
+    network.hosts_mut()[other].kill();
+    assert_eq!(network.pay(lost, &all)[0].index, first.index);
+    network.stop_and_verify();
+}
+
+#[test]
+fn an_old_copy_of_the_mints_disk_signs_nothing_twice() {
+    let mut network = Network::start(&Layout::new(4, 0));
+    let (all, mint) = (payments(&network.coins(12)), network.mint());
+    let (dir, copy) = (network.hosts()[mint].data_dir.clone(), network.dir.path().join("copy"));
+    network.hosts_mut()[mint].process_mut().unwrap().pause().unwrap();
+    assert!(Command::new("cp").arg("-a").args([&dir, &copy]).status().unwrap().success());
+    network.hosts_mut()[mint].process_mut().unwrap().resume().unwrap();
+    let receipts: Vec<_> = all[..10].chunks(1).flat_map(|one| network.pay(mint, one)).collect();
+    let before = network.status(mint);
+
+    network.hosts_mut()[mint].kill();
+    fs::remove_dir_all(&dir).and(fs::rename(&copy, &dir)).unwrap();
+    network.launch([mint]).unwrap();
+    let later = network.pay(mint, &all);
+    assert!(receipts.iter().zip(&later).all(|(first, again)| first.index == again.index));
+    assert!(json!(later[11].entry.epoch).as_u64() > before["epoch"].as_u64());
+    network.mint();
+    assert!(abstention(&network, mint) >= before["decision"].as_u64().unwrap());
+    assert!(network.hosts().iter().all(|host| !host.data_dir.join("evidence").exists()));
+    network.stop_and_verify();
+}
