@@ -8,6 +8,7 @@ mod handover;
 mod init;
 mod key;
 mod log;
+mod manual;
 mod run;
 mod send;
 mod status;
@@ -64,6 +65,10 @@ enum Command {
     Backup(backup::Args),
     /// Measure throughput and ack latency with real payments
     Bench(Box<bench::Args>),
+    /// Write a manual page for the program and for each command
+    ManPages(manual::ManPages),
+    /// Print a shell's completion script
+    Completions(manual::Completions),
 }
 
 impl Cli {
@@ -86,6 +91,8 @@ impl Cli {
             Command::Status(args) => status::run(&args),
             Command::Backup(args) => backup::run(&args),
             Command::Bench(args) => bench::run(*args),
+            Command::ManPages(args) => manual::man_pages(&args),
+            Command::Completions(args) => manual::completions(&args),
         }
     }
 }
