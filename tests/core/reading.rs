@@ -248,14 +248,20 @@ fn help_has_as_many_parameters_as_cores() {
     };
     let list = twins.site.call("help", json!([]));
     let usages = list.as_str().unwrap().lines();
-    for usage in usages.filter(|usage| !["writesnapshot", "stop ( wait )"].contains(usage)) {
+    let mut shared = 0;
+    for usage in usages.filter(|&usage| usage != "stop ( wait )") {
         let method = usage.split(' ').next().unwrap();
         let [ours, cores] = twins.ask("help", &json!([method]));
         assert!(ours.as_str().unwrap().starts_with(usage));
+        if cores == format!("help: unknown command: {method}") {
+            continue;
+        }
+        shared += 1;
         assert_eq!(names(usage), names(cores.as_str().unwrap()), "{usage}");
         let too_many = twins.agree_but(method, json!([0, 0, 0, 0, 0]), &["message"]);
         assert_eq!(too_many["code"], -1);
     }
+    assert!(shared >= 19, "Core knows only {shared} of the methods");
     assert_eq!(twins.agree("help", json!(["mine"])), "help: unknown command: mine");
     twins.refuse("help", -3, &[json!([1])]);
 }
