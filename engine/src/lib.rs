@@ -31,7 +31,7 @@ pub mod stages;
 mod state;
 mod store;
 
-pub use blocks::{Block, Seal};
+pub use blocks::{AuxBlocks, AuxChain, Block, MAX_AUX_CHAINS, Seal};
 pub use census::{Census, SetHash};
 pub use charter::{Charter, Founding, MAX_RECORD_LEN, Moment, Notice};
 pub use charter::{offer_script, treasury, treasury_witness_script};
@@ -41,6 +41,7 @@ pub use evidence::{Evidence, Unproven};
 pub use feed::Feed;
 pub use follower::{CLOCK_TOLERANCE, FollowError, Follower, MAX_TAIL};
 pub use fork::{ForkClaim, ForkFiles, has_base, import_fork};
+pub use ledger::{AUX_SEARCH_DEPTH, AuxPow, TooManyChains};
 pub use ledger::{Era, Ledger, Marks, MerkleBranch, Options, Progress, Provenance, Status, Task};
 pub use ledger::{Fee, Preview, Quote};
 pub use mint::{Committer, Counters, Mint, MintOptions, Retired};

@@ -1,6 +1,7 @@
 //! The sealed blocks. Each is a header and a range of the ledger, never a copy of it.
 
 mod assembler;
+mod auxiliary;
 pub(crate) mod merkle;
 pub(crate) mod seal;
 
@@ -14,6 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::order::Draft;
 pub(crate) use assembler::{Assembler, Trees};
+pub use auxiliary::{AuxBlocks, AuxChain, MAX_AUX_CHAINS};
 pub use seal::Seal;
 
 /// BIP 113 takes the median of this many block times.

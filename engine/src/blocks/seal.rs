@@ -1,10 +1,10 @@
 //! Building a block's header and coinbase.
 //!
-//! Both follow from the block's transactions, a time and a reward script. A
+//! Both follow from the block's transactions and the mint's few [`Choices`]. A
 //! seal is checked by building it again, so there is no second set of rules.
 
 use bitcoin::block::{Header, Version};
-use bitcoin::consensus::{deserialize, serialize};
+use bitcoin::consensus::{deserialize_partial, serialize};
 use bitcoin::hashes::Hash;
 use bitcoin::opcodes::OP_0;
 use bitcoin::script::{Builder, PushBytes};
@@ -15,12 +15,13 @@ use bitcoin::{
 use coopmint_protocol::Chain;
 
 use super::merkle::Node;
-use super::{Block, Trees};
+use super::{AuxBlocks, Block, Trees};
 use crate::hashing::sha256d;
 
 /// Regtest's target, which every second nonce meets.
 const BITS: u32 = 0x207f_ffff;
-const VERSION: Version = Version::NO_SOFT_FORK_SIGNALLING;
+/// BIP 9's, signalling nothing.
+pub(super) const VERSION: i32 = 0x2000_0000;
 const WITNESS_NONCE: [u8; 32] = [0; 32];
 const COMMITMENT_PREFIX: [u8; 6] = [0x6a, 36, 0xaa, 0x21, 0xa9, 0xed];
 
@@ -31,21 +32,33 @@ pub struct Seal {
     pub header: Header,
     /// Its first transaction.
     pub coinbase: Transaction,
+    /// The auxiliary blocks that the coinbase commits to. The block itself has only their root.
+    pub auxiliary: AuxBlocks,
+}
+
+/// What a mint is free to choose in a seal.
+pub(crate) struct Choices<'a> {
+    /// Who is paid the subsidy and the fees.
+    pub(crate) reward: &'a Script,
+    pub(crate) time: u32,
+    pub(crate) auxiliary: AuxBlocks,
 }
 
 impl Seal {
-    /// The seal of the block after `parent`, which pays the subsidy and `fees` to `reward`.
+    /// The seal of the block after `parent`, whose transactions make `trees` and pay `fees`.
     pub(crate) fn build(
         chain: &Chain,
         parent: &Block,
         trees: &Trees,
         fees: Amount,
-        reward: &Script,
-        time: u32,
+        Choices { reward, time, auxiliary }: Choices<'_>,
     ) -> Seal {
         let height = parent.height.plus(1);
         // The zero pads the script of a low height to the two bytes that consensus asks.
-        let script = Builder::new().push_int(height.0.into()).push_opcode(OP_0).into_script();
+        let mut script = Builder::new().push_int(height.0.into()).push_opcode(OP_0).into_script();
+        if let Some(commitment) = auxiliary.commitment() {
+            script.push_slice(commitment);
+        }
         let commitment = witness_commitment(trees.wtxids.root(Node::default()), &WITNESS_NONCE);
         let outputs = vec![
             TxOut { value: chain.subsidy(height) + fees, script_pubkey: reward.into() },
@@ -53,14 +66,15 @@ impl Seal {
         ];
         let coinbase = coinbase(script, Witness::from_slice(&[WITNESS_NONCE]), outputs);
         let root = trees.txids.root(coinbase.compute_txid().to_byte_array());
-        Seal { header: header(parent.hash, root, time), coinbase }
+        Seal { header: header(parent.hash, root, time), coinbase, auxiliary }
     }
 
     /// A chain's first block. Regtest has Core's; any other names the chain's id.
     pub(crate) fn genesis(chain: &Chain) -> Seal {
+        let auxiliary = AuxBlocks::default();
         if chain.is_regtest() {
             let mut block = bitcoin::constants::genesis_block(Network::Regtest);
-            return Seal { header: block.header, coinbase: block.txdata.remove(0) };
+            return Seal { header: block.header, coinbase: block.txdata.remove(0), auxiliary };
         }
         let id = chain.id().0.0;
         let id: &PushBytes = id.as_ref();
@@ -68,15 +82,19 @@ impl Seal {
         let script = Builder::new().push_int(0).push_slice(id).into_script();
         let coinbase = coinbase(script, Witness::new(), vec![output]);
         let root = coinbase.compute_txid().to_byte_array();
-        Seal { header: header(BlockHash::all_zeros(), root, chain.rules().genesis_time), coinbase }
+        let header = header(BlockHash::all_zeros(), root, chain.rules().genesis_time);
+        Seal { header, coinbase, auxiliary }
     }
 
     pub(crate) fn encode(&self) -> Vec<u8> {
-        serialize(&(&self.header, &self.coinbase))
+        let mut body = serialize(&(&self.header, &self.coinbase));
+        self.auxiliary.encode(&mut body);
+        body
     }
 
     pub(crate) fn decode(body: &[u8]) -> Option<Seal> {
-        deserialize(body).ok().map(|(header, coinbase)| Seal { header, coinbase })
+        let ((header, coinbase), len) = deserialize_partial(body).ok()?;
+        Some(Seal { header, coinbase, auxiliary: AuxBlocks::decode(&body[len..])? })
     }
 }
 
@@ -111,9 +129,10 @@ fn coinbase(script_sig: ScriptBuf, witness: Witness, output: Vec<TxOut>) -> Tran
 /// The header with the lowest nonce that meets the target.
 fn header(prev_blockhash: BlockHash, root: Node, time: u32) -> Header {
     let merkle_root = TxMerkleNode::from_byte_array(root);
+    let version = Version::from_consensus(VERSION);
     let bits = CompactTarget::from_consensus(BITS);
     (0..=u32::MAX)
-        .map(|nonce| Header { version: VERSION, prev_blockhash, merkle_root, time, bits, nonce })
+        .map(|nonce| Header { version, prev_blockhash, merkle_root, time, bits, nonce })
         .find(|header| header.target().is_met_by(header.block_hash()))
         .expect("half of all nonces meet the target")
 }

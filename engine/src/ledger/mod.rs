@@ -3,6 +3,7 @@
 //! Receipts, entries and blocks are shown only once they are final. What a backbone's
 //! ledger holds beyond that is read through the methods that say so.
 
+mod auxpow;
 mod branch;
 mod extent;
 mod finality;
@@ -33,6 +34,7 @@ use crate::state::State;
 use crate::store::index::Index;
 use crate::store::scan;
 use crate::{Error, Fault, Lineage};
+pub use auxpow::{AUX_SEARCH_DEPTH, AuxPow, TooManyChains};
 pub use branch::MerkleBranch;
 use finality::Finality;
 pub use finality::Provenance;
@@ -55,6 +57,7 @@ pub struct Ledger {
     pub(crate) index: Index,
     pub(crate) signed: Signed,
     pub(crate) assembler: Mutex<Assembler>,
+    aux_offers: Mutex<auxpow::Offers>,
     /// What the chain inherits, if it is a fork.
     base: Option<Base>,
     /// Held while the coins are captured.

@@ -138,6 +138,7 @@ impl Ledger {
             log: RwLock::new(log),
             archive: Mutex::new(archive),
             landmarks: crossbeam::channel::bounded(0),
+            aux_offers: Mutex::default(),
             pinned: finality.is_some().into(),
             chain,
             options,

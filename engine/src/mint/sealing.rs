@@ -22,6 +22,7 @@ use crate::rules::Tx;
 
 impl Mint {
     /// Seals the next block, full or empty, and pays its reward to `reward`.
+    /// It commits to the auxiliary blocks that are waiting.
     ///
     /// The block's time is `now`, or the earliest that Bitcoin's rules allow if
     /// that is later. It may be shown once the ledger is past its `seal` entry.
@@ -44,8 +45,11 @@ impl Mint {
         let parent = ledger.state.blocks.read().tip().clone();
         let time = now.seconds().max(parent.earliest_child_time());
         let reward = reward.script_pubkey();
-        let seal = Seal::build(&ledger.chain, &parent, &trees, draft.fees, &reward, time);
+        let choices =
+            seal::Choices { reward: &reward, time, auxiliary: ledger.waiting_aux_blocks() };
+        let seal = Seal::build(&ledger.chain, &parent, &trees, draft.fees, choices);
         let block = self.enter(&seal, &draft, now)?;
+        ledger.note_aux_blocks(&seal.auxiliary, block.hash);
         ledger.assembler.lock().forget(block.height);
         ledger.keep_outline(&block, &trees, seal.coinbase.compute_txid().to_byte_array());
         Ok(block)

@@ -270,7 +270,8 @@ impl<'a> Step<'a> {
         let (time, earliest) = (seal.header.time, parent.earliest_child_time());
         let rebuilt = |trees| {
             let reward = &seal.coinbase.output.first()?.script_pubkey;
-            let built = Seal::build(replay.chain, parent, trees, draft.fees, reward, time);
+            let choices = seal::Choices { reward, time, auxiliary: seal.auxiliary.clone() };
+            let built = Seal::build(replay.chain, parent, trees, draft.fees, choices);
             seal::may_be_paid(replay.chain, reward).then(|| built.encode())
         };
         if claim.height != draft.height

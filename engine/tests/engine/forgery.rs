@@ -3,7 +3,7 @@
 use bitcoin::consensus::{deserialize, serialize};
 use bitcoin::hashes::Hash;
 use bitcoin::{Amount, Transaction, TxMerkleNode, TxOut, Txid};
-use coopmint_engine::{Error, Fault, Seal};
+use coopmint_engine::{AuxChain, Error, Fault, Seal};
 use coopmint_log::{Batch, Writer};
 use coopmint_protocol::{
     Chain, Checkpoint, Entry, Epoch, Event, Height, LogIndex, Reason, SigningKey, Timestamp,
@@ -109,7 +109,8 @@ fn honest_block() -> (Site, [Record; 2], bitcoin::Block) {
 }
 
 fn seal_of(block: &bitcoin::Block) -> Record {
-    sealing(&Seal { header: block.header, coinbase: block.txdata[0].clone() }, Height(102))
+    let (header, coinbase) = (block.header, block.txdata[0].clone());
+    sealing(&Seal { header, coinbase, auxiliary: Default::default() }, Height(102))
 }
 
 #[test]
@@ -143,6 +144,25 @@ fn a_seal_that_differs_from_the_honest_one_is_refused() {
         }
         let found = fault(&site, &[first.clone(), last.clone(), seal_of(&block)]);
         assert_eq!(found, Some((2, Fault::Seal(Height(102)))), "change {number}");
+    }
+}
+
+#[test]
+fn a_seal_must_list_the_auxiliary_blocks_that_its_coinbase_commits_to() {
+    let (site, _) = Site::funded(1);
+    let twin = site.copy();
+    let mint = twin.start();
+    mint.offer_aux_block(AuxChain::new(1).unwrap(), Hash::hash(b"auxiliary")).unwrap();
+    let (entry, body) = mint.entry(mint.seal().seal.unwrap()).unwrap();
+    let honest = body.unwrap();
+    let fault = |body| fault(&site, &[record(entry.event, body)]);
+    assert_eq!(fault(honest.clone()), None);
+
+    let (unlisted, list) = honest.split_at(honest.len() - 35);
+    let other_hash = [unlisted, &list[..3], &[7; 32]].concat();
+    let one_more = [&honest[..], &[2, 0], &[7; 32]].concat();
+    for body in [unlisted.to_vec(), other_hash, one_more, [&honest[..], &[0]].concat()] {
+        assert_eq!(fault(body), Some((0, Fault::Seal(Height(102)))));
     }
 }
 

@@ -47,6 +47,7 @@ pub(super) fn routes(node: Arc<Node>) -> Router {
         .route("/peers", get(activity::peers))
         .route("/activity", get(activity::page))
         .route("/activity/{txid}", get(activity::payment))
+        .merge(super::auxpow::routes())
         .fallback(async || Failure::not_found("there is no such route"))
         .with_state(node)
         .merge(backbone)

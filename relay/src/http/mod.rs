@@ -2,6 +2,7 @@
 
 mod activity;
 mod api;
+pub(crate) mod auxpow;
 pub(crate) mod body;
 mod events;
 

@@ -3,7 +3,7 @@
 use super::params::Params;
 use super::request::Request;
 use super::{
-    Code, Outcome, RpcError, accept, blocks, coins, control, info, json, mempool, proof,
+    Code, Outcome, RpcError, accept, auxpow, blocks, coins, control, info, json, mempool, proof,
     transaction, utxo_stats,
 };
 use crate::Node;
@@ -152,6 +152,20 @@ const METHODS: &[Method] = &[
         required: 2,
         summary: "Seals blocks at once and pays their rewards to an address. Regtest only.",
         handler: Handler::Call(control::generate_to_address),
+    },
+    Method {
+        name: "offerauxblock",
+        params: &["chainid", "hash"],
+        required: 2,
+        summary: "Has the next block that this node seals commit to an auxiliary chain's block.",
+        handler: Handler::Call(auxpow::offer),
+    },
+    Method {
+        name: "getauxpow",
+        params: &["chainid", "hash", "height"],
+        required: 2,
+        summary: "Returns the AuxPoW proof that a final block commits to an auxiliary block.",
+        handler: Handler::Call(auxpow::proof),
     },
     Method {
         name: "handover",

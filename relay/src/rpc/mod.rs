@@ -5,6 +5,7 @@
 mod accept;
 mod amount;
 mod asm;
+mod auxpow;
 mod blocks;
 mod coins;
 mod control;
