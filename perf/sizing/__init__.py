@@ -1,0 +1,1 @@
+"""The capacity model behind `perf/capacity`. `docs/capacity.md` gives the method."""
