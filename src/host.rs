@@ -47,13 +47,25 @@ pub(crate) fn transport(cores: usize) -> Transport {
     })
 }
 
+/// How a log's lines are written.
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(crate) enum LogFormat {
+    /// For people
+    Text,
+    /// One object a line, with `timestamp`, `level` and `message`
+    Json,
+}
+
 /// Sends our own logs, from `level` up, to standard error.
-pub(crate) fn start_logs(level: LevelFilter) {
+pub(crate) fn start_logs(level: LevelFilter, format: LogFormat) {
     let lines = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
         .with_target(false)
         .log_internal_errors(false);
+    let lines = match format {
+        LogFormat::Text => lines.with_ansi(std::io::stderr().is_terminal()).boxed(),
+        LogFormat::Json => lines.json().flatten_event(true).boxed(),
+    };
     let ours = Targets::new().with_target("coopmint", level);
     let _set_already = tracing_subscriber::registry().with(lines).with(ours).try_init();
 }

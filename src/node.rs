@@ -14,7 +14,7 @@
 //!
 //!  which wakes receipts, feeds and events, and:
 //!  assembler  hashes the open block       indexer  moves txids to disk
-//!  archivist  writes snapshots, prunes
+//!  archivist  writes snapshots, prunes    runtime  counts verdicts for the meters
 //! ```
 
 use std::net::SocketAddr;
@@ -28,6 +28,7 @@ use bitcoin::Address;
 use coopmint_backbone::{Settings, Station};
 use coopmint_engine::{Committer, Error, Ledger, Schedule};
 use coopmint_protocol::Timestamp;
+use coopmint_relay::meters::Site;
 use coopmint_relay::{Core, HttpServer, Node, P2pServer, keep_links};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -82,6 +83,12 @@ pub(crate) fn run(plan: Plan) -> Result<()> {
         (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let cookie = dir.new_cookie()?;
 
+    let block_interval = match plan.block_interval {
+        BlockInterval::Seconds(interval) => Some(interval),
+        BlockInterval::Manual => None,
+    };
+    runtime.spawn(node.keep_meters(Site { data_dir: dir.path().into(), block_interval }));
+
     let mut threads = Threads { node: node.clone(), handles: Vec::new() };
     let (reward, backbone) = match duty {
         Duty::Mint(committer, reward) => {
@@ -100,7 +107,7 @@ pub(crate) fn run(plan: Plan) -> Result<()> {
         }
     };
     let (station, voting) = backbone.unzip();
-    if let (Some(reward), BlockInterval::Seconds(interval)) = (reward, plan.block_interval) {
+    if let Some((reward, interval)) = reward.zip(block_interval) {
         let node = node.clone();
         threads.spawn("clock", move || seal_on_the_clock(&node, interval, &reward))?;
     }

@@ -15,6 +15,8 @@ use tokio::net::TcpStream;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::Instant;
 
+use crate::meters::{self, Listener};
+
 const BACKLOG: i32 = 4096;
 /// Addresses share this many rejection budgets, so that the table cannot grow.
 const BUDGETS: usize = 4096;
@@ -86,33 +88,48 @@ pub(crate) async fn accept(listener: &tokio::net::TcpListener) -> (TcpStream, So
 
 /// The way in to one listening address.
 pub(crate) struct Door {
+    listener: Listener,
     seats: Arc<Semaphore>,
     allow: Vec<IpNet>,
     idle: Duration,
 }
 
 /// One connection's place. Dropping it frees the place.
-pub(crate) type Seat = OwnedSemaphorePermit;
+pub(crate) struct Seat {
+    listener: Listener,
+    _permit: OwnedSemaphorePermit,
+}
+
+impl Drop for Seat {
+    fn drop(&mut self) {
+        self.listener.closed();
+    }
+}
 
 impl Door {
-    pub(crate) fn new(limits: &Limits, seats: usize) -> Door {
+    pub(crate) fn new(listener: Listener, limits: &Limits, seats: usize) -> Door {
         let seats = Arc::new(Semaphore::new(seats.min(Semaphore::MAX_PERMITS)));
-        Door { seats, allow: limits.allow.clone(), idle: limits.idle }
+        Door { listener, seats, allow: limits.allow.clone(), idle: limits.idle }
     }
 
     /// Seats a connection and sets its options, or says why not.
     pub(crate) fn enter(&self, stream: &TcpStream, peer: IpAddr) -> Result<Seat, Refusal> {
+        let permit = self.permit(peer).inspect_err(|_| self.listener.turned_away())?;
+        // The kernel then ends a connection whose peer has vanished or stopped reading.
+        let socket = SockRef::from(stream);
+        let _fails_only_if_closed =
+            socket.set_tcp_user_timeout(Some(self.idle)).and(socket.set_tcp_nodelay(true));
+        self.listener.opened();
+        Ok(Seat { listener: self.listener, _permit: permit })
+    }
+
+    fn permit(&self, peer: IpAddr) -> Result<OwnedSemaphorePermit, Refusal> {
         let peer = peer.to_canonical();
         if !self.allow.is_empty() && !self.allow.iter().any(|network| network.contains(&peer)) {
             return Err(Refusal::new(Cause::NOT_ALLOWED, "this address is not on the allow-list"));
         }
         let full = |_| Refusal::new(Cause::FULL, "the node has as many connections as it takes");
-        let seat = self.seats.clone().try_acquire_owned().map_err(full)?;
-        // The kernel then ends a connection whose peer has vanished or stopped reading.
-        let socket = SockRef::from(stream);
-        let _fails_only_if_closed =
-            socket.set_tcp_user_timeout(Some(self.idle)).and(socket.set_tcp_nodelay(true));
-        Ok(seat)
+        self.seats.clone().try_acquire_owned().map_err(full)
     }
 }
 
@@ -161,7 +178,11 @@ impl Throttle {
         let budget = &self.paid_off[self.hasher.hash_one(holder(peer)) as usize % BUDGETS];
         let mut paid_off = budget.lock();
         *paid_off = now.max(*paid_off) + self.each * rejections;
-        now + (*paid_off - now).saturating_sub(BURST)
+        let owed = (*paid_off - now).saturating_sub(BURST);
+        if !owed.is_zero() {
+            meters::throttled(rejections);
+        }
+        now + owed
     }
 }
 

@@ -13,6 +13,7 @@ mod http;
 mod lane;
 #[doc(hidden)]
 pub mod link;
+pub mod meters;
 mod native;
 mod node;
 mod p2p;

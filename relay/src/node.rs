@@ -12,6 +12,7 @@ use tokio::sync::{Mutex, mpsc, watch};
 use crate::activity::Activity;
 use crate::door::Throttle;
 use crate::lane::Lane;
+use crate::meters::{History, Stopwatch};
 use crate::pending::{Answers, Pending};
 use crate::submissions::Submissions;
 use crate::tier::{Arrival, Outlet, Peers, Relay};
@@ -58,6 +59,7 @@ pub struct Node {
     /// The Bitcoin peers that have shaken hands.
     pub(crate) p2p_peers: AtomicUsize,
     pub(crate) peers: Peers,
+    pub(crate) history: History,
     /// Connections that the cores hand over, since they ask for a link.
     pub(crate) link_arrivals: (mpsc::Sender<Arrival>, Mutex<mpsc::Receiver<Arrival>>),
     /// One per core.
@@ -92,6 +94,7 @@ impl Node {
             transport,
             p2p_peers: AtomicUsize::new(0),
             peers: Peers::default(),
+            history: History::default(),
             link_arrivals: (arrive, Mutex::new(arrivals)),
             lanes: (0..cores).map(|_| Lane::default()).collect(),
             next_lane: AtomicUsize::new(0),
@@ -182,10 +185,12 @@ impl Node {
         mut batch: Submissions,
         source: Source,
     ) -> Result<Pending, Error> {
-        let lane = &self.lanes[lane];
+        let (lane, stopwatch) = (&self.lanes[lane], Stopwatch::start(batch.len()));
         let Some(Relay { flights, .. }) = self.relay() else {
             let indexes = lane.admit(batch).await?;
-            return Ok(Pending::ordered(Answers { indexes, era: Era::default() }, None));
+            return Ok(
+                Pending::ordered(Answers { indexes, era: Era::default() }, None).timed(stopwatch)
+            );
         };
         let mut outlets = flights.outlet.subscribe();
         loop {
@@ -202,7 +207,7 @@ impl Node {
                 Ok(pending) => {
                     // A repeat may be final already, and then no decision would bring its answer.
                     flights.confirm(self.ledger.marks());
-                    return Ok(pending);
+                    return Ok(pending.timed(stopwatch));
                 }
                 Err(given_back) => batch = given_back,
             }

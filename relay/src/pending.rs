@@ -4,6 +4,8 @@ use coopmint_engine::{Era, Error, Ledger};
 use coopmint_protocol::{Level, LogIndex, ReceiptRun};
 use tokio::sync::oneshot;
 
+use crate::meters::Stopwatch;
+
 /// The entry that answers each of some payments, for as long as `era` lasts.
 #[derive(Clone)]
 pub(crate) struct Answers {
@@ -24,8 +26,18 @@ impl Answers {
     }
 }
 
+type Decided = oneshot::Receiver<Vec<LogIndex>>;
+
 /// The final answers to come. They may differ from the accepted ones.
-pub(crate) type Finals = oneshot::Receiver<Vec<LogIndex>>;
+pub(crate) struct Finals(Decided, Option<Stopwatch>);
+
+impl Finals {
+    pub(crate) async fn wait(self) -> Result<Vec<LogIndex>, Error> {
+        let answers = self.0.await.map_err(|_| Error::Stopped)?;
+        self.1.inspect(|stopwatch| stopwatch.reached(Level::Final));
+        Ok(answers)
+    }
+}
 
 enum Accepted {
     Ordered(Answers),
@@ -35,16 +47,22 @@ enum Accepted {
 pub(crate) struct Pending {
     accepted: Accepted,
     /// `None` at a lone mint, whose first answer is its last.
-    finals: Option<Finals>,
+    finals: Option<Decided>,
+    stopwatch: Option<Stopwatch>,
 }
 
 impl Pending {
-    pub(crate) fn ordered(answers: Answers, finals: Option<Finals>) -> Pending {
-        Pending { accepted: Accepted::Ordered(answers), finals }
+    pub(crate) fn ordered(answers: Answers, finals: Option<Decided>) -> Pending {
+        Pending { accepted: Accepted::Ordered(answers), finals, stopwatch: None }
     }
 
-    pub(crate) fn forwarded(accepted: oneshot::Receiver<Answers>, finals: Finals) -> Pending {
-        Pending { accepted: Accepted::Forwarded(accepted), finals: Some(finals) }
+    pub(crate) fn forwarded(accepted: oneshot::Receiver<Answers>, finals: Decided) -> Pending {
+        Pending { accepted: Accepted::Forwarded(accepted), finals: Some(finals), stopwatch: None }
+    }
+
+    /// Has each answer that is waited for metered.
+    pub(crate) fn timed(self, stopwatch: Stopwatch) -> Pending {
+        Pending { stopwatch: Some(stopwatch), ..self }
     }
 
     /// Waits until the ledger holds the answers.
@@ -56,13 +74,20 @@ impl Pending {
             Accepted::Ordered(answers) => answers,
             Accepted::Forwarded(answers) => answers.await.map_err(|_| Error::Stopped)?,
         };
-        ledger.reach_held(answers.end(), answers.era).await.map(|()| (answers, self.finals))
+        ledger.reach_held(answers.end(), answers.era).await?;
+        if let Some(stopwatch) = self.stopwatch {
+            stopwatch.reached(Level::Accepted);
+            if self.finals.is_none() {
+                stopwatch.reached(Level::Final);
+            }
+        }
+        Ok((answers, self.finals.map(|finals| Finals(finals, self.stopwatch))))
     }
 
     /// Waits until the answers are final.
     pub(crate) async fn settled(mut self, ledger: &Ledger) -> Result<Vec<LogIndex>, Error> {
         match self.finals.take() {
-            Some(finals) => finals.await.map_err(|_| Error::Stopped),
+            Some(finals) => Finals(finals, self.stopwatch).wait().await,
             None => Ok(self.accepted(ledger).await?.0.indexes),
         }
     }

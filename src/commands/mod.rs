@@ -73,10 +73,10 @@ enum Command {
 
 impl Cli {
     pub(crate) fn run(self) -> Result<()> {
-        host::start_logs(match &self.command {
-            Command::Run(args) => args.log_level,
-            _ => LevelFilter::INFO,
-        });
+        match &self.command {
+            Command::Run(args) => host::start_logs(args.log_level, args.log_format),
+            _ => host::start_logs(LevelFilter::INFO, host::LogFormat::Text),
+        }
         match self.command {
             Command::Demo(args) => demo::run(args),
             Command::Run(args) => run::run(*args),

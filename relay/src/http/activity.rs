@@ -7,7 +7,8 @@ use coopmint_protocol::LogIndex;
 use serde_json::{Value, json};
 
 use super::api::{Answer, MAX_PAGE_BODY_LEN, Page, Params, Shared, parse};
-use crate::activity::{ProvenRecord, Record};
+use crate::Node;
+use crate::activity::{Deed, ProvenRecord, Record};
 
 pub(super) async fn peers(State(node): Shared) -> Json<Value> {
     Json(json!(node.peers.list()))
@@ -39,14 +40,32 @@ pub(super) async fn page(State(node): Shared, page: Params<Page>) -> Answer {
     .await
 }
 
-pub(super) async fn payment(
-    State(node): Shared,
-    Path(txid): Path<String>,
-) -> Answer<Vec<ProvenRecord>> {
+pub(super) async fn payment(State(node): Shared, Path(txid): Path<String>) -> Answer<Vec<Value>> {
     let txid = parse(&txid, "a txid: 64 hex digits")?;
     node.blocking(move |node| {
         let entry = node.ledger.find(txid)?;
-        Ok(Json(node.activity.find(txid, entry).map_err(Error::from)?))
+        let records = node.activity.find(txid, entry).map_err(Error::from)?;
+        Ok(Json(records.iter().map(|proven| explained(node, proven)).collect()))
     })
     .await
+}
+
+/// A record and its proof, with what it says for readers that cannot decode it.
+fn explained(node: &Node, proven: &ProvenRecord) -> Value {
+    let mut fields = json!(proven);
+    if let Ok(Record { time, deed, .. }) = Record::decode(&proven.stamp.header, &proven.body) {
+        let (kind, peer) = match deed {
+            Deed::Forwarded { peer, .. } => ("forwarded", Some(peer)),
+            Deed::Received { peer, .. } => ("received", Some(peer)),
+            _ => ("issued", None),
+        };
+        fields["hop"] = json!({
+            "kind": kind,
+            "time_us": time,
+            "batch": deed.txids().len(),
+            "peer": peer,
+            "peer_address": peer.map(|peer| node.name(peer)),
+        });
+    }
+    fields
 }

@@ -13,13 +13,12 @@ use axum::{Json, Router};
 use bitcoin::Txid;
 use coopmint_engine::{Error, Ledger};
 use coopmint_protocol::{Checkpoint, Entry, Event, Hash, Height, LogIndex, Receipt};
-use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::body::Parts;
-use super::{activity, events};
-use crate::{Backbone, Node, Relay};
+use super::{activity, events, status};
+use crate::{Backbone, Node};
 
 const DEFAULT_PAGE_LEN: u64 = 100;
 const MAX_PAGE_LEN: u64 = 1000;
@@ -33,7 +32,9 @@ pub(super) type Answer<T = Value> = Result<Json<T>, Failure>;
 pub(super) fn routes(node: Arc<Node>) -> Router {
     let backbone = node.backbone.get().cloned().map(Backbone::routes).unwrap_or_default();
     Router::new()
-        .route("/status", get(status))
+        .route("/openapi.json", get(openapi))
+        .route("/status", get(status::status))
+        .route("/meters", get(status::meters))
         .route("/chain", get(chain))
         .route("/checkpoint", get(checkpoint))
         .route("/log", get(log))
@@ -101,43 +102,8 @@ pub(super) fn parse<T: FromStr>(text: &str, form: &str) -> Result<T, Failure> {
     text.parse().map_err(|_| Failure::bad_request(format!("expected {form}")))
 }
 
-async fn status(State(node): Shared) -> Json<Value> {
-    let (ledger, counters) = (&node.ledger, node.mint().map(|mint| mint.counters()));
-    let (status, rules) = (ledger.status(), ledger.chain().rules());
-    let cpu = clock_gettime(ClockId::ProcessCPUTime);
-    let mut status = json!({
-        "role": if node.mint().is_some() { "mint" } else { "relay" },
-        "key": node.key.address(rules.addresses),
-        "mint": status.mint.map(|mint| mint.address(rules.addresses)),
-        "epoch": status.epoch,
-        "height": status.tip.height,
-        "tip": status.tip.hash,
-        "log_size": status.held,
-        "final_size": status.size,
-        "stalled": node.stalled(),
-        "upstreams": node.relay().map(Relay::standings),
-        "followers": node.peers.followers().len(),
-        "chain": rules.name,
-        "chain_id": ledger.chain().id(),
-        "address_network": rules.addresses,
-        "max_block_weight": rules.max_block_weight,
-        "coins": ledger.coin_count(),
-        "unsealed": ledger.drafts().iter().map(|draft| draft.transactions).sum::<u64>(),
-        "accepted": counters.map(|counters| counters.accepted),
-        "rejected": counters.map(|counters| counters.rejected),
-        "repeated": counters.map(|counters| counters.repeated),
-        "commits": counters.map(|counters| counters.commits),
-        "sigverify": ledger.sigverify(),
-        "transport": node.transport.to_string(),
-        "cores": node.lanes.len(),
-        "pid": std::process::id(),
-        "cpu_us": cpu.tv_sec * 1_000_000 + cpu.tv_nsec / 1000,
-        "version": env!("CARGO_PKG_VERSION"),
-    });
-    if let Some((backbone, fields)) = node.backbone.get().zip(status.as_object_mut()) {
-        backbone.describe(fields);
-    }
-    Json(status)
+async fn openapi() -> impl IntoResponse {
+    ([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json"))
 }
 
 async fn chain(State(node): Shared) -> String {

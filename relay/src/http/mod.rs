@@ -1,17 +1,21 @@
-//! The HTTP listener: JSON-RPC at `POST /`, and the read-only API under `/api`.
+//! The HTTP listener: JSON-RPC at `POST /`, the read-only API under `/api`, the dashboard, and
+//! the routes for monitors.
 
 mod activity;
 mod api;
 pub(crate) mod auxpow;
 pub(crate) mod body;
+mod dashboard;
 mod events;
+mod metrics;
+mod status;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use axum::Router;
-use axum::routing::post;
+use axum::routing::{get, post};
 use coopmint_protocol::frame::Cause;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -20,6 +24,7 @@ use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
 use crate::door::{self, Door, Refusal};
+use crate::meters::{Listener, Metered, Purpose};
 use crate::node::GRACE;
 use crate::{ListenError, Node, rpc};
 pub use api::Failure;
@@ -47,9 +52,16 @@ impl HttpServer {
     pub async fn run(self, credentials: String) -> io::Result<()> {
         let HttpServer { node, listener } = self;
         let listener = tokio::net::TcpListener::from_std(listener)?;
-        let door = Door::new(&node.limits, node.limits.http_connections);
+        let door = Door::new(Listener::Http, &node.limits, node.limits.http_connections);
         let rpc = post(rpc::handle).with_state(rpc::Server::new(node.clone(), &credentials));
-        let routes = Router::new().route("/", rpc).nest("/api", api::routes(node.clone()));
+        let routes = Router::new()
+            .route("/metrics", get(metrics::metrics))
+            .route("/health", get(status::health))
+            .route("/ready", get(status::ready))
+            .with_state(node.clone())
+            .route("/", rpc)
+            .merge(dashboard::routes(node.clone()))
+            .nest("/api", api::routes(node.clone()));
         let mut connections = JoinSet::new();
         loop {
             tokio::select! {
@@ -71,6 +83,7 @@ impl HttpServer {
 }
 
 async fn serve(node: Arc<Node>, stream: TcpStream, routes: Router) {
+    let stream = Metered(stream, Purpose::Http);
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(node.limits.idle)

@@ -6,6 +6,7 @@ use coopmint_protocol::wire::{Fields, put_blob, put_len};
 use coopmint_protocol::{Checkpoint, DecodeError, LogIndex, ReceiptRun};
 
 use crate::activity::Stamp;
+use crate::meters::Purpose;
 
 const PULSE: u8 = 40;
 const SUBSCRIBE: u8 = 41;
@@ -132,6 +133,15 @@ impl Message {
             ),
             _ => return Ok(None),
         }))
+    }
+}
+
+/// What a frame of this kind is metered as.
+pub(super) fn purpose(kind: u8) -> Purpose {
+    match kind {
+        FORWARD | ANSWER => Purpose::Forwarding,
+        CALL => Purpose::Backbone,
+        _ => Purpose::Feed,
     }
 }
 

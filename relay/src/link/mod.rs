@@ -238,6 +238,7 @@ impl LinkReader {
             if self.tags.next(kind, payload) != *tag {
                 return Err(LinkError::Unauthentic);
             }
+            message::purpose(kind).received(bytes.len());
             match Message::decode(kind, payload)? {
                 Some(Message::Goodbye(words)) => return Err(LinkError::Refused(words)),
                 Some(message) => return Ok(message),
@@ -263,6 +264,7 @@ impl LinkWriter {
             out.extend(tag.as_bytes());
             kind
         });
+        message::purpose(bytes[1]).sent(bytes.len());
         Ok(self.stream.write_all(&bytes).await?)
     }
 }

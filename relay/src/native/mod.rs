@@ -20,6 +20,7 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use crate::door::{self, Door, Seat};
+use crate::meters::Listener;
 use crate::node::GRACE;
 use crate::submissions::Submissions;
 use crate::{ListenError, Node, link, tier};
@@ -72,7 +73,7 @@ impl Core {
         let (senders, receivers): (Vec<_>, Vec<_>) = listeners.iter().map(channel).unzip();
         let lobby = Arc::new(Lobby {
             node: node.clone(),
-            door: Door::new(&node.limits, node.limits.connections),
+            door: Door::new(Listener::Native, &node.limits, node.limits.connections),
             cores: senders.into_iter().map(|sender| (Arc::default(), sender)).collect(),
         });
         let core = |(number, (listener, arrivals))| Core {

@@ -120,7 +120,7 @@ impl<'a> Outbox<'a> {
     async fn final_answers(&self, mut waiting: mpsc::Receiver<Finals>) -> Result<(), Halt> {
         let out = &mut Vec::new();
         while let Some(finals) = self.flush_before(out, waiting.recv()).await? {
-            let answers = self.flush_before(out, finals).await?.map_err(|_| Error::Stopped)?;
+            let answers = self.flush_before(out, finals.wait()).await??;
             self.write_final(&answers, Frame::Finals, out).await?;
         }
         Ok(self.flush(out).await?)

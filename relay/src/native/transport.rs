@@ -9,6 +9,8 @@ use std::net::{Shutdown, TcpStream};
 use socket2::SockRef;
 use tokio_uring::buf::BoundedBuf;
 
+use crate::meters::Purpose;
+
 const RING_ENTRIES: u32 = 256;
 
 /// How a core's sockets are driven.
@@ -93,10 +95,12 @@ impl Socket {
                 stream.async_io(tokio::io::Interest::READABLE, read).await?
             }
         };
+        Purpose::Clients.received(read);
         if read == 0 { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(buffer) }
     }
 
     pub(super) async fn write(&self, bytes: Vec<u8>) -> io::Result<()> {
+        Purpose::Clients.sent(bytes.len());
         match self {
             Socket::Ring(stream) => stream.write_all(bytes).await.0,
             Socket::Polled(stream) => {

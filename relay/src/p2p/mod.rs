@@ -31,6 +31,7 @@ use coopmint_protocol::Height;
 use tokio::task::JoinSet;
 
 use crate::door::{self, Door};
+use crate::meters::Listener;
 use crate::{ListenError, Node};
 
 /// The first version with wtxid relay (BIP 339).
@@ -65,7 +66,7 @@ impl P2pServer {
 }
 
 async fn serve(node: Arc<Node>, listener: tokio::net::TcpListener) {
-    let (door, mut peers) = (Door::new(&node.limits, MAX_PEERS), JoinSet::new());
+    let (door, mut peers) = (Door::new(Listener::P2p, &node.limits, MAX_PEERS), JoinSet::new());
     loop {
         tokio::select! {
             // The protocol has no answers to wait for, so the peers are simply dropped.

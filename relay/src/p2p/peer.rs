@@ -27,6 +27,7 @@ use super::speaker::Speaker;
 use super::wire::{self, Message};
 use super::{End, PROTOCOL_VERSION, USER_AGENT};
 use crate::Node;
+use crate::meters::{Metered, Purpose};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(20);
 /// The first version in which a peer says whether it wants transactions.
@@ -36,8 +37,8 @@ const MAX_REQUESTS: usize = 256;
 /// Longer lists are split, so that the queue of requests is bounded in bytes too.
 const MAX_REQUEST_ITEMS: usize = 128;
 
-type Inbox = wire::Inbox<OwnedReadHalf>;
-pub(super) type Outbox = wire::Outbox<OwnedWriteHalf>;
+type Inbox = wire::Inbox<Metered<OwnedReadHalf>>;
+pub(super) type Outbox = wire::Outbox<Metered<OwnedWriteHalf>>;
 
 /// Serves a peer for as long as the connection lasts.
 pub(super) async fn serve(
@@ -47,6 +48,7 @@ pub(super) async fn serve(
 ) -> Result<Infallible, End> {
     let (magic, (read, write)) =
         (Magic::from_bytes(node.ledger.chain().rules().magic), stream.into_split());
+    let (read, write) = (Metered(read, Purpose::P2p), Metered(write, Purpose::P2p));
     let (mut inbox, mut outbox) =
         (Inbox::new(read, magic), Outbox::new(write, magic, node.limits.idle));
     let news = shake_hands(node, address, &mut inbox, &mut outbox).await?;

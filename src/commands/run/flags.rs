@@ -42,6 +42,9 @@ pub(crate) struct Args {
     /// How much to log: error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     pub(crate) log_level: LevelFilter,
+    /// How to write the log
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    pub(crate) log_format: host::LogFormat,
     #[command(flatten, next_help_heading = "Relaying")]
     pub(super) relaying: Relaying,
     #[command(flatten, next_help_heading = "Minting")]
