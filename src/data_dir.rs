@@ -53,7 +53,9 @@ impl DataDir {
 
     /// How the ledger here is stored and checked, by default.
     pub(crate) fn storage(&self, verifier: Verifier) -> Options {
-        Options::new(&self.0, verifier)
+        let mut options = Options::new(&self.0, verifier);
+        options.founding = Some(coopmint_backbone::agents::found);
+        options
     }
 
     /// Makes the folder if need be, and locks it.

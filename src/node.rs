@@ -25,6 +25,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use bitcoin::Address;
+use coopmint_backbone::agents::Installation;
 use coopmint_backbone::{Settings, Station};
 use coopmint_engine::{Committer, Error, Ledger, Schedule};
 use coopmint_protocol::Timestamp;
@@ -64,8 +65,8 @@ pub(crate) enum Duty {
     Backbone(Box<Settings>, Address),
 }
 
-/// Runs until a signal comes or a thread fails.
-pub(crate) fn run(plan: Plan) -> Result<()> {
+/// Runs until a signal comes, a thread fails, or a release is due, which it then returns.
+pub(crate) fn run(plan: Plan) -> Result<Option<Installation>> {
     let Plan { dir, node, duty, .. } = plan;
     let cores = Core::bind(&node, plan.listen)?;
     let http = HttpServer::bind(&node, plan.rpc_listen)?;
@@ -142,11 +143,14 @@ pub(crate) fn run(plan: Plan) -> Result<()> {
 
     dir.announce(&Running { pid: std::process::id(), listen, rpc_listen, p2p_listen })?;
     tracing::info!("ready: payments on {listen}, JSON-RPC and API on http://{rpc_listen}");
+    let mut installation = None;
     let served = runtime.block_on(async {
+        let release = async { Some(station.as_ref()?.release_due().await) };
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
             () = node.stopping() => {}
+            Some(due) = release => installation = Some(due),
         }
         tracing::info!("stopping");
         if let Some(station) = station.filter(|_| node.failure().is_none()) {
@@ -166,7 +170,7 @@ pub(crate) fn run(plan: Plan) -> Result<()> {
         bail!("the node cannot go on: {failure}");
     }
     tracing::info!("stopped at entry {}", node.ledger().marks().held);
-    Ok(())
+    Ok(installation)
 }
 
 /// Threads that the node cannot do without: when one ends, the node stops.

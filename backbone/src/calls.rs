@@ -1,18 +1,19 @@
 //! One question and its answer, over a link that is made for it. Any node may ask any other.
 
 use std::io::Read;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
 use coopmint_engine::{Error, Feed};
-use coopmint_protocol::{LogIndex, NodeKey};
+use coopmint_protocol::{ChainId, LogIndex, NodeKey, SigningKey};
 use coopmint_relay::link::{Identity, Link, Message};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use crate::agents::duties::polls::{self, Poll};
 use crate::mesh::{self, Hello};
 use crate::{Signed, Station};
 
@@ -37,6 +38,10 @@ pub enum Call {
     Digest(LogIndex),
     /// For the log up to this size, and then the snapshot there.
     Seed(LogIndex),
+    /// From a super peer, to audit or to score this node.
+    Poll(Poll),
+    /// For why this record would be refused, as the final state stands.
+    Rehearse(Signed),
 }
 
 /// `value`, as a link carries it.
@@ -79,6 +84,18 @@ pub(crate) async fn ask<T: DeserializeOwned>(
     read(answer.map_err(|error| error.to_string())?)
 }
 
+/// Asks the node at `address` why it would refuse `record`. `None` means that it would not.
+pub async fn rehearse(
+    address: SocketAddr,
+    chain_id: ChainId,
+    record: &[u8],
+) -> Result<Option<String>, String> {
+    let stranger =
+        Identity { key: SigningKey::generate(), chain_id, api: (Ipv4Addr::LOCALHOST, 0).into() };
+    let call = Call::Rehearse(Signed::decode(record)?);
+    ask(&mut dial(&stranger, address, None).await?, &call, ANSWER_TIME).await
+}
+
 /// Answers the call that has opened `link`, and any that follow it.
 pub(crate) async fn answer(
     station: Arc<Station>,
@@ -91,6 +108,8 @@ pub(crate) async fn answer(
             Ok(Call::Seed(size)) => return send_seed(&station, link, size).await,
             Ok(Call::Directory { card, changes }) => Ok(message(&station.listing(card, changes))),
             Ok(Call::Digest(size)) => station.digest(size).await.map(|digest| message(&digest)),
+            Ok(Call::Poll(poll)) => polls::answer(&station, link.peer.key, poll).await,
+            Ok(Call::Rehearse(record)) => Ok(message(&station.rehearse(record).await)),
             Err(cause) => Err(cause),
         };
         let exchange = async {

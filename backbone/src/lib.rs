@@ -5,12 +5,14 @@
 //!  voter      what to propose, what to vote for, whom to follow, when to mint
 //!  consensus  Malachite, which nothing else here knows of
 //!  calls      one question and its answer, between any two nodes
+//!  agents     stakes, votes, the roster, dividends, audits and releases
 //!  joining    finding peers, choosing upstreams, loading a seed
 //! ```
 //!
 //! The ledger itself travels over the relay crate's links. This crate is a part of the
 //! `coopmint` program, not an interface of its own.
 
+pub mod agents;
 #[doc(hidden)]
 pub mod calls;
 #[doc(hidden)]

@@ -1,6 +1,6 @@
 //! What the parts of one node's backbone share, and how its sockets see them.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -14,9 +14,10 @@ use coopmint_relay::link::{Identity, Link, Message};
 use coopmint_relay::{Backbone, Node, Upstream};
 use parking_lot::Mutex;
 use serde_json::{Map, Value, json};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::JoinSet;
 
+use crate::agents::{Installation, Installer, duties};
 use crate::joining::{
     self, Card, Contact, Directory, MAX_CERTIFICATES, MAX_NAME_LEN, SEEDS_AT_ONCE,
 };
@@ -44,6 +45,8 @@ pub struct Settings {
     pub name: String,
     /// Votes even where it may have voted before and lost the record.
     pub vote_at_once: bool,
+    /// Whether it installs approved releases.
+    pub installer: Installer,
 }
 
 impl Settings {
@@ -57,7 +60,7 @@ pub(crate) struct Mood {
     pub(crate) resigned: Option<Epoch>,
     pub(crate) abstains_to: u64,
     /// Mints that this node has seen proof against.
-    pub(crate) convicts: BTreeSet<NodeKey>,
+    pub(crate) convicts: BTreeMap<NodeKey, Arc<Evidence>>,
     /// Why this node will not have the mint go on.
     pub(crate) grievance: Option<&'static str>,
 }
@@ -77,6 +80,7 @@ pub struct Station {
     pub(crate) errands: mpsc::Sender<Errand>,
     pub(crate) seats_for_seeds: Semaphore,
     pub(crate) digests: tokio::sync::Mutex<Vec<SnapshotDigest>>,
+    pub(crate) installation: watch::Sender<Option<Installation>>,
 }
 
 impl Station {
@@ -106,6 +110,7 @@ impl Station {
             mood: Mutex::default(),
             seats_for_seeds: Semaphore::new(SEEDS_AT_ONCE),
             digests: Default::default(),
+            installation: watch::Sender::new(None),
             node,
             settings,
             inbox,
@@ -116,6 +121,7 @@ impl Station {
             let mut tasks = JoinSet::new();
             tasks.spawn(mesh::keep(station.clone()));
             tasks.spawn(joining::keep(station.clone()));
+            tasks.spawn(duties::keep(station.clone()));
             voter::run(station, heard, asked).await;
         })
     }
@@ -158,7 +164,7 @@ impl Station {
     }
 
     pub(crate) async fn dial(&self, key: NodeKey) -> Result<Link, String> {
-        let address = self.directory.lock().address(key).ok_or("its address is not known")?;
+        let address = self.address_of(key).ok_or("its address is not known")?;
         calls::dial(&self.identity, address, Some(key)).await
     }
 
@@ -233,24 +239,6 @@ impl Station {
         false
     }
 
-    /// Whether `key` is known to have signed something false.
-    pub(crate) fn is_convict(&self, key: NodeKey) -> bool {
-        self.mood.lock().convicts.contains(&key)
-    }
-
-    /// The roster that the final entries call for.
-    pub(crate) fn called_roster(&self) -> Option<Roster> {
-        None
-    }
-
-    /// Who stands in first for `mint`.
-    pub(crate) fn deputy(&self, roster: &Roster, mint: NodeKey) -> NodeKey {
-        let mut others = voter::schedule::hosts(roster, roster.seat(mint).unwrap_or(0) as u32 + 1);
-        let is_there =
-            |&key: &NodeKey| key != mint && (key == self.key() || self.mesh.alive(key).is_some());
-        others.find(is_there).unwrap_or(mint)
-    }
-
     fn why_stalled(&self) -> Option<String> {
         let (roster, us) = (self.roster(), self.key());
         let decided = self.decided();
@@ -294,7 +282,10 @@ impl Backbone for Station {
         routes::all(self)
     }
 
-    fn refusal(&self, _: NodeKey) -> Option<String> {
+    fn refusal(&self, key: NodeKey) -> Option<String> {
+        if self.government().is_banned(key) {
+            return Some("the follower's key is banned".into());
+        }
         (!self.has_room()).then(|| "this super peer has its share of the followers".into())
     }
 
@@ -316,7 +307,7 @@ impl Backbone for Station {
     }
 
     fn witness(&self, evidence: &Evidence) {
-        self.mood.lock().convicts.insert(evidence.accused().signer);
+        self.mood.lock().convicts.insert(evidence.accused().signer, evidence.clone().into());
         self.mesh.broadcast(&Gossip::Evidence(evidence.clone().into()));
     }
 

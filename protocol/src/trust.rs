@@ -40,7 +40,8 @@ impl Trust {
         }
     }
 
-    pub(crate) fn backbone(chain_id: ChainId, founders: Roster) -> Trust {
+    #[doc(hidden)]
+    pub fn backbone(chain_id: ChainId, founders: Roster) -> Trust {
         Trust { chain_id, signers: Signers::Backbone(vec![founders]), certified: Arc::default() }
     }
 

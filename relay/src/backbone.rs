@@ -12,7 +12,10 @@ use serde_json::{Map, Value};
 
 use crate::link::Link;
 use crate::submissions::{Submissions, verdicts};
-use crate::{Node, Upstream};
+use crate::{Node, ProvenRecord, Upstream};
+
+/// Keeps an answer far below the longest message of a link.
+const MAX_ACTIVITY_LEN: usize = 512 << 10;
 
 /// The part of a node that speaks with the super peers.
 pub trait Backbone: Send + Sync {
@@ -59,6 +62,20 @@ impl Node {
     /// The nodes that follow this one.
     pub fn followers(&self) -> Vec<NodeKey> {
         self.peers.followers()
+    }
+
+    /// The last records of the activity log, at most `count`, each with its proof.
+    pub fn recent_activity(&self, count: u64) -> Result<Vec<ProvenRecord>, Error> {
+        let (checkpoint, mut records, mut len) = (self.activity.checkpoint(), Vec::new(), 0);
+        for index in (checkpoint.size.0.saturating_sub(count)..checkpoint.size.0).rev() {
+            let record = self.activity.prove(LogIndex(index), checkpoint)?;
+            len += record.body.len();
+            records.insert(0, record);
+            if len > MAX_ACTIVITY_LEN {
+                break;
+            }
+        }
+        Ok(records)
     }
 
     /// Follows `upstreams` from now on.

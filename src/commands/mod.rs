@@ -6,14 +6,17 @@ mod demo;
 mod devnet;
 mod handover;
 mod init;
+mod install;
 mod key;
 mod log;
 mod manual;
 mod run;
 mod send;
+mod stake;
 mod status;
 mod trace;
 mod verify;
+mod vote;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -61,6 +64,16 @@ enum Command {
     Status(status::Args),
     /// Move a backbone's mint away from a running node
     Handover(handover::Args),
+    /// Offer coins as stake on a node's key
+    Stake(stake::Args),
+    /// Vote with a node's stake on policy, a dispute or a release
+    Vote(vote::VoteArgs),
+    /// As an officer, name the test nodes and non-profits that share in dividends
+    Grant(vote::GrantArgs),
+    /// Put evidence against a mint before the audit agent
+    Report(vote::ReportArgs),
+    #[command(hide = true)]
+    Install(install::Args),
     /// Copy a data folder, even while its node runs
     Backup(backup::Args),
     /// Measure throughput and ack latency with real payments
@@ -89,6 +102,11 @@ impl Cli {
             Command::Log(args) => log::run(&args),
             Command::Trace(args) => trace::run(&args),
             Command::Status(args) => status::run(&args),
+            Command::Stake(args) => stake::run(&args),
+            Command::Vote(args) => vote::vote(&args),
+            Command::Grant(args) => vote::grant(&args),
+            Command::Report(args) => vote::report(&args),
+            Command::Install(args) => install::run(&args),
             Command::Backup(args) => backup::run(&args),
             Command::Bench(args) => bench::run(*args),
             Command::ManPages(args) => manual::man_pages(&args),

@@ -106,7 +106,7 @@ impl Ledger {
 
     /// The agents' state after the final entries.
     pub fn charter(&self) -> Option<Arc<dyn Charter>> {
-        let size = self.size();
+        let size = self.finality.as_ref()?.size();
         self.state.journal.lock().mark_before(size)?.governance.charter.clone()
     }
 

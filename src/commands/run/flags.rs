@@ -8,6 +8,7 @@ use anyhow::{Result, ensure};
 use bitcoin::Address;
 use bitcoin::address::NetworkUnchecked;
 use clap::value_parser;
+use coopmint_backbone::agents::Installer;
 use coopmint_backbone::{Contact, Settings};
 use coopmint_engine::{MAX_TAIL, Options};
 use coopmint_protocol::NodeKey;
@@ -17,6 +18,7 @@ use ipnet::IpNet;
 use tracing::level_filters::LevelFilter;
 
 use crate::commands::Folder;
+use crate::commands::install::ON_TRIAL;
 use crate::data_dir::DataDir;
 use crate::host;
 use crate::values::{self, BlockInterval};
@@ -51,6 +53,8 @@ pub(crate) struct Args {
     pub(super) minting: Minting,
     #[command(flatten, next_help_heading = "Backbone")]
     pub(super) backbone: Backbone,
+    #[command(flatten, next_help_heading = "Releases")]
+    pub(super) releases: Releases,
     #[command(flatten, next_help_heading = "Hardware")]
     pub(super) hardware: Hardware,
     #[command(flatten, next_help_heading = "Storage")]
@@ -96,6 +100,42 @@ pub(super) struct Backbone {
     /// Vote even if this disk may lack votes that this key has cast. It risks signing twice
     #[arg(long)]
     pub(super) vote_at_once: bool,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Releases {
+    /// A shell command that installs or reverts a release which the stake has approved
+    #[arg(long, value_name = "COMMAND")]
+    pub(super) install_command: Option<String>,
+    /// Where you put each release's files, in a folder named by its version [default: DIR/releases]
+    #[arg(long, value_name = "DIR")]
+    release_dir: Option<PathBuf>,
+    /// The program to start after the install command [default: this one's path]
+    #[arg(long, value_name = "FILE")]
+    program: Option<PathBuf>,
+}
+
+impl Releases {
+    pub(super) fn installer(&self, dir: &DataDir) -> Installer {
+        match self.install_command {
+            _ if std::env::var_os(ON_TRIAL).is_some() => Installer::OnTrial,
+            Some(_) => {
+                Installer::From(self.release_dir.clone().unwrap_or(dir.path().join("releases")))
+            }
+            None => Installer::Declines,
+        }
+    }
+
+    /// The path as it was typed, where it is one, so that a link that is pointed elsewhere counts.
+    pub(super) fn program(&self) -> Result<PathBuf> {
+        let typed = std::env::args_os()
+            .next()
+            .map(PathBuf::from)
+            .filter(|path| path.components().count() > 1);
+        Ok(std::path::absolute(
+            self.program.clone().or(typed).map_or_else(std::env::current_exe, Ok)?,
+        )?)
+    }
 }
 
 fn name(text: &str) -> Result<String> {

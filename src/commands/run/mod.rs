@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use bitcoin::Address;
+use coopmint_backbone::agents::Installer;
 use coopmint_backbone::{Contact, Settings};
 use coopmint_engine::{Follower, Mint, MintOptions, Options, treasury};
 use coopmint_protocol::{Chain, Epoch, NodeKey, SigningKey, Timestamp};
@@ -24,7 +25,7 @@ const MAX_UPSTREAMS: usize = 3;
 
 pub(super) fn run(args: Args) -> Result<()> {
     host::abort_on_panic();
-    let Args { relaying, minting, backbone, hardware, storage, limits, .. } = args;
+    let Args { relaying, minting, backbone, releases, hardware, storage, limits, .. } = args;
     ensure!(relaying.upstream.len() <= MAX_UPSTREAMS, "give at most {MAX_UPSTREAMS} upstreams");
     let (dir, named) = (args.folder.dir(), args.chain.as_deref().map(values::chain).transpose()?);
     let (verifier, cpus) = (Verifier::new(hardware.sigverify)?, host::cpus());
@@ -46,7 +47,12 @@ pub(super) fn run(args: Args) -> Result<()> {
     let (role, duty) = if chain.backbone().is_some() {
         ensure!(relaying.mint_key.is_none(), "a backbone's mint moves, so it takes no --mint-key");
         let mint = minting.options_on_backbone(&chain, key.clone())?;
-        backbone.open(&dir, (chain, storage.clone()), mint, relaying.upstream)?
+        backbone.open(
+            &dir,
+            (chain, storage.clone()),
+            mint,
+            (relaying.upstream, releases.installer(&dir)),
+        )?
     } else if relaying.upstream.is_empty() {
         let own = relaying.mint_key.is_none_or(|mint| mint == key.public());
         ensure!(own, "--mint-key names another node, so this one needs an --upstream");
@@ -63,7 +69,8 @@ pub(super) fn run(args: Args) -> Result<()> {
     tracing::info!("the ledger has {} entries, up to block {}", status.held, status.tip.height);
     // Freeing millions of coins one by one would only delay the exit.
     std::mem::forget(role.ledger().clone());
-    node::run(Plan {
+    let program = releases.program()?;
+    let installation = node::run(Plan {
         dir,
         node: Node::new(key, role, activity, (cores, transport), limits.limits()),
         duty,
@@ -72,7 +79,13 @@ pub(super) fn run(args: Args) -> Result<()> {
         rpc_listen: args.rpc_listen,
         p2p_listen: args.p2p_listen,
         cpus: if hardware.no_pin { Vec::new() } else { cpus },
-    })
+    })?;
+    match installation.zip(releases.install_command) {
+        Some((installation, command)) => {
+            super::install::take_over(&installation, &command, program)
+        }
+        None => Ok(()),
+    }
 }
 
 impl Relaying {
@@ -93,7 +106,7 @@ impl Backbone {
         dir: &DataDir,
         (chain, storage): (Chain, Options),
         mut mint: MintOptions,
-        upstreams: Vec<Upstream>,
+        (upstreams, installer): (Vec<Upstream>, Installer),
     ) -> Result<(Role, Duty)> {
         let is_founder =
             chain.rules().founders.iter().any(|founder| founder.key == mint.key.public());
@@ -119,8 +132,16 @@ impl Backbone {
         mint.max_tail = self.max_tail;
         let Backbone { peer: contacts, advertise, name, vote_at_once, .. } = self;
         let data_dir = dir.path().into();
-        let settings =
-            Settings { data_dir, mint, contacts, upstreams, advertise, name, vote_at_once };
+        let settings = Settings {
+            data_dir,
+            mint,
+            contacts,
+            upstreams,
+            advertise,
+            name,
+            vote_at_once,
+            installer,
+        };
         let role = Role::Relay(Relay::new(follower, Vec::new(), dir.path()).into());
         Ok((role, Duty::Backbone(settings.into(), reward)))
     }

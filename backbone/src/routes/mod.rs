@@ -1,5 +1,7 @@
 //! The backbone's part of the read-only API.
 
+mod agents;
+
 use std::sync::Arc;
 
 use axum::extract::State;
@@ -21,6 +23,7 @@ pub(crate) fn all(station: Arc<Station>) -> Router {
         .route("/roster", get(roster))
         .route("/rosters", get(rosters))
         .route("/certificate", get(certificate))
+        .merge(agents::routes())
         .with_state(station)
 }
 

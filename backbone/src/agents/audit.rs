@@ -1,0 +1,204 @@
+//! The audit agents: who has passed their polls, and who is banned.
+//!
+//! A poll is its auditor's word, so it decides only dividends, and either auditor's pass is
+//! enough. A ban needs a *finding*: proof that every node can check, or super peers with over a
+//! third of the stake who have each seen the fault themselves. Being slow or gone is neither.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use coopmint_engine::{Evidence, Moment};
+use coopmint_protocol::{Epoch, Member, NodeKey, Timestamp, Trust};
+use imbl::OrdMap;
+use serde::{Deserialize, Serialize};
+
+use super::{Agent, Government, Ruling, period, require};
+
+pub(crate) const MAX_CAUSE_LEN: usize = 80;
+
+/// How a node has done in the last period that it was polled in.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Mark {
+    pub(crate) period: u32,
+    /// `None` is a pass.
+    pub(crate) failure: Option<String>,
+}
+
+/// What a key has been found to have done.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Finding {
+    pub(crate) cause: String,
+    /// The term that it did it in, unless it is banned by vote.
+    pub(crate) epoch: Option<Epoch>,
+    pub(crate) time: Timestamp,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Audit {
+    /// The last period that each auditor has finished.
+    pub(crate) done: BTreeMap<Agent, u32>,
+    pub(crate) marks: OrdMap<NodeKey, Mark>,
+    /// Those that no ban has followed yet.
+    pub(crate) findings: OrdMap<NodeKey, Finding>,
+    pub(crate) bans: OrdMap<NodeKey, Finding>,
+    /// For each accused, the last epoch that each super peer has witnessed against.
+    witnesses: OrdMap<NodeKey, BTreeMap<NodeKey, Epoch>>,
+    /// Nothing up to this epoch counts against a key any more.
+    pardons: OrdMap<NodeKey, Epoch>,
+}
+
+impl Audit {
+    pub(super) fn ban_by_vote(&mut self, key: NodeKey, time: Timestamp) {
+        let by_vote = || Finding { cause: "a vote of the stake".into(), epoch: None, time };
+        let finding = self.findings.remove(&key).unwrap_or_else(by_vote);
+        self.bans.insert(key, finding);
+    }
+
+    pub(super) fn pardon(&mut self, key: NodeKey) {
+        self.pardons.extend(self.bans.remove(&key).and_then(|ban| Some((key, ban.epoch?))));
+    }
+}
+
+impl Government {
+    /// Whether `key` is banned.
+    pub fn is_banned(&self, key: NodeKey) -> bool {
+        self.state.audit.bans.contains_key(&key)
+    }
+
+    /// Whether it is banned, or about to be.
+    pub(crate) fn is_condemned(&self, key: NodeKey) -> bool {
+        self.is_banned(key) || self.state.audit.findings.contains_key(&key)
+    }
+
+    pub(crate) fn is_pardoned(&self, key: NodeKey, epoch: Epoch) -> bool {
+        self.state.audit.pardons.get(&key).is_some_and(|&pardoned| epoch <= pardoned)
+    }
+
+    /// Whether `key` has passed the last audit, or one that is under way since.
+    pub(crate) fn has_passed(&self, key: NodeKey) -> bool {
+        let (audit, is_current) = (&self.state.audit, |mark: &Mark| {
+            self.state.audit.done.values().all(|&done| mark.period >= done)
+        });
+        audit.marks.get(&key).is_some_and(|mark| mark.failure.is_none() && is_current(mark))
+    }
+
+    /// The period that `auditor` has yet to finish at `time`.
+    pub(crate) fn audit_due(&self, auditor: Agent, time: Timestamp) -> Option<u32> {
+        let now = period(time, self.rules.audit_seconds);
+        self.state.audit.done.get(&auditor).is_none_or(|&done| done < now).then_some(now)
+    }
+
+    pub(super) fn take_audit(
+        &mut self,
+        host: NodeKey,
+        (agent, claimed, last): (Agent, u32, bool),
+        passed: Vec<NodeKey>,
+        failed: Vec<(NodeKey, String)>,
+        moment: &Moment<'_>,
+    ) -> Ruling {
+        require(matches!(agent, Agent::Audit | Agent::SecondaryAudit), "that agent is no auditor")?;
+        self.require_host(agent, host)?;
+        let (now, done) =
+            (period(moment.time, self.rules.audit_seconds), self.state.audit.done.get(&agent));
+        require(
+            claimed <= now && claimed.saturating_add(1) >= now && done < Some(&claimed),
+            "its period is over",
+        )?;
+        require(last || passed.len() + failed.len() > 0, "it says nothing")?;
+        require(
+            failed.iter().all(|(_, cause)| cause.len() <= MAX_CAUSE_LEN),
+            "a cause is too long",
+        )?;
+        let marks = passed
+            .into_iter()
+            .map(|key| (key, None))
+            .chain(failed.into_iter().map(|(key, cause)| (key, Some(cause))));
+        for (key, failure) in marks {
+            let old = self.state.audit.marks.get(&key);
+            let is_better = old.is_none_or(|old| {
+                old.period < claimed || (old.period == claimed && failure.is_none())
+            });
+            if is_better && self.weight(key) > 0 {
+                self.state.audit.marks.insert(key, Mark { period: claimed, failure });
+            }
+        }
+        self.state.audit.done.extend(last.then_some((agent, claimed)));
+        Ok(())
+    }
+
+    pub(super) fn forget_unstaked_audits(&mut self) {
+        let marks = self.state.audit.marks.clone().into_iter();
+        self.state.audit.marks = marks.filter(|&(key, _)| self.weight(key) > 0).collect();
+    }
+
+    /// Whether a charge against what `key` did in `epoch` would be news.
+    pub(crate) fn can_charge(&self, key: NodeKey, epoch: Epoch) -> Ruling {
+        require(
+            self.state.configuration.ever_seated.contains(&key),
+            "the accused has never been a super peer",
+        )?;
+        require(
+            !self.is_condemned(key) && !self.is_pardoned(key, epoch),
+            "that charge has been dealt with",
+        )
+    }
+
+    pub(crate) fn has_witnessed(&self, witness: NodeKey, key: NodeKey) -> bool {
+        self.state.audit.witnesses.get(&key).is_some_and(|all| all.contains_key(&witness))
+    }
+
+    /// Whether `evidence` proves its charge without a ledger.
+    pub(crate) fn check_evidence(&self, evidence: &Evidence) -> Ruling {
+        let accused = vec![Member { key: evidence.accused().signer, stake: 1 }];
+        let trust =
+            Trust::backbone(self.chain.id(), accused.try_into().expect("one member is a roster"));
+        evidence
+            .check(&trust)
+            .map(drop)
+            .map_err(|cause| format!("its evidence does not hold: {cause}"))
+    }
+
+    pub(super) fn take_report(&mut self, evidence: &Evidence, moment: &Moment<'_>) -> Ruling {
+        let (key, epoch) = (evidence.accused().signer, evidence.accused().epoch);
+        self.can_charge(key, epoch).and_then(|()| self.check_evidence(evidence))?;
+        self.find(
+            key,
+            Finding { cause: evidence.to_string(), epoch: Some(epoch), time: moment.time },
+        );
+        Ok(())
+    }
+
+    pub(super) fn take_witness(
+        &mut self,
+        witness: NodeKey,
+        key: NodeKey,
+        epoch: Epoch,
+        moment: &Moment<'_>,
+    ) -> Ruling {
+        self.require_member(witness).and(self.can_charge(key, epoch))?;
+        require(!self.has_witnessed(witness, key), "its signer has said so already")?;
+        let all = self.state.audit.witnesses.entry(key).or_default();
+        all.insert(witness, epoch);
+        let agreed: BTreeSet<_> =
+            all.iter().filter(|(_, seen)| **seen == epoch).map(|(&witness, _)| witness).collect();
+        if self.roster().is_credible(|member| agreed.contains(&member)) {
+            let cause =
+                "super peers with over a third of the stake saw the mint sign an invalid entry"
+                    .into();
+            self.find(key, Finding { cause, epoch: Some(epoch), time: moment.time });
+        }
+        Ok(())
+    }
+
+    fn find(&mut self, key: NodeKey, finding: Finding) {
+        self.state.audit.witnesses.remove(&key);
+        self.state.audit.findings.insert(key, finding);
+    }
+
+    pub(super) fn ban(&mut self, host: NodeKey, key: NodeKey) -> Ruling {
+        self.require_host(Agent::Audit, host)?;
+        let finding =
+            self.state.audit.findings.remove(&key).ok_or("there is no finding against that key")?;
+        self.state.audit.bans.insert(key, finding);
+        Ok(())
+    }
+}

@@ -1,0 +1,211 @@
+//! The configuration agent: it closes a cycle, and seats the super peers of the next.
+//!
+//! The two are separate deeds. The first freezes stakes, scores and the seed, so that the second
+//! follows from a state which no payment can change under it.
+//!
+//! The seed mixes a secret from every super peer, each pledged a cycle before it is revealed.
+//! No host can choose it: the most that one can do is to hold its own secret back.
+
+mod score;
+mod seating;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use coopmint_engine::Moment;
+use coopmint_protocol::{Hash, NodeKey, Roster};
+use imbl::{OrdMap, OrdSet};
+use serde::{Deserialize, Serialize};
+
+use super::hosts::{draw, draw_calendar};
+use super::{Agent, Deed, Government, Ruling, period, require};
+pub use score::Probe;
+use score::Sightings;
+
+/// How many super peers probe each node. Its score goes by their median.
+const PROBERS: usize = 5;
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Configuration {
+    pub(crate) cycle: u64,
+    /// The period of the last close.
+    pub(crate) period: Option<u32>,
+    /// It has been closed, and the next has not begun.
+    pub(crate) is_closed: bool,
+    pub(crate) seed: Hash,
+    pub(crate) roster: Roster,
+    /// Every key that has ever had a seat, and so may have been a mint.
+    pub(crate) ever_seated: OrdSet<NodeKey>,
+    /// From 0 to 1000, for the candidates that have been probed.
+    pub(crate) scores: Arc<BTreeMap<NodeKey, u32>>,
+    /// By the node that was probed, and then by its prober.
+    sightings: OrdMap<NodeKey, BTreeMap<NodeKey, Sightings>>,
+    /// The period of each super peer's last probes, and the candidates that were linked to it.
+    pub(crate) reports: OrdMap<NodeKey, (u32, Arc<BTreeSet<NodeKey>>)>,
+    /// The cycle of each super peer's last pledge, and the pledge.
+    pub(crate) pledges: OrdMap<NodeKey, (u64, Hash)>,
+    revealed: OrdMap<NodeKey, Hash>,
+}
+
+impl Configuration {
+    pub(super) fn new(roster: Roster, seed: Hash) -> Configuration {
+        Configuration {
+            cycle: 0,
+            period: None,
+            is_closed: false,
+            seed,
+            ever_seated: roster.keys().collect(),
+            roster,
+            scores: Arc::default(),
+            sightings: OrdMap::new(),
+            reports: OrdMap::new(),
+            pledges: OrdMap::new(),
+            revealed: OrdMap::new(),
+        }
+    }
+
+    pub(super) fn install(&mut self, roster: Roster) {
+        self.ever_seated.extend(roster.keys());
+        self.roster = roster;
+    }
+}
+
+/// What is pledged for `secret`.
+pub(crate) fn pledge_of(secret: Hash) -> Hash {
+    Hash(blake3::derive_key("coopmint pledge", &secret.0))
+}
+
+impl Government {
+    /// Whether `key` has the stake for a seat.
+    pub(crate) fn is_candidate(&self, key: NodeKey) -> bool {
+        let weight = self.weight(key);
+        (weight >= self.rules.min_stake_sat || (weight > 0 && self.is_founder(key)))
+            && !self.is_condemned(key)
+    }
+
+    /// The super peers that probe `key` in this cycle. Nobody is their own prober.
+    pub fn probers(&self, key: NodeKey) -> impl Iterator<Item = NodeKey> {
+        let members = self.roster().members();
+        let first = draw(self.state.configuration.seed, &key.to_bytes(), members.len());
+        let in_turn = members[first..].iter().chain(&members[..first]).map(|member| member.key);
+        in_turn.filter(move |&prober| prober != key).take(PROBERS)
+    }
+
+    /// The candidates that `prober` is given.
+    pub(crate) fn to_probe(&self, prober: NodeKey) -> impl Iterator<Item = NodeKey> {
+        let candidates = self.staked().map(|(key, _)| key).filter(|&key| self.is_candidate(key));
+        candidates.filter(move |&key| self.probers(key).any(|given| given == prober))
+    }
+
+    pub(super) fn take_probes(
+        &mut self,
+        prober: NodeKey,
+        (cycle, claimed): (u64, u32),
+        probes: Vec<(NodeKey, Option<Probe>)>,
+        linked: Vec<NodeKey>,
+        moment: &Moment<'_>,
+    ) -> Ruling {
+        self.require_member(prober)?;
+        let now = period(moment.time, self.rules.audit_seconds);
+        require(cycle == self.cycle() && !self.state.configuration.is_closed, "its cycle is over")?;
+        require(claimed <= now && claimed.saturating_add(1) >= now, "its period is over")?;
+        let is_first =
+            self.state.configuration.reports.get(&prober).is_none_or(|last| last.0 < claimed);
+        require(is_first || !probes.is_empty(), "it says nothing new")?;
+        for (key, probe) in probes {
+            let is_given = self.is_candidate(key) && self.probers(key).any(|given| given == prober);
+            require(is_given, "it probes a node that its signer was not given")?;
+            let sightings = self.state.configuration.sightings.entry(key).or_default();
+            sightings.entry(prober).or_default().add(claimed, probe)?;
+        }
+        if is_first {
+            let linked =
+                linked.into_iter().filter(|&key| key != prober && self.is_candidate(key)).collect();
+            self.state.configuration.reports.insert(prober, (claimed, Arc::new(linked)));
+        }
+        Ok(())
+    }
+
+    pub(super) fn take_lot(
+        &mut self,
+        member: NodeKey,
+        cycle: u64,
+        secret: Option<Hash>,
+        pledge: Hash,
+    ) -> Ruling {
+        self.require_member(member)?;
+        let configuration = &mut self.state.configuration;
+        require(cycle == configuration.cycle && !configuration.is_closed, "its cycle is over")?;
+        let before = configuration.pledges.insert(member, (cycle, pledge));
+        require(
+            before.is_none_or(|before| before.0 < cycle),
+            "its signer has pledged in this cycle",
+        )?;
+        require(
+            secret.map(pledge_of) == before.map(|before| before.1),
+            "its secret is not the one pledged",
+        )?;
+        configuration.revealed.extend(secret.map(|secret| (member, secret)));
+        Ok(())
+    }
+
+    /// The period that the cycle is to be closed in, if it is due at `time`.
+    pub(crate) fn close_due(&self, time: coopmint_protocol::Timestamp) -> Option<u32> {
+        let (now, configuration) =
+            (period(time, self.rules.cycle_seconds), &self.state.configuration);
+        (!configuration.is_closed && configuration.period < Some(now)).then_some(now)
+    }
+
+    pub(super) fn close(&mut self, host: NodeKey, claimed: u32, moment: &Moment<'_>) -> Ruling {
+        self.require_host(Agent::Configuration, host)?;
+        require(self.close_due(moment.time) == Some(claimed), "the cycle is not due to close")?;
+        let scores = self.new_scores();
+        self.fix_stakes(moment.is_unspent);
+        self.state.votes.renew(moment.time);
+        self.forget_unstaked_audits();
+
+        let configuration = &mut self.state.configuration;
+        let mut seed = blake3::Hasher::new_keyed(&configuration.seed.0);
+        configuration.revealed.values().for_each(|secret| _ = seed.update(&secret.0));
+        configuration.seed = Hash(seed.finalize().into());
+        (configuration.period, configuration.is_closed, configuration.scores) =
+            (Some(claimed), true, scores.into());
+        (configuration.sightings, configuration.reports, configuration.revealed) =
+            Default::default();
+        Ok(())
+    }
+
+    /// The deed that begins the next cycle, as the state now stands.
+    pub fn next_seating(&self) -> Deed {
+        let roster = self.next_roster();
+        let calendar = draw_calendar(&roster, self.state.configuration.seed, self.acting());
+        Deed::Seat { cycle: self.cycle() + 1, roster, calendar }
+    }
+
+    pub(super) fn seat(
+        &mut self,
+        host: NodeKey,
+        cycle: u64,
+        roster: Roster,
+        calendar: BTreeMap<Agent, NodeKey>,
+    ) -> Ruling {
+        self.require_host(Agent::Configuration, host)?;
+        require(
+            roster == self.next_roster(),
+            "its roster is not the one that stakes and probes call for",
+        )?;
+        let drawn = draw_calendar(&roster, self.state.configuration.seed, self.acting());
+        require(calendar == drawn, "its calendar is not the one that the seed draws")?;
+        require(
+            self.state.configuration.is_closed && cycle == self.cycle() + 1,
+            "the cycle has not been closed",
+        )?;
+        self.state.hosts.begin_cycle(&roster, calendar);
+        let configuration = &mut self.state.configuration;
+        configuration.pledges =
+            configuration.pledges.clone().into_iter().filter(|(key, _)| roster.has(*key)).collect();
+        configuration.install(roster);
+        (configuration.cycle, configuration.is_closed) = (cycle, false);
+        Ok(())
+    }
+}

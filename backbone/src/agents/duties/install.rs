@@ -1,0 +1,141 @@
+//! A super peer's answer to an order of the provisioning agent.
+//!
+//! Nothing is installed unless the operator has given a command for it, and then only from a
+//! private copy of files that hash to the approved manifest. The node then stops, and leaves the
+//! rest to the program around it, which outlives a release that does not start.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bitcoin::hashes::{Hash as _, sha256};
+use coopmint_engine::replace_file;
+use coopmint_protocol::Hash;
+use serde::{Deserialize, Serialize};
+
+use crate::Station;
+use crate::agents::provisioning::Phase;
+use crate::agents::{Deed, Government, Manifest, Outcome};
+
+const DIR: &str = "release";
+const FILES: &str = "files";
+const OUTCOME: &str = "outcome.json";
+
+/// An operator's consent to releases.
+#[derive(Clone)]
+pub enum Installer {
+    /// None is given.
+    Declines,
+    /// The operator puts each release's files in this folder, under its version.
+    From(PathBuf),
+    /// This run is a release's trial, and the program around it will report.
+    OnTrial,
+}
+
+/// What a node has stopped in order to do.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Installation {
+    release: Hash,
+    /// The release's name.
+    pub version: String,
+    /// Whether it is to be reverted.
+    pub is_revert: bool,
+    data_dir: PathBuf,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Report {
+    format: u8,
+    release: Hash,
+    is_revert: bool,
+    outcome: Outcome,
+}
+
+impl Installation {
+    /// The folder of the release's checked files.
+    pub fn files(&self) -> PathBuf {
+        self.data_dir.join(DIR).join(FILES)
+    }
+
+    /// The node's data folder.
+    pub fn data_dir(&self) -> &Path {
+        &self.data_dir
+    }
+
+    /// Leaves `outcome` for the node's next run to report.
+    pub fn conclude(&self, outcome: Outcome) -> io::Result<()> {
+        let report =
+            Report { format: 1, release: self.release, is_revert: self.is_revert, outcome };
+        replace_file(&self.data_dir.join(DIR).join(OUTCOME), &serde_json::to_vec(&report)?)
+    }
+
+    fn outcome(&self) -> Option<Outcome> {
+        let report: Report =
+            serde_json::from_slice(&fs::read(self.data_dir.join(DIR).join(OUTCOME)).ok()?).ok()?;
+        ((report.release, report.is_revert) == (self.release, self.is_revert))
+            .then_some(report.outcome)
+    }
+
+    /// Copies the files first and checks the copies, so that none can change in between.
+    fn stage(&self, source: &Path, manifest: &Manifest) -> Result<(), String> {
+        let (source, staged) = (source.join(&manifest.version), self.files());
+        let _there_may_be_none = fs::remove_dir_all(&staged);
+        let checked = manifest.files.iter().try_for_each(|(name, approved)| {
+            let (path, mut hash) = (source.join(name), sha256::Hash::engine());
+            let copied =
+                fs::create_dir_all(&staged).and_then(|()| fs::copy(&path, staged.join(name)));
+            let hashed =
+                copied.and_then(|_| io::copy(&mut File::open(staged.join(name))?, &mut hash));
+            hashed.map_err(|error| format!("{}: {error}", path.display()))?;
+            (sha256::Hash::from_engine(hash) == *approved)
+                .then_some(())
+                .ok_or_else(|| format!("{} is not the approved file", path.display()))
+        });
+        checked.inspect_err(|_| drop(fs::remove_dir_all(&staged)))
+    }
+}
+
+pub(super) async fn obey(station: Arc<Station>, government: Arc<Government>) {
+    let Some(rollout) = government.rollout() else { return };
+    let (release, manifest, is_revert) =
+        (rollout.release, rollout.manifest.clone(), rollout.phase == Phase::Reverting);
+    let data_dir = station.settings.data_dir.clone();
+    let installation =
+        Installation { release, version: manifest.version.clone(), is_revert, data_dir };
+    let outcome = match (installation.outcome(), station.settings.installer.clone()) {
+        (_, Installer::OnTrial) => return std::future::pending().await,
+        (Some(outcome), _) => outcome,
+        (None, Installer::Declines) => Outcome::Declined,
+        (None, Installer::From(source)) => {
+            let staging = installation.clone();
+            let staged = station.node.blocking(move |_| {
+                if is_revert { Ok(()) } else { staging.stage(&source, &manifest) }
+            });
+            match staged.await {
+                Ok(()) => return station.stop_for(installation).await,
+                Err(cause) => {
+                    tracing::warn!("declining release {}: {cause}", installation.version);
+                    Outcome::Declined
+                }
+            }
+        }
+    };
+    station.record([Deed::Installed { release, outcome }]).await;
+}
+
+impl Station {
+    async fn stop_for(&self, installation: Installation) {
+        let verb = if installation.is_revert { "revert" } else { "install" };
+        tracing::info!("stopping in order to {verb} release {}", installation.version);
+        self.installation.send_replace(Some(installation));
+        std::future::pending().await
+    }
+
+    /// Waits until the node is to stop for a release, and says what is to be done then.
+    pub async fn release_due(&self) -> Installation {
+        let mut due = self.installation.subscribe();
+        let due = due.wait_for(Option::is_some).await.expect("the station holds the sender");
+        due.clone().expect("it was waited for")
+    }
+}

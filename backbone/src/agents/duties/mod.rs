@@ -1,0 +1,315 @@
+//! The work that a node does for the agents: as a host, as a super peer, and as a stakeholder.
+//!
+//! Nothing here is remembered across a restart, or needs to be. A few times a second the node
+//! reads the final state, sees what is due from it, and puts that on record. A deed that is
+//! refused or lost is simply due again.
+
+mod install;
+pub(crate) mod polls;
+mod rollout;
+mod rounds;
+
+use std::collections::BTreeMap;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use coopmint_engine::MAX_RECORD_LEN;
+use coopmint_protocol::{Event, Hash, NodeKey, Timestamp};
+use tokio::task::{AbortHandle, JoinSet};
+use tokio::time::sleep;
+
+use super::configuration::pledge_of;
+use super::{Agent, Deed, Government, period};
+use crate::Station;
+pub use install::{Installation, Installer};
+
+const TICK: Duration = Duration::from_millis(100);
+/// The pause after a deed that was refused.
+const RETRY: Duration = Duration::from_millis(500);
+/// A host that has been silent for this long is missed.
+const GONE: Duration = Duration::from_millis(1500);
+/// So is one that leaves a duty undone for this long.
+const IDLE: Duration = Duration::from_secs(15);
+
+/// What is being done. Each is done once at a time.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Job {
+    Duty(Agent),
+    Poll(Agent),
+    Handover(Agent),
+    Miss(NodeKey),
+    Charge(NodeKey),
+    Probes,
+    Lot,
+    Return,
+    Card,
+    Install,
+}
+
+type Work = Pin<Box<dyn Future<Output = ()> + Send>>;
+/// Works a deed out, which may take long.
+type Thought = Box<dyn FnOnce(&Government) -> Option<Deed> + Send>;
+
+struct Clerk {
+    station: Arc<Station>,
+    jobs: JoinSet<()>,
+    running: BTreeMap<Job, AbortHandle>,
+    /// Since when each host has been silent, and each agent's duty undone.
+    silent: BTreeMap<NodeKey, Instant>,
+    undone: BTreeMap<(Agent, NodeKey), (Instant, u64)>,
+}
+
+pub(crate) async fn keep(station: Arc<Station>) {
+    let mut clerk = Clerk {
+        station,
+        jobs: JoinSet::new(),
+        running: BTreeMap::new(),
+        silent: BTreeMap::new(),
+        undone: BTreeMap::new(),
+    };
+    loop {
+        sleep(if clerk.station.node.is_member(clerk.station.key()) { TICK } else { RETRY }).await;
+        while clerk.jobs.try_join_next().is_some() {}
+        clerk.running.retain(|_, job| !job.is_finished());
+        // Behind the others, or without a quorum, a deed would only lengthen a tail that is stuck.
+        if clerk.station.is_level() && clerk.station.node.stalled().is_none() {
+            clerk.review(&clerk.station.government());
+        } else {
+            clerk.silent.clear();
+            clerk.undone.clear();
+        }
+    }
+}
+
+impl Station {
+    /// Puts deeds on record, in order. Returns once they are final, or a little after if any is refused.
+    pub(crate) async fn record(&self, deeds: impl IntoIterator<Item = Deed>) {
+        let sign =
+            |deed: Deed| deed.sign(&self.identity.key, self.identity.chain_id, Timestamp::now());
+        self.submit(&deeds.into_iter().map(sign).collect::<Vec<_>>()).await;
+    }
+
+    async fn submit(&self, submissions: &[Vec<u8>]) {
+        let is_refused = |event: &Event| matches!(event, Event::Rejected { .. });
+        let answers = self.node.submit_all(submissions).await;
+        if !answers.is_ok_and(|events| !events.is_empty() && !events.iter().any(is_refused)) {
+            sleep(RETRY).await;
+        }
+    }
+
+    /// The secret that this node pledges in `cycle`. Nobody else can work it out, and it needs no disk.
+    fn secret(&self, cycle: u64) -> Hash {
+        let message = [&self.identity.chain_id.0.0[..], &cycle.to_le_bytes()].concat();
+        Hash(blake3::hash(&self.identity.key.sign("coopmint lot", &message)).into())
+    }
+}
+
+impl Clerk {
+    fn start<F: Future<Output = ()> + Send + 'static>(
+        &mut self,
+        job: Job,
+        work: impl FnOnce(Arc<Station>) -> F,
+    ) {
+        if !self.running.contains_key(&job) {
+            self.running.insert(job, self.jobs.spawn(work(self.station.clone())));
+        }
+    }
+
+    fn record(&mut self, job: Job, deed: impl FnOnce(&Station) -> Deed) {
+        self.start(job, |station| {
+            let deed = deed(&station);
+            async move { station.record([deed]).await }
+        });
+    }
+
+    fn review(&mut self, government: &Arc<Government>) {
+        let (us, now) = (self.station.key(), Timestamp::now());
+        self.press_charges(government);
+        if government.is_banned(us) {
+            return;
+        }
+        let address = self
+            .station
+            .settings
+            .advertise
+            .filter(|_| government.weight(us) > 0 && !government.is_founder(us));
+        if let Some(address) =
+            address.filter(|&address| government.may_change_card(us, address, now))
+        {
+            self.record(Job::Card, |_| Deed::Card { address });
+        }
+        if government
+            .rollout()
+            .and_then(|rollout| rollout.step)
+            .is_some_and(|step| step.key == us && !step.has_installed)
+        {
+            self.start(Job::Install, |station| install::obey(station, government.clone()));
+        }
+        if government.roster().has(us) && self.station.node.is_member(us) {
+            self.serve_as_member(government, now);
+            Agent::ALL.into_iter().for_each(|agent| self.attend_to(government, agent, now));
+        }
+    }
+
+    /// Reports what this node has caught a mint at.
+    fn press_charges(&mut self, government: &Government) {
+        let us = self.station.key();
+        let charges: Vec<_> = self.station.mood.lock().convicts.values().cloned().collect();
+        for evidence in charges {
+            let (key, epoch) = (evidence.accused().signer, evidence.accused().epoch);
+            if government.can_charge(key, epoch).is_err()
+                || self.running.contains_key(&Job::Charge(key))
+            {
+                continue;
+            }
+            if government.roster().has(us) && !government.has_witnessed(us, key) {
+                self.record(Job::Charge(key), |_| Deed::Witness { key, epoch });
+            } else if evidence.stands_alone() && evidence.to_json().len() < MAX_RECORD_LEN / 2 {
+                self.record(Job::Charge(key), |_| Deed::Report {
+                    evidence: Box::new((*evidence).clone()),
+                });
+            }
+        }
+    }
+
+    fn serve_as_member(&mut self, government: &Arc<Government>, now: Timestamp) {
+        let (us, configuration, cycle) =
+            (self.station.key(), &government.state.configuration, government.cycle());
+        let attendance = government.attendance(us);
+        if attendance.away {
+            self.record(Job::Return, |_| Deed::Present { turn: attendance.turn });
+        }
+        if configuration.is_closed || government.close_due(now).is_some() {
+            return;
+        }
+        let pledged = configuration.pledges.get(&us).map(|pledge| pledge.0);
+        if pledged < Some(cycle) {
+            let secret = |station: &Station| pledged.map(|pledged| station.secret(pledged));
+            self.record(Job::Lot, |station| Deed::Lot {
+                cycle,
+                secret: secret(station),
+                pledge: pledge_of(station.secret(cycle)),
+            });
+        }
+        let due = period(now, government.rules.audit_seconds);
+        if configuration.reports.get(&us).is_none_or(|report| report.0 < due) {
+            self.start(Job::Probes, |station| rounds::probe(station, government.clone(), due));
+        }
+    }
+
+    /// Does an agent's work if it is hosted here, and otherwise sees that its host does.
+    fn attend_to(&mut self, government: &Arc<Government>, agent: Agent, now: Timestamp) {
+        let (us, host, heir) = (self.station.key(), government.host(agent), government.heir(agent));
+        let audit = matches!(agent, Agent::Audit | Agent::SecondaryAudit)
+            .then(|| government.audit_due(agent, now))
+            .flatten();
+        let duty = self.duty(government, agent, now);
+        if host != us {
+            self.running.remove(&Job::Poll(agent)).into_iter().for_each(|poll| poll.abort());
+            let is_late = audit.is_some() && rounds::is_late(&government.rules, now);
+            let has_duty = duty.is_some() && !matches!(agent, Agent::Seed | Agent::Provisioning);
+            self.watch(government, agent, has_duty || is_late || heir != host);
+            if heir != host && heir != us {
+                self.watch_presence(government, heir);
+            }
+        } else if heir != us
+            && (duty.is_none() || matches!(agent, Agent::Seed | Agent::Provisioning))
+        {
+            let (cycle, state) = (government.cycle(), government.brief(agent));
+            self.record(Job::Handover(agent), |_| Deed::Handover { agent, cycle, to: heir, state });
+        } else {
+            duty.into_iter().for_each(|duty| self.start(Job::Duty(agent), |_| duty));
+            if let Some(due) = audit.filter(|_| {
+                government.close_due(now).is_none() && !government.state.configuration.is_closed
+            }) {
+                self.start(Job::Poll(agent), |station| {
+                    rounds::audit(station, government.clone(), agent, due)
+                });
+            }
+        }
+    }
+
+    /// The work that is due from an agent's host, besides the audits' polls.
+    fn duty(&self, government: &Arc<Government>, agent: Agent, now: Timestamp) -> Option<Work> {
+        let (station, government, tip) =
+            (self.station.clone(), government.clone(), self.station.ledger().tip().height);
+        let think = |deed: Thought| -> Option<Work> {
+            let (station, government) = (station.clone(), government.clone());
+            Some(Box::pin(async move {
+                station.record(station.node.blocking(move |_| deed(&government)).await).await
+            }))
+        };
+        match agent {
+            Agent::Configuration if government.state.configuration.is_closed => {
+                think(Box::new(|it| Some(it.next_seating())))
+            }
+            Agent::Configuration => government
+                .close_due(now)
+                .and_then(|period| think(Box::new(move |_| Some(Deed::Close { period })))),
+            Agent::Reward if !government.state.reward.due.is_empty() => {
+                Some(Box::pin(async move { station.submit(&government.unpaid()).await }))
+            }
+            Agent::Reward if government.is_dividend_due(now, tip) => {
+                think(Box::new(move |it| it.next_dividend(now, tip)))
+            }
+            Agent::Audit => government
+                .state
+                .audit
+                .findings
+                .keys()
+                .next()
+                .copied()
+                .and_then(|key| think(Box::new(move |_| Some(Deed::Ban { key })))),
+            Agent::Recovery if government.to_replace().next().is_some() => {
+                think(Box::new(Government::next_recovery))
+            }
+            Agent::Provisioning if government.rollout().is_some() => {
+                Some(Box::pin(rollout::conduct(station, government)))
+            }
+            Agent::Seed => Some(Box::pin(ready_the_seed(station))),
+            _ => None,
+        }
+    }
+
+    /// Misses a host that is gone, or has left a duty undone while others got theirs on record.
+    fn watch(&mut self, government: &Government, agent: Agent, is_owed: bool) {
+        let (host, cycle) = (government.host(agent), government.cycle());
+        self.undone.retain(|&(other, key), since| {
+            other != agent || (is_owed && key == host && since.1 == cycle)
+        });
+        if is_owed
+            && self.undone.entry((agent, host)).or_insert((Instant::now(), cycle)).0.elapsed()
+                > IDLE
+        {
+            self.undone.remove(&(agent, host));
+            self.miss(government, host);
+        }
+        self.watch_presence(government, host);
+    }
+
+    fn watch_presence(&mut self, government: &Government, key: NodeKey) {
+        if self.station.mesh.alive(key).is_some() {
+            self.silent.remove(&key);
+        } else if self.silent.entry(key).or_insert_with(Instant::now).elapsed() > GONE {
+            self.miss(government, key);
+        }
+    }
+
+    fn miss(&mut self, government: &Government, key: NodeKey) {
+        let attendance = government.attendance(key);
+        if !attendance.away && !attendance.missed_by.contains(&self.station.key()) {
+            self.record(Job::Miss(key), |_| Deed::Absent { key, turn: attendance.turn });
+        }
+    }
+}
+
+/// The seed agent hashes each new snapshot ahead of time, so that no joining node waits for that.
+async fn ready_the_seed(station: Arc<Station>) {
+    if let Some(&newest) = station.ledger().snapshot_sizes().unwrap_or_default().first()
+        && let Err(cause) = station.digest(newest).await
+    {
+        tracing::warn!("cannot hash the snapshot at entry {newest}: {cause}");
+    }
+    sleep(IDLE).await;
+}

@@ -1,0 +1,74 @@
+//! The provisioning agent's host: it gives the next order, and watches the health of who had it.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use coopmint_protocol::{NodeKey, Timestamp};
+use tokio::time::sleep;
+
+use super::TICK;
+use crate::Station;
+use crate::agents::provisioning::INSTALL_SECONDS;
+use crate::agents::{Deed, Government};
+
+/// A super peer that has installed must be in good health for this long at a stretch,
+const STEADY: Duration = Duration::from_secs(2);
+/// and begin that within this long.
+const PATIENCE: Duration = Duration::from_secs(60);
+/// One that is this many decisions behind is not keeping up.
+const MAX_BEHIND: u64 = 50;
+
+/// Whether `key` is up, votes, and keeps up with the decisions.
+fn is_well(station: &Station, key: NodeKey) -> bool {
+    let (standing, decided) = (station.mesh.alive(key), station.decided());
+    key == station.key()
+        || standing
+            .is_some_and(|peer| peer.decided + MAX_BEHIND >= decided && peer.abstains_to <= decided)
+}
+
+pub(super) async fn conduct(station: Arc<Station>, government: Arc<Government>) {
+    let Some(rollout) = government.rollout() else { return };
+    let release = rollout.release;
+    let deed = match rollout.step {
+        None => {
+            next(&station, government.to_order(rollout)).map(|key| Deed::Order { release, key })
+        }
+        Some(step) if step.has_installed => Some(Deed::Verdict {
+            release,
+            key: step.key,
+            healthy: stays_well(&station, step.key).await,
+        }),
+        Some(step) => (Timestamp::now().seconds() > step.since.seconds() + INSTALL_SECONDS)
+            .then_some(Deed::Verdict { release, key: step.key, healthy: false }),
+    };
+    match deed {
+        Some(deed) => station.record([deed]).await,
+        None => sleep(TICK).await,
+    }
+}
+
+/// The next to be ordered: the mint last, and nobody whom the backbone cannot spare just now.
+fn next(station: &Station, mut waiting: Vec<NodeKey>) -> Option<NodeKey> {
+    let (roster, mint) = (station.roster(), station.ledger().mint());
+    waiting.sort_by_key(|&key| (Some(key) == mint, !is_well(station, key)));
+    // One that no quorum can do without has to be stopped some time, so then all must be well.
+    let can_spare = |&key: &NodeKey| {
+        roster.is_quorum(|other| other != key && is_well(station, other))
+            || roster.keys().all(|other| is_well(station, other))
+    };
+    waiting.first().copied().filter(can_spare)
+}
+
+async fn stays_well(station: &Station, key: NodeKey) -> bool {
+    let (start, mut since) = (Instant::now(), Instant::now());
+    while since.elapsed() < STEADY {
+        if !is_well(station, key) {
+            since = Instant::now();
+            if start.elapsed() > PATIENCE {
+                return false;
+            }
+        }
+        sleep(TICK).await;
+    }
+    true
+}

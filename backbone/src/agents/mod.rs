@@ -1,0 +1,204 @@
+//! The agents: one state machine over the ledger, which every node recomputes.
+//!
+//! The [`Government`] is that state, with a part for each agent. It changes only by a
+//! [`Deed`] on record, or by what transactions and blocks do to stakes and the treasury. It uses
+//! no clock but the entries' times, and no floating point. An agent's host does the work that
+//! leads to its next deed ([`duties`]); whether that deed is right, every node decides alone.
+
+mod act;
+mod audit;
+mod configuration;
+pub(crate) mod duties;
+mod hosts;
+mod provisioning;
+mod recovery;
+mod reward;
+mod stakes;
+mod standing;
+mod votes;
+
+use std::any::Any;
+use std::sync::Arc;
+
+use coopmint_engine::{Charter, Moment, Notice};
+use coopmint_protocol::{BackboneRules, Chain, NodeKey, Roster, Timestamp, wire};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
+use crate::Signed;
+pub use act::{Act, Agent, Deed};
+pub use configuration::Probe;
+pub use duties::{Installation, Installer};
+pub use provisioning::{Manifest, Outcome};
+pub use stakes::least_offer;
+pub use votes::{Motion, Shares};
+
+const FORMAT: u64 = 1;
+/// How far an act's time may be from its entry's. It bounds how late a mint can play one in.
+const ACT_LIFE_US: u64 = 10 * 60 * 1_000_000;
+
+/// Why a deed is refused.
+pub(crate) type Ruling = Result<(), String>;
+
+pub(crate) fn require(holds: bool, otherwise: &str) -> Ruling {
+    holds.then_some(()).ok_or_else(|| otherwise.into())
+}
+
+/// The agents' state after some entry. Cheap to clone.
+#[derive(Clone)]
+pub struct Government {
+    pub(crate) chain: Arc<Chain>,
+    pub(crate) rules: BackboneRules,
+    pub(crate) state: State,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct State {
+    format: u64,
+    pub(crate) stakes: stakes::Stakes,
+    pub(crate) votes: votes::Votes,
+    pub(crate) configuration: configuration::Configuration,
+    pub(crate) hosts: hosts::Hosts,
+    pub(crate) reward: reward::Reward,
+    pub(crate) audit: audit::Audit,
+    pub(crate) provisioning: provisioning::Provisioning,
+}
+
+/// The engine's [`Founding`](coopmint_engine::Founding) of a backbone's agents.
+pub fn found(chain: &Chain, text: Option<&str>) -> Result<Arc<dyn Charter>, String> {
+    let (rules, founders) =
+        chain.backbone().zip(chain.founding_roster()).ok_or("the chain has a lone mint")?;
+    let state = match text {
+        Some(text) => serde_json::from_str(text).map_err(|error| error.to_string())?,
+        None => State {
+            format: FORMAT,
+            stakes: stakes::Stakes::new(&founders),
+            votes: votes::Votes::new(chain),
+            hosts: hosts::Hosts::new(&founders, chain.id().0),
+            configuration: configuration::Configuration::new(founders, chain.id().0),
+            reward: reward::Reward::default(),
+            audit: audit::Audit::default(),
+            provisioning: provisioning::Provisioning::default(),
+        },
+    };
+    wire::check_version(state.format).map_err(|error| error.to_string())?;
+    Ok(Arc::new(Government { chain: chain.clone().into(), rules, state }))
+}
+
+/// The number of whole periods of `seconds` from 1970 to `time`.
+pub(crate) fn period(time: Timestamp, seconds: u32) -> u32 {
+    time.seconds() / seconds
+}
+
+impl Government {
+    /// The government behind a charter that [`found`] began.
+    pub fn of(charter: Arc<dyn Charter>) -> Option<Arc<Government>> {
+        (charter as Arc<dyn Any + Send + Sync>).downcast().ok()
+    }
+
+    /// The super peers that the agents have seated. The backbone adopts them at its next decision.
+    pub fn roster(&self) -> &Roster {
+        &self.state.configuration.roster
+    }
+
+    /// The number of cycles that have begun.
+    pub fn cycle(&self) -> u64 {
+        self.state.configuration.cycle
+    }
+
+    /// The state after `record`, or why it is refused.
+    pub fn after(&self, record: &[u8], moment: &Moment<'_>) -> Result<Government, String> {
+        let signed = Signed::decode(record)?;
+        let (signer, Act { time, deed }) = (signed.signer(), signed.open(self.chain.id())?);
+        require(
+            time.0.abs_diff(moment.time.0) <= ACT_LIFE_US,
+            "its time is over ten minutes from the mint's",
+        )?;
+        let is_report = matches!(deed, Deed::Report { .. });
+        require(is_report || !self.is_banned(signer), "its signer is banned")?;
+        let mut next = self.clone();
+        match deed {
+            Deed::Card { address } => next.take_card(signer, address, time),
+            Deed::Vote { motion, approve } => {
+                next.take_vote(signer, (motion, approve), time, moment)
+            }
+            Deed::Grants { grantees } => next.take_grants(signer, grantees, time),
+            Deed::Probes { cycle, period, probes, linked } => {
+                next.take_probes(signer, (cycle, period), probes, linked, moment)
+            }
+            Deed::Lot { cycle, secret, pledge } => next.take_lot(signer, cycle, secret, pledge),
+            Deed::Close { period } => next.close(signer, period, moment),
+            Deed::Seat { cycle, roster, calendar } => next.seat(signer, cycle, roster, calendar),
+            Deed::Handover { agent, cycle, to, state } => {
+                next.hand_over(signer, agent, (cycle, to), &state)
+            }
+            Deed::Absent { key, turn } => next.take_absence(signer, key, turn),
+            Deed::Present { turn } => next.take_return(signer, turn),
+            Deed::Dividend { period, height, txids } => {
+                next.pay(signer, (period, height), &txids, moment)
+            }
+            Deed::Audit { agent, period, passed, failed, last } => {
+                next.take_audit(signer, (agent, period, last), passed, failed, moment)
+            }
+            Deed::Report { evidence } => next.take_report(&evidence, moment),
+            Deed::Witness { key, epoch } => next.take_witness(signer, key, epoch, moment),
+            Deed::Ban { key } => next.ban(signer, key),
+            Deed::Recover { key, roster } => next.recover(signer, key, roster),
+            Deed::Order { release, key } => next.order(signer, release, key, moment),
+            Deed::Installed { release, outcome } => next.take_outcome(signer, release, outcome),
+            Deed::Verdict { release, key, healthy } => {
+                next.take_verdict(signer, (release, key), healthy, moment)
+            }
+        }?;
+        next.replace_absent_hosts();
+        next.review_rollout();
+        Ok(next)
+    }
+
+    pub(crate) fn require_member(&self, key: NodeKey) -> Ruling {
+        require(self.roster().has(key), "its signer is no super peer")
+    }
+
+    /// What an agent's host hands on: all that the next needs in order to carry on.
+    pub(crate) fn brief(&self, agent: Agent) -> Value {
+        let State { configuration, reward, audit, provisioning, .. } = &self.state;
+        match agent {
+            Agent::Configuration => {
+                json!({ "cycle": configuration.cycle, "seed": configuration.seed, "roster": configuration.roster })
+            }
+            Agent::Seed | Agent::Operations => json!({ "roster": configuration.roster }),
+            Agent::Reward => json!({ "paid": reward.period, "unpaid": reward.due_txids() }),
+            Agent::Audit | Agent::SecondaryAudit => {
+                json!({ "audited": audit.done.get(&agent), "findings": audit.findings })
+            }
+            Agent::Recovery => json!({ "to_replace": self.to_replace().collect::<Vec<_>>() }),
+            Agent::Provisioning => json!({ "rollout": provisioning.rollout }),
+        }
+    }
+}
+
+impl Charter for Government {
+    fn enact(&self, record: &[u8], moment: &Moment<'_>) -> Result<Arc<dyn Charter>, String> {
+        Ok(Arc::new(self.after(record, moment)?))
+    }
+
+    fn notice(&self, notice: Notice) -> Option<Arc<dyn Charter>> {
+        let mut next = self.clone();
+        match notice {
+            Notice::Offer(outpoint, output, node) => next.take_offer(outpoint, output, node)?,
+            Notice::Reward(outpoint, value, height) => {
+                next.state.reward.receive(outpoint, value, height)
+            }
+            Notice::Withdrawal(txid) => next.state.reward.withdraw(txid)?,
+        }
+        Some(Arc::new(next))
+    }
+
+    fn free_percent(&self) -> u8 {
+        self.state.votes.policy.free_percent
+    }
+
+    fn encode(&self) -> String {
+        serde_json::to_string(&self.state).expect("every map's keys are text or numbers")
+    }
+}

@@ -1,0 +1,73 @@
+//! What the rest of a node asks of the agents' final state.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use coopmint_engine::Moment;
+use coopmint_protocol::{NodeKey, Roster, Timestamp};
+
+use super::{Agent, Government};
+use crate::voter::schedule;
+use crate::{Signed, Station};
+
+impl Station {
+    /// The agents' state after the final entries.
+    pub(crate) fn government(&self) -> Arc<Government> {
+        self.ledger()
+            .charter()
+            .and_then(Government::of)
+            .expect("a backbone's ledger is opened with its agents")
+    }
+
+    pub(crate) fn host_of(&self, agent: Agent) -> NodeKey {
+        self.government().host(agent)
+    }
+
+    /// Whether the ledger holds all that is known to be decided, give or take the latest.
+    pub(crate) fn is_level(&self) -> bool {
+        self.ledger()
+            .certificate()
+            .is_some_and(|applied| applied.decision.number + 1 >= self.decided())
+    }
+
+    /// Whether `key` is known to have signed something false, by this node or on record.
+    pub(crate) fn is_convict(&self, key: NodeKey) -> bool {
+        let (government, seen) =
+            (self.government(), self.mood.lock().convicts.get(&key).map(|it| it.accused().epoch));
+        government.is_condemned(key)
+            || seen.is_some_and(|epoch| !government.is_pardoned(key, epoch))
+    }
+
+    /// The roster that the final entries call for.
+    pub(crate) fn called_roster(&self) -> Option<Roster> {
+        Some(self.government().roster().clone())
+    }
+
+    /// Who stands in first for `mint`: the recovery agent's host, or the next that is there.
+    pub(crate) fn deputy(&self, roster: &Roster, mint: NodeKey) -> NodeKey {
+        let others = schedule::hosts(roster, roster.seat(mint).unwrap_or(0) as u32 + 1);
+        let is_there = |key| key == self.key() || self.mesh.alive(key).is_some();
+        let can = |&key: &NodeKey| {
+            key != mint && roster.has(key) && is_there(key) && !self.is_convict(key)
+        };
+        [self.host_of(Agent::Recovery)].into_iter().chain(others).find(can).unwrap_or(mint)
+    }
+
+    /// Where `key` is, by the directory or by its card on record.
+    pub(crate) fn address_of(&self, key: NodeKey) -> Option<SocketAddr> {
+        let on_record = self.government().state.stakes.cards.get(&key).map(|card| card.0);
+        let directory = self.directory.lock();
+        directory.address(key).or(on_record.filter(|&address| directory.may_dial(address)))
+    }
+
+    /// Why `record` would be refused just now, if it would. Coins are taken to be unspent.
+    pub(crate) async fn rehearse(&self, record: Signed) -> Option<String> {
+        let government = self.government();
+        let rehearsal = self.node.blocking(move |node| {
+            let (index, tip) = (node.ledger().size(), node.ledger().tip().height);
+            let moment = Moment { index, time: Timestamp::now(), tip, is_unspent: &|_| true };
+            government.after(&record.encode(), &moment).err()
+        });
+        rehearsal.await
+    }
+}

@@ -1,0 +1,238 @@
+//! Votes on policy and disputes. A motion carries once over half of all stake approves it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use bitcoin::{Address, ScriptBuf};
+use coopmint_engine::Moment;
+use coopmint_protocol::{Chain, Hash, NodeKey, Timestamp};
+use imbl::{OrdMap, Vector};
+use serde::{Deserialize, Serialize};
+
+use super::provisioning::Manifest;
+use super::{Government, Ruling, require};
+
+/// A motion stays open for this many cycles, and at least for a day.
+const OPEN_CYCLES: u32 = 2;
+const LEAST_OPEN_SECONDS: u32 = 86_400;
+const MAX_VOTES_PER_CYCLE: u32 = 64;
+const MAX_MOVED_AT_ONCE: usize = 8;
+const MAX_OFFICERS: usize = 32;
+const MAX_GRANTEES: usize = 1000;
+const RESULTS_KEPT: usize = 64;
+
+/// How a dividend is divided, in percent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Shares {
+    /// Equally among nodes that have passed audit and have the minimum stake.
+    pub nodes: u8,
+    /// Among the owners of offers, by their size.
+    pub stake: u8,
+    /// Equally among the super peers.
+    pub super_peers: u8,
+    /// Among the test nodes and non-profits that the officers name.
+    pub grants: u8,
+}
+
+/// What can be voted on.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Motion {
+    /// New shares of the dividend.
+    Shares(Shares),
+    /// The percentage of a block that free transactions may fill.
+    FreeQuota(u8),
+    /// The keys that may name grantees.
+    Officers(BTreeSet<NodeKey>),
+    /// Settles a dispute against a key.
+    Ban(NodeKey),
+    /// Lifts a ban.
+    Pardon(NodeKey),
+    /// Approves a release, which then rolls out.
+    Release(Manifest),
+}
+
+impl Motion {
+    /// What it is known by. All who vote on the same words vote on one motion.
+    pub fn id(&self) -> Hash {
+        Hash(blake3::derive_key(
+            "coopmint motion",
+            &serde_json::to_vec(self).expect("its keys are text"),
+        ))
+    }
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Policy {
+    pub(crate) shares: Shares,
+    pub(crate) free_percent: u8,
+    pub(crate) officers: Arc<BTreeSet<NodeKey>>,
+    pub(crate) grantees: Arc<Vec<(ScriptBuf, u16)>>,
+    granted: Timestamp,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Poll {
+    pub(crate) motion: Arc<Motion>,
+    mover: NodeKey,
+    pub(crate) closes: u32,
+    pub(crate) ballots: OrdMap<NodeKey, bool>,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Settled {
+    pub(crate) motion: Arc<Motion>,
+    pub(crate) carried: bool,
+    pub(crate) time: Timestamp,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Votes {
+    pub(crate) policy: Policy,
+    pub(crate) open: OrdMap<Hash, Poll>,
+    /// The newest first.
+    pub(crate) settled: Vector<Settled>,
+    /// When each key last voted, and how often it has in this cycle.
+    voters: OrdMap<NodeKey, (Timestamp, u32)>,
+}
+
+impl Votes {
+    pub(super) fn new(chain: &Chain) -> Votes {
+        let policy = Policy {
+            shares: Shares { nodes: 30, stake: 40, super_peers: 30, grants: 0 },
+            free_percent: chain.rules().free_percent,
+            officers: Arc::default(),
+            grantees: Arc::default(),
+            granted: Timestamp(0),
+        };
+        Votes { policy, open: OrdMap::new(), settled: Vector::new(), voters: OrdMap::new() }
+    }
+
+    /// Drops the motions that have run out, and gives every voter a new allowance.
+    pub(super) fn renew(&mut self, now: Timestamp) {
+        self.open =
+            self.open.clone().into_iter().filter(|(_, poll)| poll.closes > now.seconds()).collect();
+        let recent =
+            self.voters.iter().filter(|(_, (time, _))| time.0 + super::ACT_LIFE_US >= now.0);
+        self.voters = recent.map(|(&key, &(time, _))| (key, (time, 0))).collect();
+    }
+}
+
+impl Government {
+    /// The stake for a motion, and against it.
+    pub(crate) fn tally(&self, poll: &Poll) -> [u64; 2] {
+        let side = |approves| {
+            poll.ballots
+                .iter()
+                .filter(|(_, vote)| **vote == approves)
+                .map(|(&key, _)| self.weight(key))
+                .sum()
+        };
+        [side(true), side(false)]
+    }
+
+    pub(super) fn take_vote(
+        &mut self,
+        voter: NodeKey,
+        (motion, approve): (Motion, bool),
+        time: Timestamp,
+        moment: &Moment<'_>,
+    ) -> Ruling {
+        require(self.weight(voter) > 0, "its signer has no stake in this cycle")?;
+        self.check_motion(&motion)?;
+        let (id, votes, now) = (motion.id(), &self.state.votes, moment.time.seconds());
+        let (last, count) = votes.voters.get(&voter).copied().unwrap_or_default();
+        require(time > last, "its signer has voted since")?;
+        require(count < MAX_VOTES_PER_CYCLE, "its signer has cast all its votes of this cycle")?;
+        let mut poll = match votes.open.get(&id).filter(|poll| poll.closes > now) {
+            Some(poll) => poll.clone(),
+            None => {
+                let moved = votes.open.values().filter(|poll| poll.mover == voter).count();
+                require(moved < MAX_MOVED_AT_ONCE, "its signer has too many motions open")?;
+                let life =
+                    self.rules.cycle_seconds.saturating_mul(OPEN_CYCLES).max(LEAST_OPEN_SECONDS);
+                Poll {
+                    motion: motion.into(),
+                    mover: voter,
+                    closes: now.saturating_add(life),
+                    ballots: OrdMap::new(),
+                }
+            }
+        };
+        poll.ballots.insert(voter, approve);
+        let ([yes, no], all) = (self.tally(&poll), self.total_stake());
+        let votes = &mut self.state.votes;
+        votes.voters.insert(voter, (time, count + 1));
+        if 2 * yes <= all && 2 * no < all {
+            votes.open.insert(id, poll);
+            return Ok(());
+        }
+        votes.open.remove(&id);
+        votes.settled.push_front(Settled {
+            motion: poll.motion.clone(),
+            carried: 2 * yes > all,
+            time: moment.time,
+        });
+        votes.settled = votes.settled.iter().take(RESULTS_KEPT).cloned().collect();
+        if 2 * yes > all {
+            self.carry(&poll.motion, moment.time);
+        }
+        Ok(())
+    }
+
+    fn check_motion(&self, motion: &Motion) -> Ruling {
+        match motion {
+            Motion::Shares(Shares { nodes, stake, super_peers, grants }) => {
+                let sum: u32 =
+                    [nodes, stake, super_peers, grants].map(|share| u32::from(*share)).iter().sum();
+                require(sum == 100, "the shares must add up to 100")
+            }
+            Motion::FreeQuota(percent) => {
+                require(*percent <= 100, "the free quota must be from 0 to 100")
+            }
+            Motion::Officers(keys) => {
+                require(keys.len() <= MAX_OFFICERS, "there are at most 32 officers")
+            }
+            Motion::Ban(key) => {
+                require(self.weight(*key) > 0, "that key is banned already, or has no stake")
+            }
+            Motion::Pardon(key) => require(self.is_banned(*key), "that key is not banned"),
+            Motion::Release(manifest) => manifest.check().and(self.may_roll_out(manifest)),
+        }
+    }
+
+    fn carry(&mut self, motion: &Motion, time: Timestamp) {
+        let policy = &mut self.state.votes.policy;
+        match motion {
+            Motion::Shares(shares) => policy.shares = *shares,
+            Motion::FreeQuota(percent) => policy.free_percent = *percent,
+            Motion::Officers(keys) => policy.officers = keys.clone().into(),
+            Motion::Ban(key) => self.state.audit.ban_by_vote(*key, time),
+            Motion::Pardon(key) => self.state.audit.pardon(*key),
+            Motion::Release(manifest) => {
+                self.state.provisioning.begin(motion.id(), manifest.clone())
+            }
+        }
+    }
+
+    pub(super) fn take_grants(
+        &mut self,
+        officer: NodeKey,
+        grantees: BTreeMap<String, u16>,
+        time: Timestamp,
+    ) -> Ruling {
+        let (policy, network) = (&mut self.state.votes.policy, self.chain.rules().addresses);
+        require(policy.officers.contains(&officer), "its signer is no officer")?;
+        require(time > policy.granted, "the grantees have been named since")?;
+        require(grantees.len() <= MAX_GRANTEES, "there are at most 1000 grantees")?;
+        let script = |(address, weight): (String, u16)| {
+            let address = address.parse::<Address<_>>().ok()?.require_network(network).ok()?;
+            Some((address.script_pubkey(), weight))
+        };
+        let grantees: Option<Vec<_>> = grantees.into_iter().map(script).collect();
+        (policy.grantees, policy.granted) =
+            (grantees.ok_or("a grantee is no address of this chain")?.into(), time);
+        Ok(())
+    }
+}

@@ -1,0 +1,186 @@
+//! The agents' final state, for people and their scripts. Long lists come a page at a time.
+
+use std::sync::Arc;
+
+use axum::extract::rejection::QueryRejection;
+use axum::extract::{Query, State};
+use axum::routing::get;
+use axum::{Json, Router};
+use bitcoin::{Address, Script};
+use coopmint_engine::treasury;
+use coopmint_protocol::{NodeKey, Timestamp};
+use coopmint_relay::Failure;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+use super::Shared;
+use crate::Station;
+use crate::agents::{Agent, Government, period};
+
+const PAGE_LEN: usize = 1000;
+
+pub(super) fn routes() -> Router<Arc<Station>> {
+    Router::new()
+        .route("/agents", get(agents))
+        .route("/calendar", get(calendar))
+        .route("/stakes", get(stakes))
+        .route("/dividends", get(dividends))
+        .route("/votes", get(votes))
+        .route("/audits", get(audits))
+        .route("/bans", get(bans))
+        .route("/release", get(release))
+}
+
+/// Which part of a list is wanted: that about one node, or all from a place on.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Part {
+    key: Option<NodeKey>,
+    #[serde(default)]
+    from: usize,
+}
+
+type Wanted = Result<Query<Part>, QueryRejection>;
+
+impl Part {
+    fn of<T>(
+        &self,
+        all: impl Iterator<Item = (NodeKey, T)>,
+        show: impl Fn(NodeKey, T) -> Value,
+    ) -> Vec<Value> {
+        let wanted = all.filter(|(key, _)| self.key.is_none_or(|wanted| wanted == *key));
+        wanted.skip(self.from).take(PAGE_LEN).map(|(key, item)| show(key, item)).collect()
+    }
+}
+
+fn address(government: &Government, script: &Script) -> Option<Address> {
+    Address::from_script(script, government.chain.rules().addresses).ok()
+}
+
+/// When the period of `seconds` next turns, in seconds since 1970.
+fn next_turn(seconds: u32) -> u64 {
+    (u64::from(period(Timestamp::now(), seconds)) + 1) * u64::from(seconds)
+}
+
+async fn agents(State(station): Shared) -> Json<Value> {
+    let (government, name) = (station.government(), |key| station.node.name(key));
+    let mint = json!({ "agent": "mint", "host": station.ledger().mint().map(name) });
+    let others =
+        Agent::ALL.map(|agent| json!({ "agent": agent, "host": name(government.host(agent)) }));
+    Json([mint].into_iter().chain(others).collect())
+}
+
+async fn calendar(State(station): Shared) -> Json<Value> {
+    let (government, rules) = (station.government(), station.rules);
+    let entry =
+        |(agent, &key): (&Agent, _)| json!({ "agent": agent, "host": station.node.name(key) });
+    let away = government.roster().keys().filter(|&key| government.attendance(key).away);
+    Json(json!({
+        "cycle": government.cycle(),
+        "seed": government.state.configuration.seed,
+        "hosts": government.state.hosts.calendar.iter().map(entry).collect::<Vec<_>>(),
+        "away": away.map(|key| station.node.name(key)).collect::<Vec<_>>(),
+        "next_cycle": next_turn(rules.cycle_seconds),
+        "next_dividend": next_turn(rules.dividend_seconds),
+        "next_audit": next_turn(rules.audit_seconds),
+    }))
+}
+
+async fn stakes(State(station): Shared, part: Wanted) -> Result<Json<Value>, Failure> {
+    let (government, Query(part), name) =
+        (station.government(), part?, |key| station.node.name(key));
+    let (stakes, scores) = (&government.state.stakes, &government.state.configuration.scores);
+    let offers = stakes.offers.iter().map(|(outpoint, offer)| (offer.node, (outpoint, offer)));
+    Ok(Json(json!({
+        "cycle": government.cycle(),
+        "offers_close": next_turn(station.rules.cycle_seconds),
+        "min_stake_sat": station.rules.min_stake_sat,
+        "total_sat": government.total_stake(),
+        "nodes": part.of(government.staked(), |key, weight| json!({ "key": name(key), "stake_sat": weight, "score": scores.get(&key) })),
+        "offers": part.of(offers, |key, (outpoint, offer)| json!({
+            "key": name(key),
+            "coin": outpoint,
+            "sat": offer.sat,
+            "owner": address(&government, &offer.owner),
+            "counts": stakes.fixed.contains_key(outpoint),
+        })),
+    })))
+}
+
+async fn dividends(State(station): Shared) -> Json<Value> {
+    let government = station.government();
+    let reward = &government.state.reward;
+    Json(json!({
+        "treasury": address(&government, treasury()),
+        "balance_sat": reward.coinbases.values().chain(&reward.kept).map(|coin| coin.1).sum::<u64>(),
+        "unpaid": reward.due_txids(),
+        "dividends": reward.accounts,
+    }))
+}
+
+async fn votes(State(station): Shared) -> Json<Value> {
+    let government = station.government();
+    let (votes, policy) = (&government.state.votes, &government.state.votes.policy);
+    let open = votes.open.iter().take(PAGE_LEN).map(|(id, poll)| {
+        let [for_sat, against_sat] = government.tally(poll);
+        json!({ "id": id, "motion": poll.motion, "for_sat": for_sat, "against_sat": against_sat, "closes": poll.closes })
+    });
+    let settled = votes.settled.iter().map(|each| {
+        json!({ "id": each.motion.id(), "motion": each.motion, "carried": each.carried, "time": each.time.seconds() })
+    });
+    let grantees = policy.grantees.iter().map(
+        |(script, weight)| json!({ "address": address(&government, script), "weight": weight }),
+    );
+    Json(json!({
+        "policy": {
+            "shares": policy.shares,
+            "free_percent": policy.free_percent,
+            "officers": policy.officers.iter().map(|&key| station.node.name(key)).collect::<Vec<_>>(),
+            "grantees": grantees.collect::<Vec<_>>(),
+        },
+        "total_sat": government.total_stake(),
+        "open": open.collect::<Vec<_>>(),
+        "settled": settled.collect::<Vec<_>>(),
+    }))
+}
+
+async fn audits(State(station): Shared, part: Wanted) -> Result<Json<Value>, Failure> {
+    let (government, Query(part)) = (station.government(), part?);
+    let marks = government.state.audit.marks.iter().map(|(&key, mark)| (key, mark));
+    Ok(Json(
+        part.of(marks, |key, mark| {
+            json!({
+                "key": station.node.name(key),
+                "time": u64::from(mark.period) * u64::from(station.rules.audit_seconds),
+                "passed": government.has_passed(key),
+                "failure": mark.failure,
+            })
+        })
+        .into(),
+    ))
+}
+
+async fn bans(State(station): Shared) -> Json<Value> {
+    let government = station.government();
+    let bans = government.state.audit.bans.iter().map(|(&key, ban)| {
+        json!({ "key": station.node.name(key), "cause": ban.cause, "epoch": ban.epoch, "time": ban.time.seconds() })
+    });
+    Json(bans.collect())
+}
+
+async fn release(State(station): Shared) -> Json<Value> {
+    let (government, name) = (station.government(), |key| station.node.name(key));
+    Json(json!(government.state.provisioning.rollout.as_ref().map(|rollout| {
+        let outcomes = rollout
+            .outcomes
+            .iter()
+            .map(|&(key, outcome)| json!({ "key": name(key), "outcome": outcome }));
+        json!({
+            "id": rollout.release,
+            "manifest": rollout.manifest,
+            "phase": rollout.phase,
+            "at": rollout.step.map(|step| name(step.key)),
+            "outcomes": outcomes.collect::<Vec<_>>(),
+        })
+    })))
+}
