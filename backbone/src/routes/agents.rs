@@ -77,6 +77,7 @@ async fn calendar(State(station): Shared) -> Json<Value> {
     let away = government.roster().keys().filter(|&key| government.attendance(key).away);
     Json(json!({
         "cycle": government.cycle(),
+        "closed": government.state.configuration.is_closed,
         "seed": government.state.configuration.seed,
         "hosts": government.state.hosts.calendar.iter().map(entry).collect::<Vec<_>>(),
         "away": away.map(|key| station.node.name(key)).collect::<Vec<_>>(),
