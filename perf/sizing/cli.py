@@ -57,6 +57,8 @@ def parser() -> ArgumentParser:
     add("--skew", type=within(float, 1), default=network.skew, help="busiest link over the mean")
     tail = within(int, 1, LARGEST_MAX_TAIL)
     add("--max-tail", type=tail, default=network.max_tail, help="as for `coopmint run`")
+    threads = within(int, 1)
+    add("--link-threads", type=threads, default=network.link_threads, help="what if it had more")
     add("--cores", type=size, default=host.cores, help="a host's cores")
     add("--gbit", type=size, default=host.network_gbit_s, help="a host's Gbit/s, each way")
     add("--disk-mb", type=size, default=host.disk_mb_s, help="the MB/s that a host's disk writes")
@@ -80,7 +82,13 @@ def run_measure(args: Namespace) -> None:
 
 def run_model(args: Namespace) -> None:
     network = Network(
-        args.super_peers, args.fan_out, args.rings, args.hop_ms / 1e3, args.max_tail, args.skew
+        super_peers=args.super_peers,
+        fan_out=args.fan_out,
+        rings=args.rings,
+        hop_s=args.hop_ms / 1e3,
+        max_tail=args.max_tail,
+        skew=args.skew,
+        link_threads=args.link_threads,
     )
     inputs = costs.load(args.folder), network, Host(args.cores, args.gbit, args.disk_mb), args.rate
     print(json.dumps(report.as_json(*inputs)) if args.json else report.markdown(*inputs))

@@ -15,6 +15,7 @@ REPORT_GAP_S = 0.025
 DEFAULT_MAX_TAIL = 100_000
 LARGEST_MAX_TAIL = 1 << 20
 UNANSWERED_PER_LINK = 32_768
+RUNTIME_THREADS = 2
 # A snapshot waits until the ledger has grown by twice its size.
 SNAPSHOT_SHARE = 0.5
 
@@ -31,6 +32,8 @@ class Network:
     max_tail: int = DEFAULT_MAX_TAIL
     # The busiest link to the mint carries this many times an even share.
     skew: float = 1.0
+    # The threads that a node's links share.
+    link_threads: int = RUNTIME_THREADS
     # Otherwise every client pays straight at the mint.
     pays_by_links: bool = True
 
@@ -173,7 +176,10 @@ def hardware_ceilings(costs: Costs, network: Network, host: Host) -> list[Ceilin
 def design_ceilings(costs: Costs, network: Network) -> list[Ceiling]:
     rates = {"mint: the serial stage": 1e6 / costs.serial_us}
     if network.mint_links:
-        rates["mint: one thread writes a link's feed"] = 1e6 / costs.feed_us
+        # A link is one task, so it never has more than one of the threads.
+        threads = min(network.link_threads, network.mint_links)
+        feeds_us = network.mint_links * costs.feed_us
+        rates[f"mint: {threads} threads write every link's feed"] = threads * 1e6 / feeds_us
     if network.mint_links and network.pays_by_links:
         share = network.busiest_share
         rates["mint: one core judges a link's payments"] = 1e6 / costs.mint_us / share

@@ -64,7 +64,7 @@ class Command(TestCase):
             return main(["model", folder, *flags]), output.getvalue()
 
     def test_the_report_is_labelled_and_names_the_first_bottleneck(self) -> None:
-        status, text = self.model()
+        status, text = self.model("--link-threads=64")
         self.assertEqual(status, 0)
         self.assertTrue(text.startswith("**Modelled, not measured.**"))
         self.assertIn("modelled: 100,000 a second", text)

@@ -45,22 +45,24 @@ class Needs(TestCase):
 class Ceilings(TestCase):
     def test_the_first_bottleneck_follows_the_host(self) -> None:
         for host, name in [
-            (replace(LARGE, cores=4), "mint: cores"),
-            (replace(LARGE, network_gbit_s=10), "mint: network out"),
+            (replace(LARGE, cores=2), "mint: cores"),
+            (replace(LARGE, network_gbit_s=1), "mint: network out"),
             (replace(LARGE, disk_mb_s=10), "mint: disk"),
-            (LARGE, "entries not yet final, at --max-tail 100,000"),
+            (LARGE, "mint: 2 threads write every link's feed"),
         ]:
             self.assertEqual(model.ceilings(COSTS, Network(), host)[0].name, name)
 
     def test_at_a_hardware_ceiling_the_need_is_what_the_host_has(self) -> None:
-        first = model.ceilings(COSTS, Network(), replace(LARGE, cores=4))[0]
-        self.assertAlmostEqual(model.needs(COSTS, Network(), first.rate)[0].cores, 4)
+        first = model.ceilings(COSTS, Network(), replace(LARGE, cores=2))[0]
+        self.assertAlmostEqual(model.needs(COSTS, Network(), first.rate)[0].cores, 2)
 
     def test_a_host_too_small_for_the_votes_alone_takes_no_payments(self) -> None:
         self.assertEqual(model.ceilings(COSTS, Network(), Host(cores=0.05))[0].rate, 0)
 
     def test_the_limits_of_the_design(self) -> None:
         self.assertEqual(ceiling(Network(), "serial"), 2e6)
+        self.assertAlmostEqual(ceiling(Network(), "feed"), 2e6 / 54.5)
+        self.assertAlmostEqual(ceiling(Network(link_threads=500), "feed"), 2e6)
         self.assertEqual(ceiling(Network(), "judges"), 100 * 20_000)
         self.assertEqual(ceiling(Network(skew=10), "judges"), 10 * 20_000)
         self.assertEqual(ceiling(Network(skew=1000), "judges"), 20_000)
@@ -90,6 +92,7 @@ class Constants(TestCase):
                 rf"const MAX_TAIL: u64 = 1 << {model.LARGEST_MAX_TAIL.bit_length() - 1};",
             ),
             ("engine/src", rf"max\({1 / model.SNAPSHOT_SHARE:.0f} \* archive.file_len\)"),
+            ("src", rf"const RUNTIME_THREADS: usize = {model.RUNTIME_THREADS};"),
             ("relay/src", rf"const MAX_COST: usize = {unanswered_mib} << 20;"),
             ("relay/src", r"const MAX_COUNT: usize = 256;\nconst MAX_LEN: usize = 128 << 10;"),
         ]:
