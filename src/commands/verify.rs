@@ -136,6 +136,15 @@ fn evidence(evidence: &Evidence, args: &Args) -> Result<()> {
     let around = std::path::absolute(&args.subject)?.ancestors().nth(2).map(Path::to_owned);
     let dir = args.data_dir.clone().or(around.filter(|dir| coopmint_engine::has_ledger(dir)));
     let trust = args.trust(evidence.accused(), dir.as_deref())?;
+    // An honest mint of a backbone may have signed both sides, and only its chain would tell.
+    let kept = dir.as_ref().and_then(|dir| DataDir::at(dir).ledger_chain().ok());
+    let mut known = [args.expected.chain()?, kept, Some(Chain::regtest())].into_iter().flatten();
+    let chain = known.find(|chain| chain.id() == trust.chain_id());
+    let is_judged = chain.is_some_and(|it| it.backbone().is_none() || !trust.rosters().is_empty());
+    ensure!(
+        is_judged || !evidence.spans_epochs(),
+        "it sets two epochs against each other, which binds only a lone mint: give --chain"
+    );
     let (fault, basis) = match evidence.check(&trust) {
         Err(needs @ Unproven::NeedsLedger(_)) => {
             let dir = DataDir::at(&dir.with_context(|| format!("{needs}: give --data-dir"))?);

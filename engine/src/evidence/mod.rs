@@ -156,6 +156,17 @@ impl Evidence {
         }
     }
 
+    /// Whether it sets one epoch against another, which binds only a lone mint.
+    pub fn spans_epochs(&self) -> bool {
+        match &self.charge {
+            Charge::ConflictingCheckpoints { shorter, longer, .. } => shorter.epoch != longer.epoch,
+            Charge::BrokenReceipt { promised, ledger } => {
+                promised.checkpoint.epoch != ledger.checkpoint.epoch
+            }
+            _ => false,
+        }
+    }
+
     /// Reads an evidence file. `None` means that the text does not claim to be one.
     pub fn from_json(text: &str) -> Result<Option<Evidence>, Unproven> {
         #[derive(Deserialize)]
