@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use coopmint_engine::Provenance;
 use coopmint_protocol::certificate::Decision;
-use coopmint_protocol::{LogIndex, NodeKey, Roster};
+use coopmint_protocol::{LogIndex, NodeKey, Roster, Timestamp};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
@@ -71,7 +71,9 @@ pub(crate) async fn run(
     mut errands: mpsc::Receiver<Errand>,
 ) {
     let (node, now) = (station.node.clone(), Instant::now());
-    let mut voter = match Memory::open(&station) {
+    let reviewed = node.blocking(|node| node.ledger().review_tail(Timestamp::now())).await;
+    let memory = reviewed.map_err(|error| error.to_string()).and_then(|()| Memory::open(&station));
+    let mut voter = match memory {
         Err(cause) => return node.fail(cause),
         Ok(memory) => Voter {
             station,
@@ -226,6 +228,7 @@ impl Voter {
             return Ok(());
         }
         self.memory.account_for(number);
+        self.watch.note_decision(&station, footing);
         let agreement = match &mut self.agreement {
             Some(agreement) => agreement,
             none => {
@@ -257,7 +260,7 @@ impl Voter {
             |key| station.mesh.alive(key).is_some_and(|peer| peer.abstains_to >= footing.number);
         station.ledger().marks().held > footing.size()
             || footing.next_roster.is_some()
-            || self.watch.wants_change(station, term)
+            || self.watch.may_challenge(station, term)
             || (self.office.is_minting() && footing.roster.keys().any(is_awaited))
     }
 
@@ -345,7 +348,7 @@ impl Voter {
             Heard::Gossip(Gossip::Agree(packet)) => self.take_packet(from, packet),
             Heard::Gossip(Gossip::Certificates(certificates)) => station.learn(certificates).await,
             Heard::Gossip(Gossip::Evidence(evidence)) => {
-                self.watch.take_evidence(station, evidence)
+                self.watch.take_charge(station, from, evidence)
             }
             Heard::Gossip(Gossip::Plea(payments)) => self.watch.take_plea(station, payments),
             Heard::Gossip(Gossip::Handover(signed)) => self.office.inherit(signed),

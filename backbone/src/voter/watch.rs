@@ -3,12 +3,13 @@
 //! Being gone only lets the next proposer take over. A *grievance* makes this node vote against
 //! the mint, and so replaces it once over a third of the stake has one.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use coopmint_engine::Evidence;
 use coopmint_protocol::certificate::Term;
-use coopmint_protocol::{Epoch, Event, LogIndex, NodeKey, Reason, Timestamp};
+use coopmint_protocol::{Checkpoint, Epoch, Event, LogIndex, NodeKey, Reason, Timestamp};
 use tokio::task::JoinSet;
 
 use super::ballot::{Footing, STRIDE};
@@ -26,6 +27,8 @@ const IGNORED_AFTER: Duration = Duration::from_secs(4);
 const OVERSTAY: Duration = Duration::from_secs(10);
 /// After this many decisions in a row that others had to propose, the mint is taken for hung.
 const MAX_LATE: u32 = 3;
+/// A node that alone wants another mint calls for a decision no more often than this.
+const CHALLENGE_GAP: Duration = Duration::from_millis(500);
 /// Pleas and doubts that are looked into at once.
 const MAX_INQUIRIES: usize = 8;
 
@@ -43,6 +46,10 @@ pub(super) struct Watch {
     /// Each ends with the epoch whose mint it has found to reject a valid payment, if any.
     inquiries: JoinSet<Option<Epoch>>,
     censors: bool,
+    /// When this node last began a decision in which it wanted this term ended.
+    challenged: Option<Instant>,
+    /// The checkpoint in each peer's last charge, until the ledger can be compared with it.
+    accused: BTreeMap<NodeKey, Checkpoint>,
 }
 
 impl Watch {
@@ -58,6 +65,8 @@ impl Watch {
             counted: 0,
             inquiries: JoinSet::new(),
             censors: false,
+            challenged: None,
+            accused: BTreeMap::new(),
         }
     }
 
@@ -95,6 +104,18 @@ impl Watch {
         is_aggrieved || self.late >= MAX_LATE || self.is_gone(station, term)
     }
 
+    /// Whether to call for a decision for that alone. The others may keep the mint, again and again.
+    pub(super) fn may_challenge(&self, station: &Station, term: Term) -> bool {
+        self.challenged.is_none_or(|last| last.elapsed() >= CHALLENGE_GAP)
+            && self.wants_change(station, term)
+    }
+
+    /// Notes that this node begins the decision after `footing`.
+    pub(super) fn note_decision(&mut self, station: &Station, footing: &Footing) {
+        let is_challenge = footing.term().is_some_and(|term| self.wants_change(station, term));
+        self.challenged = is_challenge.then(Instant::now);
+    }
+
     /// The run of `key`, if it could take the mint at once.
     pub(super) fn fit(
         station: &Station,
@@ -122,11 +143,12 @@ impl Watch {
     }
 
     /// Brings this node's grievance up to date. It is called a few times a second.
-    pub(super) fn review(&mut self, station: &Station, footing: &Footing) {
+    pub(super) fn review(&mut self, station: &Arc<Station>, footing: &Footing) {
         let (Some(term), Some(last)) = (footing.term(), &footing.last) else { return };
         if self.epoch.replace(term.epoch) != Some(term.epoch) {
             (self.late, self.due_since, self.censors, self.roomy_since) =
                 (0, None, false, Instant::now());
+            self.challenged = None;
         }
         if std::mem::replace(&mut self.counted, footing.number) != footing.number {
             self.late =
@@ -135,6 +157,7 @@ impl Watch {
         while let Some(found) = self.inquiries.try_join_next() {
             self.censors |= matches!(found, Ok(Some(epoch)) if epoch == term.epoch);
         }
+        self.compare_accused(station);
         // A mint with a long tail rightly waits, and this node may be the one that it waits for.
         let minted =
             station.mesh.alive(term.mint).and_then(|mint| mint.held).map_or(0, |held| held.size.0);
@@ -221,7 +244,27 @@ impl Watch {
         });
     }
 
-    /// Checks another super peer's charge, as far as that can be done without a ledger.
+    /// Takes another super peer's charge.
+    pub(super) fn take_charge(&mut self, station: &Arc<Station>, from: NodeKey, it: Box<Evidence>) {
+        self.accused.insert(from, *it.accused());
+        self.take_evidence(station, it);
+    }
+
+    /// An invalid entry that only others were shown takes a replay to judge. But once the mint
+    /// has shown this node something else in its place, there are two histories, which take none.
+    fn compare_accused(&mut self, station: &Arc<Station>) {
+        let held = station.ledger().marks().held;
+        let (reached, ahead): (BTreeMap<_, _>, _) =
+            std::mem::take(&mut self.accused).into_iter().partition(|(_, it)| it.size <= held);
+        self.accused = ahead;
+        for accused in reached.values().filter(|accused| !station.is_convict(accused.signer)) {
+            if let Ok(Some(evidence)) = station.ledger().contradiction(accused) {
+                self.take_evidence(station, evidence.into());
+            }
+        }
+    }
+
+    /// Checks a charge, as far as that can be done without a ledger.
     pub(super) fn take_evidence(&mut self, station: &Arc<Station>, evidence: Box<Evidence>) {
         let station = station.clone();
         self.inquire(async move {

@@ -9,12 +9,12 @@ use std::sync::Arc;
 
 use coopmint_log::Reader;
 use coopmint_protocol::certificate::Certificate;
-use coopmint_protocol::{Chain, Checkpoint, LogIndex};
+use coopmint_protocol::{Chain, Checkpoint, LogIndex, Timestamp};
 use parking_lot::{Mutex, RwLock};
 
 use super::Ledger;
 use crate::store::certificates::{Latest, Lineage, Store};
-use crate::{Charter, Error};
+use crate::{CLOCK_TOLERANCE, Charter, Error};
 
 pub(crate) struct Finality {
     /// Held while a certificate is taken in, and while a tail is set aside.
@@ -102,6 +102,20 @@ impl Ledger {
         let untimely = self.finality.as_ref().map(|finality| finality.untimely.lock().clone());
         let (marks, untimely) = (self.marks(), untimely.unwrap_or_default());
         if untimely.end > marks.size { untimely.start.max(marks.size) } else { marks.held }
+    }
+
+    /// Finds the entries of the tail that are ahead of the clock, which a restart has forgotten.
+    ///
+    /// Those that are behind it may have come in time. Blocks.
+    pub fn review_tail(&self, now: Timestamp) -> Result<(), Error> {
+        let (Some(finality), marks) = (&self.finality, self.marks()) else { return Ok(()) };
+        let (limit, mut first) = (now.0 + CLOCK_TOLERANCE.as_micros() as u64, None);
+        self.held_entries(self.floor()..marks.held, |index, entry, _, _| {
+            first = first.or((entry.time.0 > limit).then_some(index));
+            Ok::<_, Error>(())
+        })?;
+        first.into_iter().for_each(|first| *finality.untimely.lock() = first..marks.held);
+        Ok(())
     }
 
     /// The agents' state after the final entries.
