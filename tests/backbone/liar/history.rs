@@ -1,0 +1,63 @@
+//! A copy of a mint's ledger, which can be continued with anything under that mint's key.
+
+use std::path::Path;
+
+use coopmint_log::{Batch, Options, Writer};
+use coopmint_protocol::wire::put_blob;
+use coopmint_protocol::{ChainId, Checkpoint, Entry, Epoch, LogIndex, SigningKey};
+
+const ENTRY: u8 = 1;
+const CHECKPOINT: u8 = 2;
+
+pub(super) struct History {
+    key: SigningKey,
+    chain: ChainId,
+    epoch: Epoch,
+    writer: Writer,
+}
+
+impl History {
+    /// A copy, in `dir`, of the ledger in the data folder `honest`, whose node is not running.
+    pub(super) fn copy(
+        (honest, dir): (&Path, &Path),
+        key: SigningKey,
+        (chain, epoch): (ChainId, Epoch),
+    ) -> History {
+        coopmint_engine::read_log(honest).unwrap().copy_to(dir).unwrap();
+        let options = Options { segment_bytes: 1 << 20, ..Options::default() };
+        History { key, chain, epoch, writer: Writer::open(dir, options).unwrap() }
+    }
+
+    pub(super) fn size(&self) -> LogIndex {
+        self.writer.head().size
+    }
+
+    pub(super) fn checkpoint(&self) -> Checkpoint {
+        Checkpoint::sign(&self.key, self.chain, self.epoch, self.writer.head())
+    }
+
+    /// Adds an entry and signs for it.
+    pub(super) fn push(&mut self, entry: Entry, body: &[u8]) {
+        self.writer.append(&[Batch::new(self.size(), [(entry.encode(), body)])]).unwrap();
+        self.writer.sync().unwrap();
+        self.writer.annotate(&self.checkpoint().encode()).unwrap();
+    }
+
+    /// The feed from `from` on, written from the format's description.
+    pub(super) fn feed(&self, from: LogIndex) -> Vec<u8> {
+        let (log, mut feed) = (self.writer.reader(), Vec::new());
+        for index in (from.0..self.size().0).map(LogIndex) {
+            let span = log.span(index..index.next()).unwrap();
+            let record = span.iter().next().unwrap().unwrap();
+            feed.push(ENTRY);
+            feed.extend(record.header);
+            put_blob(&mut feed, record.body.unwrap());
+            let note = log.note_covering(index).unwrap();
+            if let Some(note) = note.filter(|note| note.size == index.next()) {
+                feed.push(CHECKPOINT);
+                feed.extend(note.bytes);
+            }
+        }
+        feed
+    }
+}

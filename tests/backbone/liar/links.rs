@@ -1,0 +1,174 @@
+//! The lying mint's side of every link: the mesh, both ways, and the feeds of its followers.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow};
+use coopmint_backbone::calls::{self, Call};
+use coopmint_backbone::consensus::{Packet, Proposal, Signable, Value, Vote};
+use coopmint_backbone::mesh::{Gossip, Hello, Standing};
+use coopmint_log::TreeHead;
+use coopmint_protocol::certificate::{Certificate, Decision};
+use coopmint_protocol::{Checkpoint, Epoch, Hash, LogIndex, NodeKey};
+use coopmint_relay::activity_id;
+use coopmint_relay::link::{Link, Message, Pulse};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::mpsc;
+use tokio::time::{sleep, timeout};
+
+use super::Mind;
+
+const TICK: Duration = Duration::from_millis(50);
+
+pub(super) async fn keep(mind: Arc<Mind>, listener: std::net::TcpListener, peers: Vec<SocketAddr>) {
+    for address in peers {
+        let mind = mind.clone();
+        tokio::spawn(async move {
+            let mut proposed = 0;
+            while mind.speak(address, &mut proposed).await.is_err() {
+                sleep(TICK).await;
+            }
+        });
+    }
+    listener.set_nonblocking(true).unwrap();
+    let listener = TcpListener::from_std(listener).unwrap();
+    while let Ok((stream, _)) = listener.accept().await {
+        let mind = mind.clone();
+        tokio::spawn(async move { mind.answer(stream).await });
+    }
+}
+
+impl Mind {
+    fn learn(&self, certificates: Vec<Certificate>) {
+        let mut decided = self.decided.lock().unwrap();
+        let newest = certificates.into_iter().map(|each| each.decision).next_back();
+        if let Some(newest) = newest.filter(|newest| newest.number > decided.number) {
+            *decided = newest;
+        }
+    }
+
+    fn held(&self, peer: NodeKey) -> Option<Checkpoint> {
+        Some(self.faces.lock().unwrap().get(&peer)?.checkpoint())
+    }
+
+    fn standing(&self, peer: NodeKey) -> Standing {
+        let decided = self.decided.lock().unwrap().clone();
+        Standing {
+            run: self.term.run,
+            decided: decided.number,
+            changes: decided.roster,
+            held: self.held(peer),
+            resigned: None,
+            abstains_to: 0,
+            followers: 0,
+        }
+    }
+
+    /// Its proposal of all that `peer` is shown, and both its votes, unless it has made them.
+    fn ballots(&self, peer: NodeKey, proposed: &mut u64) -> Vec<Packet> {
+        let (last, number) = {
+            let last = self.decided.lock().unwrap();
+            (last.clone(), last.number + 1)
+        };
+        if last.term != self.term || std::mem::replace(proposed, number) == number {
+            return Vec::new();
+        }
+        let checkpoint = self.held(peer).filter(|held| held.size > last.size()).or(last.checkpoint);
+        let value = Value::from(Decision { number, checkpoint, ..last });
+        let (key, chain, us) = (&self.us.key, self.us.chain_id, self.us.key.public());
+        let votes = [false, true].map(|precommit| {
+            let vote = Vote { precommit, number, round: 0, value: Some(value.id), voter: us };
+            Packet::Vote(vote.clone(), vote.sign(key, chain))
+        });
+        let proposal = Proposal { round: 0, valid_round: None, value, proposer: us };
+        let signature = proposal.sign(key, chain);
+        [Packet::Proposal(proposal, signature)].into_iter().chain(votes).collect()
+    }
+
+    /// Its own link of the mesh to one super peer.
+    async fn speak(&self, address: SocketAddr, proposed: &mut u64) -> Result<()> {
+        let Link { peer, mut reader, mut writer } =
+            Link::join(TcpStream::connect(address).await?, &self.us).await?;
+        let hello = Hello { standing: self.standing(peer.key), your_vote: None };
+        writer.send(&calls::message(&Call::Mesh(hello.into()))).await?;
+        let writing = async {
+            loop {
+                let standing = Gossip::Standing(self.standing(peer.key).into());
+                let ballots = self.ballots(peer.key, proposed).into_iter().map(Gossip::Agree);
+                for gossip in [standing].into_iter().chain(ballots) {
+                    writer.send(&calls::message(&gossip)).await?;
+                }
+                sleep(TICK).await;
+            }
+        };
+        let reading = async {
+            loop {
+                self.learn(calls::read(reader.receive().await?).map_err(|cause| anyhow!(cause))?);
+            }
+        };
+        tokio::select! { end = writing => end, end = reading => end }
+    }
+
+    async fn answer(&self, stream: TcpStream) -> Result<()> {
+        let mut link = Link::accept(stream, &self.us).await?;
+        match link.reader.receive().await? {
+            call @ Message::Call(_) => match calls::read(call) {
+                Ok(Call::Mesh(_)) => self.listen(link).await,
+                _ => Ok(()),
+            },
+            first => self.lead(link, first).await,
+        }
+    }
+
+    /// Another super peer's link of the mesh.
+    async fn listen(&self, mut link: Link) -> Result<()> {
+        loop {
+            match calls::read(link.reader.receive().await?) {
+                Ok(Gossip::Certificates(certificates)) => self.learn(certificates),
+                Ok(Gossip::Standing(_)) => link.writer.send(&calls::message(&[(); 0])).await?,
+                _ => {}
+            }
+        }
+    }
+
+    /// A follower's link. Only super peers are served, and their payments are passed over.
+    async fn lead(&self, link: Link, first: Message) -> Result<()> {
+        let Link { peer, mut reader, mut writer } = link;
+        self.held(peer.key).context("it is no super peer")?;
+        let (arrive, mut arrived) = mpsc::channel(1);
+        let reading = async {
+            arrive.send(first).await?;
+            loop {
+                arrive.send(reader.receive().await?).await?;
+            }
+        };
+        let writing = async {
+            let mut next = None;
+            loop {
+                match timeout(TICK, arrived.recv()).await {
+                    Ok(Some(Message::SubscribeTerms(from, _))) => next = Some(from),
+                    Ok(Some(Message::Pulse(_))) => writer.send(&self.pulse()).await?,
+                    _ => {}
+                }
+                if let Some(feed) = next.as_mut().and_then(|next| self.feed(peer.key, next)) {
+                    writer.send(&feed).await?;
+                }
+            }
+        };
+        tokio::select! { end = writing => end, end = reading => end }
+    }
+
+    fn feed(&self, peer: NodeKey, next: &mut LogIndex) -> Option<Message> {
+        let faces = self.faces.lock().unwrap();
+        let face = faces.get(&peer).filter(|face| face.size() > *next)?;
+        Some(Message::Feed(face.feed(std::mem::replace(next, face.size()))))
+    }
+
+    fn pulse(&self) -> Message {
+        let head = TreeHead { size: LogIndex(1), root: Hash::default() };
+        let activity =
+            Checkpoint::sign(&self.us.key, activity_id(self.us.chain_id), Epoch(0), head);
+        Message::Pulse(Pulse { activity, ledger: None, prefix: None }.into())
+    }
+}

@@ -1,0 +1,235 @@
+//! A lying mint gets nothing false made final and is replaced. An honest one cannot be framed.
+
+use std::fs;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use bitcoin::consensus::serialize;
+use bitcoin::{Amount, Transaction};
+use coopmint_bench::{Coin, Key, Kind, Layout};
+use coopmint_engine::{CLOCK_TOLERANCE, Evidence};
+use coopmint_protocol::{Event, Level, Receipt, Timestamp};
+use serde_json::json;
+
+use crate::liar::Liar;
+use crate::rig::{Network, coopmint, payments, wait_for};
+
+const RELAY: usize = 4;
+
+fn payment(coin: &Coin) -> Transaction {
+    coin.pay(&Key::random(Kind::P2wpkh), Amount::from_sat(1000))
+}
+
+/// A network whose mint is a liar, which has so far told the truth and been believed.
+struct Scene {
+    liar: Liar,
+    network: Network,
+    coins: Vec<Coin>,
+    /// What the liar has had made final. It spends the first coin.
+    truth: Transaction,
+}
+
+impl Scene {
+    fn new() -> Scene {
+        let mut network = Network::start(&Layout::new(4, 1));
+        let coins = network.coins(2);
+        let (liar, truth) = (Liar::usurp(&mut network), payment(&coins[0]));
+        liar.accept_for_all(&truth, Timestamp::now());
+        let scene = Scene { liar, network, coins, truth };
+        for at in scene.honest() {
+            let receipt = wait_for("the truth to be final", || scene.receipt(at, &scene.truth));
+            assert_eq!(receipt.entry.epoch, scene.liar.term.epoch);
+        }
+        scene
+    }
+
+    fn honest(&self) -> impl Iterator<Item = usize> {
+        self.liar.peers.iter().copied().chain([RELAY])
+    }
+
+    /// The final receipt that the node at `at` has for `payment`.
+    fn receipt(&self, at: usize, payment: &Transaction) -> Option<Receipt> {
+        let found = self.network.http(at).get(&format!("/api/receipt/{}", payment.compute_txid()));
+        found.ok().map(|receipt| serde_json::from_value(receipt).unwrap())
+    }
+
+    /// Waits until all follow another mint. The liar is still up, and still proposing.
+    fn await_replacement(&self) {
+        let mint = self.network.mint();
+        assert_ne!(mint, self.liar.at);
+        assert!(self.network.status(mint)["epoch"].as_u64() > Some(self.liar.term.epoch.0.into()));
+    }
+
+    /// Submits rival payments, and returns for each whether its final answer accepts it.
+    fn verdicts(&self, rivals: &[Transaction]) -> Vec<bool> {
+        let rivals: Vec<_> = rivals.iter().map(serialize).collect();
+        let receipts = self.network.client(RELAY, Level::Final).submit_all(&rivals).unwrap();
+        receipts.iter().map(|each| matches!(each.entry.event, Event::Accepted { .. })).collect()
+    }
+
+    fn evidence(&self) -> Vec<PathBuf> {
+        let folder = |at: usize| fs::read_dir(self.network.hosts()[at].data_dir.join("evidence"));
+        self.honest().flat_map(folder).flatten().map(|file| file.unwrap().path()).collect()
+    }
+
+    /// Stops the network, and requires evidence, all of which holds against the liar.
+    fn convict(mut self, words: &str) {
+        self.network.stop_and_verify();
+        let (files, chain) = (self.evidence(), self.network.chain_file());
+        let verify = |file: &PathBuf| {
+            coopmint(["verify".as_ref(), file.as_os_str(), "--chain".as_ref(), chain.as_os_str()])
+        };
+        let said: Vec<_> = files.iter().map(verify).collect::<Result<_, _>>().unwrap();
+        let signer = format!("signed by {}", self.network.name(self.liar.at));
+        assert!(said.iter().all(|said| said.contains("The evidence holds")), "{said:?}");
+        assert!(said.iter().all(|said| said.contains(&signer)), "{said:?}");
+        assert!(said.iter().any(|said| said.contains(words)), "{said:?}");
+    }
+}
+
+/// Shows each super peer the one of several spends of a coin that `shown` names.
+fn fork(shown: [usize; 3]) {
+    let scene = Scene::new();
+    let rivals = [(); 3].map(|()| payment(&scene.coins[1]));
+    let peers = scene.liar.peers.iter().copied();
+    scene.liar.accept(peers.zip(shown.map(|rival| &rivals[rival])), Timestamp::now());
+    scene.await_replacement();
+
+    let verdicts = scene.verdicts(&rivals);
+    assert_eq!(verdicts.iter().filter(|&&is_accepted| is_accepted).count(), 1);
+    scene.network.mint();
+    for at in scene.honest() {
+        let finals = rivals.each_ref().map(|rival| scene.receipt(at, rival).is_some());
+        assert_eq!(finals[..], verdicts);
+    }
+    scene.convict("signed two histories");
+}
+
+#[test]
+fn a_mint_that_shows_each_super_peer_another_history_is_convicted_and_replaced() {
+    fork([0, 1, 2]);
+}
+
+#[test]
+fn so_is_one_whose_own_vote_gives_one_history_a_quorum() {
+    fork([0, 1, 1]);
+}
+
+#[test]
+fn a_mint_that_accepts_a_double_spend_is_convicted_and_replaced() {
+    let scene = Scene::new();
+    let again = payment(&scene.coins[0]);
+    scene.liar.accept_for_all(&again, Timestamp::now());
+    scene.await_replacement();
+    assert!(scene.honest().all(|at| scene.receipt(at, &again).is_none()));
+    assert_eq!(scene.verdicts(&[again, scene.truth.clone()]), [false, true]);
+    scene.convict("missing-or-spent");
+}
+
+#[test]
+fn a_double_spend_that_one_super_peer_alone_is_shown_convicts_the_mint_with_all() {
+    let scene = Scene::new();
+    let (again, sound) = (payment(&scene.coins[0]), payment(&scene.coins[1]));
+    let (witness, others) = scene.liar.peers.split_first().unwrap();
+    scene.liar.accept([(*witness, &again)], Timestamp::now());
+    wait_for("the one to see it", || scene.evidence().pop());
+    scene.liar.accept(others.iter().map(|&peer| (peer, &sound)), Timestamp::now());
+    scene.await_replacement();
+    assert_eq!(scene.verdicts(&[again, sound]), [false, true]);
+    scene.convict("missing-or-spent");
+}
+
+/// Has the liar accept a payment with a time to come, at the moment that `stage` chooses.
+fn predate(stage: impl FnOnce(&mut Network, &Liar, &dyn Fn())) {
+    let mut scene = Scene::new();
+    let (early, ahead) = (payment(&scene.coins[1]), CLOCK_TOLERANCE + Duration::from_secs(600));
+    let time = Timestamp(Timestamp::now().0 + ahead.as_micros() as u64);
+    stage(&mut scene.network, &scene.liar, &|| scene.liar.accept_for_all(&early, time));
+    scene.await_replacement();
+    let receipt = wait_for("the payment to be salvaged", || scene.receipt(RELAY, &early));
+    assert!(receipt.entry.epoch > scene.liar.term.epoch && receipt.entry.time <= Timestamp::now());
+    scene.network.stop_and_verify();
+}
+
+#[test]
+fn an_entry_from_the_future_never_becomes_final_and_its_mint_is_replaced() {
+    predate(|_, _, lie| lie());
+}
+
+#[test]
+fn nor_does_it_if_the_super_peers_restart_between_storing_it_and_voting() {
+    predate(|network, liar, lie| {
+        let size = network.status(liar.peers[0])["log_size"].as_u64();
+        let mint = format!("--peer={}@{}", liar.term.mint, network.hosts()[liar.at].listen);
+        liar.peers.iter().for_each(|&at| network.hosts_mut()[at].kill());
+        lie();
+        // One at a time, so that nothing is decided.
+        for &at in &liar.peers {
+            network.hosts_mut()[at].flags.push(mint.clone());
+            network.launch([at]).unwrap();
+            wait_for("the entry", || {
+                (network.status(at)["log_size"].as_u64() > size).then_some(())
+            });
+            network.hosts_mut()[at].kill();
+        }
+        network.launch(liar.peers.clone()).unwrap();
+    });
+}
+
+#[test]
+fn a_mint_that_ignores_a_forwarded_payment_is_replaced() {
+    let mut scene = Scene::new();
+    let receipt = scene.network.pay(scene.liar.peers[0], &payments(&scene.coins[1..])).remove(0);
+    assert!(receipt.entry.epoch > scene.liar.term.epoch);
+    scene.await_replacement();
+    let complains = |&&at: &&usize| {
+        scene.network.hosts()[at].process().unwrap().stderr().contains("the mint ignores a payment")
+    };
+    assert!(scene.liar.peers.iter().filter(complains).count() >= 2, "one alone replaces no mint");
+    assert_eq!(scene.evidence(), [] as [PathBuf; 0]);
+    scene.network.stop_and_verify();
+}
+
+#[test]
+fn an_honest_mints_tail_that_was_set_aside_is_no_evidence_against_it() {
+    let mut network = Network::start(&Layout::new(4, 0));
+    let (all, old) = (payments(&network.coins(2)), network.mint());
+    let others = network.founders_but(old);
+    others.iter().for_each(|&at| network.hosts_mut()[at].kill());
+    let promised = network.client(old, Level::Accepted).submit(&all[0]).unwrap();
+    network.hosts_mut()[old].kill();
+    network.launch(others).unwrap();
+    network.mint();
+    network.launch([old]).unwrap();
+
+    // Back in office, the same key signs for a history without that tail.
+    network.http(network.mint()).call("handover", json!([network.name(old)])).unwrap();
+    let later = network.pay(old, &all).remove(1);
+    assert_eq!(later.checkpoint.signer, promised.checkpoint.signer);
+    let kept = network.http(old).get(&format!("/api/log/{}", promised.index)).unwrap();
+    assert_ne!(kept["entry"], json!(promised.entry));
+    network.stop_and_verify();
+    assert!(network.hosts().iter().all(|host| !host.data_dir.join("evidence").exists()));
+
+    let (dir, sizes) = (&network.hosts()[old].data_dir, [promised.checkpoint, later.checkpoint]);
+    let (log, [shorter, longer]) = (coopmint_engine::read_log(dir).unwrap(), sizes);
+    let proof = log.consistency(shorter.size, longer.size).unwrap();
+    let fork =
+        Evidence::of_conflict(shorter, longer, log.head_at(shorter.size).unwrap().root, proof);
+    let breach =
+        json!({ "format": 1, "evidence": "broken-receipt", "promised": promised, "ledger": kept });
+    let (file, chain) = (network.dir.path().join("charge.json"), network.chain_file());
+    let [file, chain, dir] = [&file, &chain, dir].map(|path| path.to_str().unwrap());
+    for charge in [fork.to_json(), breach.to_string()] {
+        fs::write(file, charge).unwrap();
+        for flags in [["--chain", chain], ["--data-dir", dir]] {
+            let refusal = coopmint([&["verify", file], &flags[..]].concat()).unwrap_err();
+            assert!(refusal.contains("may set a tail aside"), "{refusal}");
+        }
+        // Without the chain, nothing says that this key was a lone mint's.
+        for flags in [&[][..], &["--mint-key", &network.name(old)]] {
+            let refusal = coopmint([&["verify", file], flags].concat()).unwrap_err();
+            assert!(refusal.contains("give --chain"), "{refusal}");
+        }
+    }
+}
