@@ -6,7 +6,7 @@ use std::process::{Child, Command, Output, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use coopmint_bench::{Load, Mix, NodeProcess, Pace, Scratch, Target};
+use coopmint_bench::{Devnet, Layout, Load, Mix, NodeProcess, Pace, Scratch, Target};
 use serde_json::Value;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_coopmint");
@@ -166,6 +166,54 @@ fn the_other_scenarios_run_to_their_ends() {
     assert!(figure(&idle, "idle_s") >= 0.2, "{idle}");
 }
 
+/// Requires that every payment was acked, made final and sealed, under its first receipt.
+fn assert_all_final(report: &Value) {
+    let counts = ["rejected", "lost", "broken"].map(|name| figure(report, name));
+    assert!(counts == [0.0; 3] && figure(report, "acked") > 0.0, "{report}");
+    assert!(figure(report, "p50_ms") < figure(report, "final_p50_ms"), "{report}");
+}
+
+#[test]
+fn a_backbone_is_measured_at_both_levels_and_against_a_lone_mint() {
+    let report = bench("--scenario super-peer --super-peers 2 --txs 500");
+    assert_all_final(&report);
+    let [mint, peer, lone] =
+        ["mint", "peer", "lone"].map(|node| figure(&report, &format!("{node}_cpu_us_per_tx")));
+    assert!((figure(&report, "super_peer_over_lone") - mint.max(peer) / lone).abs() < 0.01);
+    assert_all_final(&bench("--scenario backbone --super-peers 1 --txs 100 --rate 200"));
+}
+
+#[test]
+fn a_running_backbone_is_measured_through_a_relay() {
+    let scratch = Scratch::new(None).unwrap();
+    let mut devnet = Devnet::lay_out(BINARY, scratch.path(), &Layout::new(2, 1)).unwrap();
+    devnet.start().unwrap();
+    let (mint, relay) = (&devnet.hosts()[devnet.settle().unwrap()], devnet.hosts()[2].listen);
+    let (rpc, name) = (mint.rpc_listen, &mint.name);
+    let flags =
+        format!("bench --json --txs 300 --node {relay} --rpc {rpc} --cookie {name}/.cookie");
+    assert_all_final(&serde_json::from_str(&succeed(start(&scratch, &flags))).unwrap());
+}
+
+#[test]
+fn every_hop_to_a_distant_backbone_is_delayed() {
+    let report = bench("--scenario distant --txs 100 --rate 100 --hop-delay 40ms");
+    assert_all_final(&report);
+    // Three hops each way, and before finality two rounds of votes besides.
+    assert!(figure(&report, "p50_ms") >= 6.0 * 40.0, "{report}");
+    assert!(figure(&report, "final_p50_ms") >= 8.0 * 40.0, "{report}");
+}
+
+#[test]
+fn the_mint_is_moved_and_killed_under_load() {
+    let moved = bench("--scenario move --txs 3000 --rate 50 --moves 2");
+    assert_all_final(&moved);
+    assert!(figure(&moved, "longest_pause_ms") > 0.0, "{moved}");
+    let killed = bench("--scenario failover --txs 3000 --rate 50 --moves 1");
+    assert_eq!((figure(&killed, "rejected"), figure(&killed, "lost")), (0.0, 0.0));
+    assert_eq!(killed["deaths"][0]["final_again_ms"], figure(&killed, "final_again_max_ms"));
+}
+
 #[test]
 fn bad_flags_are_refused_with_their_cause() {
     let scratch = Scratch::new(None).unwrap();
@@ -176,6 +224,7 @@ fn bad_flags_are_refused_with_their_cause() {
         ("--dir absent", "cannot make a folder in absent"),
         ("--sigverify fastest", "fastest"),
         ("--scenario rpc", "needs --bitcoind"),
+        ("--scenario failover --super-peers 3", "it takes four super peers"),
         ("--scenario idle --plot plot.svg", "only payments and sweep"),
     ] {
         let output = start(&scratch, &format!("bench {flags}")).wait_with_output().unwrap();

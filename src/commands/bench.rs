@@ -33,7 +33,8 @@ pub(super) struct Args {
     #[arg(value_parser = clap::value_parser!(u32).range(1..=1_000_000_000))]
     txs: u32,
     /// Send on a fixed schedule, and time each ack from its scheduled send [default: as fast as
-    /// the node answers; across big-block's seal, a quarter of that; for relays and fan-out, 5000]
+    /// the node answers; across big-block's seal, a quarter of that; for relays and fan-out, 5000;
+    /// for distant, 2000; for failover and move, 1000]
     #[arg(long, value_name = "PER_S", value_parser = within(0.01..=1e9))]
     rate: Option<f64>,
     /// Connections that carry the load [default: two per core; for overload's flood, 32]
@@ -62,7 +63,7 @@ pub(super) struct Args {
     /// Its --listen address. The benchmark adds over 100 blocks to its chain
     #[arg(long, value_name = "ADDR", help_heading = RUNNING_NODE, requires_all = ["rpc", "cookie"])]
     node: Option<SocketAddr>,
-    /// Its --rpc-listen address
+    /// Its --rpc-listen address. On a backbone, the mint's, whichever node takes the payments
     #[arg(long, value_name = "ADDR", help_heading = RUNNING_NODE, requires = "node")]
     rpc: Option<SocketAddr>,
     /// The .cookie file in its data folder
@@ -86,7 +87,7 @@ pub(super) struct Args {
     /// overload: connections to hold open at once
     #[arg(long, value_name = "N", default_value_t = 10_000, help_heading = SCENARIOS)]
     open_connections: u16,
-    /// relays: the delay added to each hop
+    /// relays, distant: the delay added to each hop
     #[arg(long, value_name = "TIME", default_value = "50ms", help_heading = SCENARIOS)]
     #[arg(value_parser = duration)]
     hop_delay: Duration,
@@ -94,6 +95,14 @@ pub(super) struct Args {
     #[arg(long, value_name = "N", default_value_t = 100, help_heading = SCENARIOS)]
     #[arg(value_parser = clap::value_parser!(u16).range(1..=256))]
     subscribers: u16,
+    /// backbone, super-peer, distant, failover, move: super peers, of equal stake
+    #[arg(long, value_name = "N", default_value_t = 4, help_heading = SCENARIOS)]
+    #[arg(value_parser = clap::value_parser!(u8).range(1..=100))]
+    super_peers: u8,
+    /// failover, move: how often the mint is killed, or moved
+    #[arg(long, value_name = "N", default_value_t = 4, help_heading = SCENARIOS)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..))]
+    moves: u16,
 }
 
 /// Runs the benchmark and prints its report.
@@ -135,6 +144,8 @@ fn settings(args: Args) -> Result<Settings> {
         open_connections: args.open_connections.into(),
         hop_delay: args.hop_delay,
         subscribers: args.subscribers.into(),
+        super_peers: args.super_peers.into(),
+        moves: args.moves.into(),
         batch: args.batch,
         bitcoind: args.bitcoind,
         plot: args.plot,

@@ -10,7 +10,7 @@ use std::sync::mpsc;
 use std::thread;
 use std::time::Duration;
 
-use coopmint_protocol::{Client, ClientError, Receiver, Sender};
+use coopmint_protocol::{Client, ClientError, Level, Receiver, Sender};
 
 use super::recording::{Answer, Sent, Transcript};
 use super::{Pace, Run, join};
@@ -27,42 +27,51 @@ pub(super) fn drive(
     position: usize,
     client: Client,
 ) -> Result<Transcript, ClientError> {
+    let is_backbone = !client.trust().rosters().is_empty();
     let (sender, mut receiver) = client.split();
     let (announce, announced) = mpsc::channel();
     let (credit, credited) = mpsc::channel();
     let outbound = Outbound { run, sender, announce, credited, sent: Vec::new() };
     thread::scope(|scope| {
         let sending = scope.spawn(move || outbound.send_all(position));
-        let answers = receive_all(run, &mut receiver, announced, credit);
+        let answers = receive_all(run, (&mut receiver, is_backbone), announced, credit);
         if answers.is_err() {
             run.stop.store(true, Ordering::Relaxed);
         }
         receiver.close();
         let sent = join(sending);
         // The receiver's error comes first, because it has the node's reason.
-        Ok(Transcript { answers: answers?, sent: sent? })
+        let [promises, answers] = answers?;
+        Ok(Transcript { promises, answers, sent: sent? })
     })
 }
 
+/// Returns the accepted receipts, which only a backbone sends, and the final ones.
 fn receive_all(
     run: &Run<'_, '_>,
-    receiver: &mut Receiver,
+    (receiver, is_backbone): (&mut Receiver, bool),
     announced: mpsc::Receiver<usize>,
     credit: mpsc::Sender<usize>,
-) -> Result<Vec<Answer>, ClientError> {
+) -> Result<[Vec<Answer>; 2], ClientError> {
+    let (mut promises, mut promised) = (Vec::new(), 0);
     let (mut answers, mut answered) = (Vec::new(), 0);
     for sent in announced {
-        while answered < sent {
-            let receipts = receiver.receive()?;
-            let count = receipts.entries.len();
-            answers.push(Answer { at: run.start.elapsed(), receipts });
+        while answered < sent || (is_backbone && promised < sent) {
+            let receipts = receiver.receive_any()?;
+            let (at, count) = (run.start.elapsed(), receipts.entries.len());
+            if receipts.level == Level::Accepted {
+                promises.push(Answer { at, receipts });
+                promised += count;
+                continue;
+            }
+            answers.push(Answer { at, receipts });
             answered += count;
             run.bar.inc(count as u64);
             // A sender that has finished needs no credit.
             let _ = credit.send(answered);
         }
     }
-    Ok(answers)
+    Ok([promises, answers])
 }
 
 struct Outbound<'a, 'run> {

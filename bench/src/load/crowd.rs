@@ -33,13 +33,13 @@ pub(crate) fn crowd<'a, T>(
     let mut transcripts = Vec::new();
     for (at, (stream, payment)) in streams.iter().zip(payments.iter()).enumerate() {
         let sent = vec![Sent::new(at, start.elapsed())];
-        transcripts.push(Transcript { sent, answers: Vec::new() });
+        transcripts.push(Transcript { sent, promises: Vec::new(), answers: Vec::new() });
         write(stream, &Frame::Submit(payment)).with_context(numbered(at))?;
     }
     for (at, (stream, transcript)) in streams.iter().zip(&mut transcripts).enumerate() {
         transcript.answers.push(answer(stream, start).with_context(numbered(at))?);
     }
-    Ok((Recording { payments, transcripts }, observed))
+    Ok((Recording { payments, start, transcripts }, observed))
 }
 
 fn greet(node: SocketAddr) -> Result<TcpStream> {

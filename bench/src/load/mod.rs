@@ -16,7 +16,7 @@ use std::thread::{self, ScopedJoinHandle};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use coopmint_protocol::Client;
+use coopmint_protocol::{Client, Level};
 use indicatif::ProgressBar;
 
 use crate::{Payments, progress};
@@ -26,7 +26,7 @@ pub use recording::{Recording, Tally};
 /// When payments are sent.
 #[derive(Clone, Copy, Debug)]
 pub enum Pace {
-    /// As fast as they are answered. Latency counts from the send.
+    /// As fast as their answers are final. Latency counts from the send.
     Closed {
         /// The most that one connection leaves unanswered.
         window: NonZeroUsize,
@@ -93,7 +93,7 @@ impl Load {
         stop: &AtomicBool,
         bar: ProgressBar,
     ) -> Result<Recording<'a>> {
-        let connect = |_| Client::connect(self.node, None);
+        let connect = |_| Client::connect_at(self.node, None, Level::Accepted);
         let clients: Result<Vec<_>, _> = (0..self.connections.get()).map(connect).collect();
         let clients = clients.with_context(|| format!("cannot connect to {}", self.node))?;
         let (start, unclaimed) = (Instant::now(), AtomicUsize::new(0));
@@ -104,7 +104,7 @@ impl Load {
             threads.into_iter().map(join).collect::<Result<_, _>>()
         });
         let transcripts = transcripts.with_context(|| format!("load on {} failed", self.node))?;
-        Ok(Recording { payments, transcripts })
+        Ok(Recording { payments, start, transcripts })
     }
 }
 

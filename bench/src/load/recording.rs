@@ -4,13 +4,13 @@
 //! counted has a receipt that the mint signed for exactly the bytes sent.
 
 use std::collections::HashMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
 use bitcoin::Wtxid;
 use bitcoin::hashes::Hash as _;
 use coopmint_log::body_hash;
-use coopmint_protocol::{Entry, Event, Hash, Reason, ReceiptRun, Trust};
+use coopmint_protocol::{Entry, Event, Hash, LogIndex, Reason, ReceiptRun, Trust};
 use hdrhistogram::Histogram;
 use rayon::prelude::*;
 
@@ -29,6 +29,10 @@ impl Sent {
     pub(super) fn new(payment: usize, since: Duration) -> Sent {
         Sent { payment, since_ns: since.as_nanos() as u64 }
     }
+
+    fn since(&self) -> Duration {
+        Duration::from_nanos(self.since_ns)
+    }
 }
 
 /// Receipts, and when they arrived.
@@ -40,12 +44,24 @@ pub(super) struct Answer {
 /// One connection's two directions, each in order.
 pub(super) struct Transcript {
     pub(super) sent: Vec<Sent>,
+    /// The accepted receipts. A lone mint sends none, since its first answer is final.
+    pub(super) promises: Vec<Answer>,
+    /// The final receipts.
     pub(super) answers: Vec<Answer>,
+}
+
+/// For each payment in turn: when its receipt came, and the entry that it shows.
+fn each(answers: &[Answer]) -> impl Iterator<Item = (Duration, (LogIndex, &Entry))> {
+    answers.iter().flat_map(|Answer { at, receipts }| {
+        let entries = (receipts.first.0..).map(LogIndex).zip(&receipts.entries);
+        entries.map(|(index, (entry, _))| (*at, (index, entry)))
+    })
 }
 
 /// Everything that one load sent and received.
 pub struct Recording<'a> {
     pub(super) payments: Payments<'a>,
+    pub(super) start: Instant,
     pub(super) transcripts: Vec<Transcript>,
 }
 
@@ -53,17 +69,33 @@ impl Recording<'_> {
     /// Checks every receipt's signature, proof and payment, on every core, and counts them.
     pub fn check(&self, trust: &Trust) -> Result<Tally> {
         let exchanges = self.exchanges()?;
-        let bar = progress::bar("checking", self.sent());
+        let bar = progress::bar("checking", exchanges.iter().map(|(sent, _)| sent.len()).sum());
         exchanges.par_iter().try_for_each(|(sent, Answer { receipts, .. })| {
             let checked = self.check_run(sent, receipts, trust);
             bar.inc(sent.len() as u64);
             checked.with_context(|| format!("the receipts from entry {} are bad", receipts.first))
         })?;
         let mut tally = Tally::new();
-        for (sent, answer) in exchanges {
-            tally.count(sent, answer)?;
-        }
+        self.transcripts.iter().try_for_each(|transcript| tally.count(transcript))?;
         Ok(tally)
+    }
+
+    /// From `moment` until the first final receipt of a payment that was not due before it.
+    pub(crate) fn final_again(&self, moment: Instant) -> Option<Duration> {
+        let moment = moment.saturating_duration_since(self.start);
+        let first = |Transcript { sent, answers, .. }: &Transcript| {
+            let later = sent.iter().position(|sent| sent.since() >= moment)?;
+            each(answers).nth(later).map(|(at, _)| at.saturating_sub(moment))
+        };
+        self.transcripts.iter().filter_map(first).min()
+    }
+
+    /// The longest time between two accepted receipts, on whichever connections.
+    pub(crate) fn longest_pause(&self) -> Duration {
+        let promises = self.transcripts.iter().flat_map(|transcript| &transcript.promises);
+        let mut times: Vec<_> = promises.map(|promise| promise.at).collect();
+        times.sort_unstable();
+        times.windows(2).map(|pair| pair[1] - pair[0]).max().unwrap_or_default()
     }
 
     pub(crate) fn sent(&self) -> usize {
@@ -79,7 +111,10 @@ impl Recording<'_> {
     /// Each answer, with the payments that it answers.
     fn exchanges(&self) -> Result<Vec<(&[Sent], &Answer)>> {
         let mut exchanges = Vec::new();
-        for Transcript { sent, answers } in &self.transcripts {
+        let levels = self.transcripts.iter().flat_map(|Transcript { sent, promises, answers }| {
+            [(sent, answers)].into_iter().chain((!promises.is_empty()).then_some((sent, promises)))
+        });
+        for (sent, answers) in levels {
             let mut unanswered = &sent[..];
             for answer in answers {
                 let sent = unanswered.split_off(..answer.receipts.entries.len());
@@ -108,11 +143,31 @@ impl Recording<'_> {
     }
 }
 
+fn histogram() -> Histogram<u64> {
+    Histogram::new(SIGNIFICANT_DIGITS).expect("the precision is in range")
+}
+
+/// A backbone's second answers.
+#[derive(Debug)]
+pub(crate) struct Finality {
+    latency_us: Histogram<u64>,
+    /// Payments whose final receipt shows another entry than their accepted one.
+    pub(crate) broken: u64,
+}
+
+impl Finality {
+    /// The milliseconds within which this share of the final receipts came.
+    pub(crate) fn latency_ms(&self, quantile: f64) -> f64 {
+        self.latency_us.value_at_quantile(quantile) as f64 / 1e3
+    }
+}
+
 /// The counts and the latencies of one load.
 #[derive(Debug)]
 pub struct Tally {
     /// Of accepted payments only.
     latency_us: Histogram<u64>,
+    finality: Option<Finality>,
     rejections: HashMap<Reason, u64>,
     /// From the start to the last answer.
     elapsed: Duration,
@@ -120,21 +175,33 @@ pub struct Tally {
 
 impl Tally {
     fn new() -> Tally {
-        let latency_us = Histogram::new(SIGNIFICANT_DIGITS).expect("the precision is in range");
-        Tally { latency_us, rejections: HashMap::new(), elapsed: Duration::ZERO }
+        let (rejections, elapsed) = (HashMap::new(), Duration::ZERO);
+        Tally { latency_us: histogram(), finality: None, rejections, elapsed }
     }
 
-    fn count(&mut self, sent: &[Sent], answer: &Answer) -> Result<()> {
-        self.elapsed = self.elapsed.max(answer.at);
-        for (sent, (entry, _)) in sent.iter().zip(&answer.receipts.entries) {
-            if let Event::Rejected { reason, .. } = entry.event {
-                *self.rejections.entry(reason).or_default() += 1;
-            } else {
-                let latency = answer.at.saturating_sub(Duration::from_nanos(sent.since_ns));
-                self.latency_us.record(latency.as_micros() as u64)?;
+    fn count(&mut self, transcript: &Transcript) -> Result<()> {
+        let mut promises = each(&transcript.promises);
+        for (sent, (at, answer)) in transcript.sent.iter().zip(each(&transcript.answers)) {
+            let micros = |at: Duration| at.saturating_sub(sent.since()).as_micros() as u64;
+            let promise = promises.next();
+            self.elapsed = self.elapsed.max(at);
+            if let Some((_, promised)) = promise {
+                let new = || Finality { latency_us: histogram(), broken: 0 };
+                let finality = self.finality.get_or_insert_with(new);
+                finality.broken += u64::from(promised != answer);
+                finality.latency_us.record(micros(at))?;
+            }
+            match answer.1.event {
+                Event::Rejected { reason, .. } => *self.rejections.entry(reason).or_default() += 1,
+                _ => self.latency_us.record(micros(promise.map_or(at, |first| first.0.min(at))))?,
             }
         }
         Ok(())
+    }
+
+    /// What followed the acks, on a backbone.
+    pub(crate) fn finality(&self) -> Option<&Finality> {
+        self.finality.as_ref()
     }
 
     /// Payments that were accepted.

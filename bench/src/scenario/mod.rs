@@ -4,10 +4,13 @@
 //! for every acked payment in a sealed block. None judges a speed: each reports
 //! its figures, and fails only when they do not mean what they claim.
 
+mod backbone;
 mod big_block;
+mod cluster;
 mod coins;
 mod fan_out;
 mod idle;
+mod moves;
 mod overload;
 mod payments;
 mod relays;
@@ -54,6 +57,16 @@ pub enum Scenario {
     Follower,
     /// What it costs a mint to stream its ledger to many subscribers.
     FanOut,
+    /// Throughput, time to accepted and to final, and CPU per payment, on a backbone.
+    Backbone,
+    /// The same, and a super peer's CPU per payment over a lone mint's.
+    SuperPeer,
+    /// Time to final through a relay and a backbone, with a delay on every hop.
+    Distant,
+    /// The time from the mint's death until payments are final again.
+    Failover,
+    /// The pause in acks when the mint moves on request.
+    Move,
 }
 
 /// How to measure. Each scenario reads the settings that concern it.
@@ -87,6 +100,10 @@ pub struct Settings {
     pub hop_delay: Duration,
     /// How many subscribe to the ledger.
     pub subscribers: usize,
+    /// How many super peers a backbone has.
+    pub super_peers: usize,
+    /// How often its mint is killed, or moved.
+    pub moves: usize,
     /// Calls in one JSON-RPC batch.
     pub batch: NonZeroUsize,
     /// Bitcoin Core's binary.
@@ -115,6 +132,11 @@ impl Scenario {
             Scenario::Relays => relays::latency(settings),
             Scenario::Follower => relays::follower(settings),
             Scenario::FanOut => fan_out::run(settings),
+            Scenario::Backbone => backbone::payments(settings),
+            Scenario::SuperPeer => backbone::cost(settings),
+            Scenario::Distant => backbone::distant(settings),
+            Scenario::Failover => moves::failover(settings),
+            Scenario::Move => moves::planned(settings),
         }
     }
 }
@@ -156,6 +178,20 @@ impl Report {
         self.add("p99_ms", "ack p99, ms", tally.latency_ms(0.99));
         self.add("p999_ms", "ack p99.9, ms", tally.latency_ms(0.999));
         self.add("max_ms", "slowest ack, ms", tally.latency_ms(1.0));
+        if let Some(finality) = tally.finality() {
+            self.add("final_p50_ms", "final p50, ms", finality.latency_ms(0.5));
+            self.add("final_p99_ms", "final p99, ms", finality.latency_ms(0.99));
+            self.add("final_p999_ms", "final p99.9, ms", finality.latency_ms(0.999));
+            self.add("final_max_ms", "slowest final, ms", finality.latency_ms(1.0));
+            self.add("broken", "accepted receipts broken", finality.broken);
+        }
+    }
+
+    /// Only a mint that fails may break an accepted receipt.
+    fn require_unbroken(&mut self, tally: &Tally) {
+        if let Some(broken @ 1..) = tally.finality().map(|finality| finality.broken) {
+            self.fault(format_args!("{broken} accepted receipts differ from their final ones"));
+        }
     }
 
     /// Adds what became of the payments. Every one is valid, so any but an ack is a fault.

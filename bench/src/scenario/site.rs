@@ -11,7 +11,7 @@ use super::Settings;
 use crate::{Memory, NodeProcess, Scratch, Target};
 
 /// The largest that a chain allows, so that no run fills a block.
-const MAX_BLOCK_WEIGHT: &str = "1000000000000";
+pub(super) const MAX_BLOCK_WEIGHT: u64 = 1_000_000_000_000;
 
 const MINT: &str = "coopmint";
 
@@ -25,13 +25,7 @@ pub(super) struct Site<'a> {
 
 impl<'a> Site<'a> {
     pub(super) fn start(settings: &'a Settings, flags: &[&str]) -> Result<Site<'a>> {
-        let scratch = Scratch::new(settings.dir.as_deref())?;
-        if scratch.is_in_memory() {
-            eprintln!(
-                "warning: {} is in memory, where a sync is free; choose a disk with --dir",
-                scratch.path().display()
-            );
-        }
+        let scratch = scratch(settings)?;
         let node = spawn(settings, &scratch.path().join(MINT), flags)?;
         Ok(Site { settings, target: Target::of(&node)?, node, scratch })
     }
@@ -92,8 +86,20 @@ impl<'a> Site<'a> {
     }
 }
 
+pub(super) fn scratch(settings: &Settings) -> Result<Scratch> {
+    let scratch = Scratch::new(settings.dir.as_deref())?;
+    if scratch.is_in_memory() {
+        eprintln!(
+            "warning: {} is in memory, where a sync is free; choose a disk with --dir",
+            scratch.path().display()
+        );
+    }
+    Ok(scratch)
+}
+
 fn spawn(settings: &Settings, data_dir: &Path, flags: &[&str]) -> Result<NodeProcess> {
-    let mut all = vec!["--max-block-weight", MAX_BLOCK_WEIGHT, "--log-level", "warn"];
+    let weight = MAX_BLOCK_WEIGHT.to_string();
+    let mut all = vec!["--max-block-weight", &weight, "--log-level", "warn"];
     all.extend(settings.node_flags.iter().map(String::as_str).chain(flags.iter().copied()));
     NodeProcess::spawn(&settings.binary, data_dir, &all)
 }
