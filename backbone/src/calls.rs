@@ -14,6 +14,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use crate::agents::duties::polls::{self, Poll};
+use crate::agents::operations;
 use crate::mesh::{self, Hello};
 use crate::{Signed, Station};
 
@@ -38,6 +39,8 @@ pub enum Call {
     Digest(LogIndex),
     /// For the log up to this size, and then the snapshot there.
     Seed(LogIndex),
+    /// To report to the network operations agent.
+    Operations(Box<operations::Request>),
     /// From a super peer, to audit or to score this node.
     Poll(Poll),
     /// For why this record would be refused, as the final state stands.
@@ -99,7 +102,7 @@ pub async fn rehearse(
 /// Answers the call that has opened `link`, and any that follow it.
 pub(crate) async fn answer(
     station: Arc<Station>,
-    mut link: Link,
+    (mut link, from): (Link, SocketAddr),
     mut call: Message,
 ) -> Result<(), String> {
     loop {
@@ -110,6 +113,10 @@ pub(crate) async fn answer(
             Ok(Call::Digest(size)) => station.digest(size).await.map(|digest| message(&digest)),
             Ok(Call::Poll(poll)) => polls::answer(&station, link.peer.key, poll).await,
             Ok(Call::Rehearse(record)) => Ok(message(&station.rehearse(record).await)),
+            Ok(Call::Operations(request)) => {
+                operations::answer(&station, (link.peer.key, from.ip()), &request)
+                    .map(|it| message(&it))
+            }
             Err(cause) => Err(cause),
         };
         let exchange = async {

@@ -17,6 +17,7 @@ use serde_json::{Map, Value, json};
 use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::JoinSet;
 
+use crate::agents::operations::{self, Operations};
 use crate::agents::{Installation, Installer, duties};
 use crate::joining::{
     self, Card, Contact, Directory, MAX_CERTIFICATES, MAX_NAME_LEN, SEEDS_AT_ONCE,
@@ -74,6 +75,7 @@ pub struct Station {
     /// Names this run of the process. A term is given to a run, so no restart can go on with it.
     pub(crate) run: u64,
     pub(crate) mesh: Mesh,
+    pub(crate) operations: Operations,
     pub(crate) directory: Mutex<Directory>,
     pub(crate) mood: Mutex<Mood>,
     pub(crate) inbox: mpsc::Sender<(NodeKey, Heard)>,
@@ -106,6 +108,7 @@ impl Station {
             identity: Identity { key, chain_id: chain.id(), api },
             run: rand::random(),
             mesh: Mesh::default(),
+            operations: Operations::default(),
             directory: Mutex::new(directory),
             mood: Mutex::default(),
             seats_for_seeds: Semaphore::new(SEEDS_AT_ONCE),
@@ -121,6 +124,7 @@ impl Station {
             let mut tasks = JoinSet::new();
             tasks.spawn(mesh::keep(station.clone()));
             tasks.spawn(joining::keep(station.clone()));
+            tasks.spawn(operations::keep(station.clone()));
             tasks.spawn(duties::keep(station.clone()));
             voter::run(station, heard, asked).await;
         })
@@ -268,6 +272,7 @@ impl Backbone for Station {
             "role": if self.node.mint().is_some() { "mint" } else { role },
             "name": self.settings.name,
             "decision": decided,
+            "alerts": self.operations.open_alerts(),
             "voting": is_member && mood.abstains_to <= decided,
             "grievance": mood.grievance,
         });
@@ -296,7 +301,7 @@ impl Backbone for Station {
         call: Vec<u8>,
     ) -> std::pin::Pin<Box<dyn Future<Output = ()> + Send>> {
         Box::pin(async move {
-            if let Err(cause) = calls::answer(self, link, Message::Call(call)).await {
+            if let Err(cause) = calls::answer(self, (link, address), Message::Call(call)).await {
                 tracing::debug!("the call from {address} has ended: {cause}");
             }
         })

@@ -10,6 +10,7 @@ mod audit;
 mod configuration;
 pub(crate) mod duties;
 mod hosts;
+pub(crate) mod operations;
 mod provisioning;
 mod recovery;
 mod reward;

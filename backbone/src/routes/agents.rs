@@ -15,7 +15,7 @@ use serde_json::{Value, json};
 
 use super::Shared;
 use crate::Station;
-use crate::agents::{Agent, Government, period};
+use crate::agents::{Agent, Government, operations, period};
 
 const PAGE_LEN: usize = 1000;
 
@@ -29,6 +29,7 @@ pub(super) fn routes() -> Router<Arc<Station>> {
         .route("/audits", get(audits))
         .route("/bans", get(bans))
         .route("/release", get(release))
+        .route("/operations", get(operations::route))
 }
 
 /// Which part of a list is wanted: that about one node, or all from a place on.

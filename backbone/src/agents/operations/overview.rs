@@ -1,0 +1,213 @@
+//! The agent's state: who has reported, who has come and gone, and what is wrong.
+//!
+//! It knows no socket and no clock. Every list has a bound, which holds too of a state that
+//! another host hands on, and no number of strangers can take a super peer's place in it.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::time::Duration;
+
+use coopmint_protocol::{ChainId, LogIndex, NodeKey, Timestamp};
+use serde::{Deserialize, Serialize};
+
+use super::alerts::{self, Alert};
+use super::report::Report;
+use crate::{Signed, Statement};
+
+pub(super) const MAX_NODES: usize = 1024;
+/// Of those, the most that one network may have without seats.
+pub(super) const MAX_NEIGHBOURS: usize = 64;
+const MAX_OUTAGES: usize = 256;
+const CHURN_MINUTES: u32 = 60;
+/// Nodes report this often, and less often when there are many.
+const LEAST_PACE: Duration = Duration::from_secs(2);
+const PACE_PER_NODE: Duration = Duration::from_millis(30);
+/// A super peer is down once it has no link to the host, and has not reported for this long.
+const MEMBER_SILENCE: Duration = Duration::from_secs(4);
+/// A node that is down is forgotten after this long.
+const MEMORY: Duration = Duration::from_secs(3600);
+
+/// What the host knows for itself.
+pub(super) struct Scene {
+    pub(super) now: Timestamp,
+    /// How long it has been the host. Nobody can have reported to it before.
+    pub(super) hosted: Duration,
+    /// The recent mints, each with the last time that it was seen to be the mint.
+    pub(super) mints: BTreeMap<NodeKey, Timestamp>,
+    pub(super) final_size: LogIndex,
+    /// The super peers, and whether each has a live link to the host.
+    pub(super) members: BTreeMap<NodeKey, bool>,
+    /// The banned keys, each with its reason.
+    pub(super) bans: Vec<(NodeKey, String)>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Record {
+    pub(super) report: Report,
+    /// The first address of the network that it called from. The host's own has none.
+    pub(super) network: Option<IpAddr>,
+    pub(super) first_seen: Timestamp,
+    pub(super) last_seen: Timestamp,
+    /// How many of the host's final entries it lacked then.
+    pub(super) lag: u64,
+    pub(super) up: bool,
+}
+
+/// A time for which a super peer was down.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(super) struct Outage {
+    pub(super) key: NodeKey,
+    pub(super) was_mint: bool,
+    pub(super) from: Timestamp,
+    pub(super) until: Option<Timestamp>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Churn {
+    pub(super) joined: u32,
+    pub(super) left: u32,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(super) struct Overview {
+    /// Counts reviews, over all hosts. Of two copies, a new host goes on from the higher.
+    pub(super) revision: u64,
+    pub(super) time: Timestamp,
+    pub(super) nodes: BTreeMap<NodeKey, Record>,
+    /// By the minute since 1970.
+    pub(super) churn: BTreeMap<u32, Churn>,
+    /// Oldest first.
+    pub(super) outages: VecDeque<Outage>,
+    /// Oldest first.
+    pub(super) alerts: Vec<Alert>,
+}
+
+impl Statement for Overview {
+    const DOMAIN: &'static str = "coopmint operations state";
+}
+
+impl Overview {
+    pub(super) fn open(signed: &Signed, chain: ChainId) -> Result<Overview, String> {
+        let overview = Some(signed.open::<Overview>(chain)?).filter(Overview::fits);
+        overview.ok_or_else(|| "the state is over its bounds".into())
+    }
+
+    pub(super) fn fits(&self) -> bool {
+        self.nodes.len() <= MAX_NODES
+            && self.nodes.values().all(|record| record.report.fits())
+            && self.churn.len() <= CHURN_MINUTES as usize
+            && self.outages.len() <= MAX_OUTAGES
+            && alerts::fit(&self.alerts)
+    }
+
+    /// The time between a node's reports.
+    pub(super) fn pace(&self) -> Duration {
+        LEAST_PACE.max(PACE_PER_NODE * self.nodes.len() as u32)
+    }
+
+    pub(super) fn up(&self) -> impl Iterator<Item = (NodeKey, &Record)> {
+        self.nodes.iter().filter(|(_, record)| record.up).map(|(&key, record)| (key, record))
+    }
+
+    /// Takes a report, unless there is no room for another stranger.
+    pub(super) fn file(
+        &mut self,
+        (key, from): (NodeKey, Option<IpAddr>),
+        report: Report,
+        scene: &Scene,
+    ) {
+        let (network, known) = (from.map(network), self.nodes.get(&key));
+        let (first_seen, was_up) = known.map_or((scene.now, false), |it| (it.first_seen, it.up));
+        if known.is_none() && !self.make_room(key, network, scene) {
+            return;
+        }
+        if !was_up {
+            self.minute(scene.now, |churn| &mut churn.joined);
+        }
+        let (last_seen, lag) = (scene.now, scene.final_size.0.saturating_sub(report.final_size.0));
+        self.nodes.insert(key, Record { report, network, first_seen, last_seen, lag, up: true });
+    }
+
+    /// A stranger may take the place of one that is down, and a super peer that of any stranger.
+    fn make_room(&mut self, key: NodeKey, network: Option<IpAddr>, scene: &Scene) -> bool {
+        let is_member = scene.members.contains_key(&key);
+        let strangers = || self.nodes.iter().filter(|(key, _)| !scene.members.contains_key(key));
+        let is_neighbour = |record: &Record| record.network == network;
+        let is_crowded =
+            !is_member && strangers().filter(|(_, it)| is_neighbour(it)).count() >= MAX_NEIGHBOURS;
+        if !is_crowded && self.nodes.len() < MAX_NODES {
+            return true;
+        }
+        let may_go = |it: &Record| (is_member || !it.up) && (!is_crowded || is_neighbour(it));
+        let oldest = strangers().filter(|(_, it)| may_go(it)).min_by_key(|(_, it)| it.last_seen);
+        oldest.map(|(&key, _)| key).is_some_and(|key| self.nodes.remove(&key).is_some())
+    }
+
+    fn minute(&mut self, now: Timestamp, field: fn(&mut Churn) -> &mut u32) {
+        let count = field(self.churn.entry(now.seconds() / 60).or_default());
+        *count = count.saturating_add(1);
+        self.forget_churn(now);
+    }
+
+    fn forget_churn(&mut self, now: Timestamp) {
+        let age = |minute| (now.seconds() / 60).checked_sub(minute);
+        self.churn.retain(|&minute, _| age(minute).is_some_and(|age| age < CHURN_MINUTES));
+    }
+
+    /// Finds who has fallen silent, and raises and clears alerts.
+    pub(super) fn review(&mut self, scene: &Scene) {
+        (self.revision, self.time) = (self.revision.saturating_add(1), scene.now);
+        let silence = |it: &Record| Duration::from_micros(scene.now.0.abs_diff(it.last_seen.0));
+        let (patience, mut left) = (4 * self.pace(), 0);
+        for (key, record) in self.nodes.iter_mut().filter(|(_, record)| record.up) {
+            record.up = match scene.members.get(key) {
+                Some(&is_linked) => is_linked || silence(record) < MEMBER_SILENCE,
+                None => silence(record).min(scene.hosted) < patience,
+            };
+            left += usize::from(!record.up);
+        }
+        (0..left).for_each(|_| self.minute(scene.now, |churn| &mut churn.left));
+        self.forget_churn(scene.now);
+        self.nodes.retain(|key, it| scene.members.contains_key(key) || silence(it) < MEMORY);
+        self.review_outages(scene);
+        let troubles = alerts::troubles(self, scene);
+        alerts::update(&mut self.alerts, troubles, scene.now);
+    }
+
+    fn review_outages(&mut self, scene: &Scene) {
+        let is_down = |key: &NodeKey| {
+            let is_gone = self.nodes.get(key).map(|record| !record.up);
+            scene.members.get(key) == Some(&false) && is_gone != Some(false)
+        };
+        let mut down: Vec<_> = scene.members.keys().copied().filter(is_down).collect();
+        for outage in self.outages.iter_mut().filter(|outage| outage.until.is_none()) {
+            outage.until = (!down.contains(&outage.key)).then_some(scene.now);
+            down.retain(|&key| key != outage.key);
+        }
+        // A host that has only just begun may not have made its own links yet.
+        for key in down.into_iter().filter(|_| scene.hosted >= MEMBER_SILENCE / 2) {
+            let record = self.nodes.get(&key);
+            if record.is_none() && scene.hosted < 2 * MEMBER_SILENCE {
+                continue;
+            }
+            // By now another may be the mint. What counts is who was, since it was last heard.
+            let heard = record.map(|record| record.last_seen);
+            let was_mint = scene.mints.get(&key).is_some_and(|&until| Some(until) >= heard)
+                || record.is_some_and(|record| record.report.minting);
+            let from = heard.unwrap_or(scene.now);
+            if self.outages.len() == MAX_OUTAGES {
+                let ended = self.outages.iter().position(|outage| outage.until.is_some());
+                self.outages.remove(ended.unwrap_or(0));
+            }
+            self.outages.push_back(Outage { key, was_mint, from, until: None });
+        }
+    }
+}
+
+/// One holder commonly has a whole /24 of IPv4, or a /48 of IPv6.
+fn network(address: IpAddr) -> IpAddr {
+    match address.to_canonical() {
+        IpAddr::V4(address) => Ipv4Addr::from_bits(address.to_bits() >> 8 << 8).into(),
+        IpAddr::V6(address) => Ipv6Addr::from_bits(address.to_bits() >> 80 << 80).into(),
+    }
+}
