@@ -1,7 +1,13 @@
 //! Methods that make the node do something.
 
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
 use bitcoin::Address;
+use coopmint_engine::{Error, Mint};
 use coopmint_protocol::{NodeKey, Timestamp};
+use futures_util::FutureExt;
 use serde_json::json;
 
 use super::params::Params;
@@ -9,13 +15,16 @@ use super::{Code, Outcome, RpcError, json, methods};
 use crate::Node;
 
 const MAX_GENERATED: i32 = 100_000;
+/// How long a mint that is between two epochs is waited for.
+const INTERVAL_TIME: Duration = Duration::from_secs(10);
+const POLL: Duration = Duration::from_millis(5);
 
 pub(super) fn generate_to_address(node: &Node, params: &Params) -> Outcome {
     let chain = node.ledger.chain();
     let era = node.ledger.marks().era;
-    let mint = match node.mint() {
+    let mut mint = match node.mint() {
         Some(mint) if chain.is_regtest() => mint,
-        None if chain.is_regtest() && node.ledger.is_backbone() => return Err(not_the_mint(node)),
+        None if chain.is_regtest() && node.ledger.is_backbone() => next_term(node, None)?,
         _ => return Err(methods::not_found()),
     };
     let (count, address) = (params.integer::<i32>(0)?, params.string(1)?);
@@ -28,17 +37,36 @@ pub(super) fn generate_to_address(node: &Node, params: &Params) -> Outcome {
         let message = format!("nblocks may be at most {MAX_GENERATED}");
         return Err(RpcError::new(Code::INVALID_PARAMETER, message));
     }
-    let blocks = (0..count).map(|_| {
+    let mut blocks = Vec::new();
+    while (blocks.len() as i32) < count {
         if mint.is_full() {
             node.ledger.confirm(node.ledger.marks().held, era)?;
         }
-        mint.seal(&address, Timestamp::now())
-    });
-    let blocks = blocks.collect::<Result<Vec<_>, _>>()?;
+        match mint.seal(&address, Timestamp::now()) {
+            Err(Error::Stopped) if node.ledger.is_backbone() => {
+                mint = next_term(node, Some(&mint))?
+            }
+            sealed => blocks.push(sealed?),
+        }
+    }
     if let Some(last) = blocks.last().and_then(|block| block.seal) {
         node.ledger.confirm(last.next(), era)?;
     }
     json(blocks.iter().map(|block| block.hash).collect::<Vec<_>>())
+}
+
+/// This node's mint after `ended`, if the role stays here: it starts a new epoch for each snapshot.
+fn next_term(node: &Node, ended: Option<&Arc<Mint>>) -> Result<Arc<Mint>, RpcError> {
+    let deadline = Instant::now() + INTERVAL_TIME;
+    let is_ours =
+        || node.ledger.newest_certificate().is_some_and(|it| it.decision.term.mint == node.key);
+    while is_ours() && Instant::now() < deadline && node.stopping().now_or_never().is_none() {
+        match node.mint().filter(|mint| ended.is_none_or(|ended| !Arc::ptr_eq(ended, mint))) {
+            Some(mint) => return Ok(mint),
+            None => thread::sleep(POLL),
+        }
+    }
+    Err(not_the_mint(node))
 }
 
 fn not_the_mint(node: &Node) -> RpcError {
