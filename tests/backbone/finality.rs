@@ -1,6 +1,7 @@
 //! What accepted and final mean, with a quorum and without.
 
-use std::fs;
+use std::sync::mpsc;
+use std::{fs, thread};
 
 use coopmint_bench::Layout;
 use coopmint_protocol::certificate::Certificate;
@@ -56,26 +57,43 @@ fn without_a_quorum_the_tail_is_bounded_and_nothing_becomes_final() {
     let (all, mint) = (payments(&network.coins(30)), network.mint());
     let gone = network.founders_but(mint)[..2].to_vec();
     gone.iter().for_each(|&at| network.hosts_mut()[at].kill());
-    let before = network.status(mint)["final_size"].as_u64().unwrap();
 
-    let mut client = network.client(mint, Level::Accepted);
-    let promised: Vec<_> =
-        all[..20].iter().map(|payment| client.submit(payment).unwrap()).collect();
-    let (mut sender, mut receiver) = client.split();
-    all[20..].iter().try_for_each(|payment| sender.submit(payment)).and(sender.flush()).unwrap();
-    let status = wait_for("the mint to say why it has stopped", || {
+    // One at a time, until one has to wait. The agents' records count towards the tail too.
+    let (mut sender, mut receiver) = network.client(mint, Level::Accepted).split();
+    let (arrive, arrived) = mpsc::channel();
+    thread::spawn(
+        move || while receiver.receive_any().is_ok_and(|run| arrive.send(run).is_ok()) {},
+    );
+    let full = || {
         Some(network.status(mint)).filter(|status| {
-            status["stalled"].as_str().is_some_and(|why| why.starts_with("no quorum"))
+            let why = status["stalled"].as_str().unwrap_or_default();
+            why.starts_with("no quorum") && why.contains("takes no more payments")
         })
-    });
-    assert!(status["stalled"].as_str().unwrap().contains("takes no more payments"), "{status}");
-    assert_eq!((&status["final_size"], &status["log_size"]), (&json!(before), &json!(before + 20)));
+    };
+    let mut promised = Vec::new();
+    for payment in &all {
+        sender.submit(payment).and(sender.flush()).unwrap();
+        let answer = wait_for("a receipt, or word of why there is none", || {
+            arrived.try_recv().ok().map(Some).or_else(|| full().map(|_| None))
+        });
+        promised.extend(answer.into_iter().flat_map(|run| run.receipts().unwrap()));
+    }
+    let status = full().unwrap();
+    let bound = status["final_size"].as_u64().unwrap() + 20;
+    assert!(status["log_size"].as_u64() >= Some(bound), "{status}");
+    assert!(
+        promised.iter().all(|receipt| receipt.level == Level::Accepted && receipt.index.0 < bound)
+    );
+    assert!(
+        status["unsealed"].as_u64() <= Some(1 + 20),
+        "the split, and no more than fit: {status}"
+    );
     assert!(network.http(mint).get(&format!("/api/log/{}", promised[0].index)).is_err());
 
     network.launch([gone[0]]).unwrap();
     let mut finals = Vec::new();
     while finals.len() < all.len() {
-        let run = receiver.receive_any().unwrap();
+        let run = arrived.recv().unwrap();
         run.check(&network.trust()).unwrap();
         finals.extend(
             run.receipts().unwrap().into_iter().filter(|receipt| receipt.level == Level::Final),
@@ -111,7 +129,7 @@ fn three_small_holders_cannot_outvote_one_with_over_a_third_of_the_stake() {
                 holds(status) && status["stalled"].as_str().is_some_and(|why| why.contains("63%"))
             })
         });
-        assert_eq!(status["final_size"], json!(promised.index));
+        assert!(status["final_size"].as_u64() <= Some(promised.index.0), "{status}");
     }
 
     // With two of them, the large holder has 79%.

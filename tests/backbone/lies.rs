@@ -60,6 +60,12 @@ impl Scene {
         assert!(self.network.status(mint)["epoch"].as_u64() > Some(self.liar.term.epoch.0.into()));
     }
 
+    /// How many super peers have logged `words`.
+    fn saying(&self, words: &str) -> usize {
+        let log = |&at: &usize| fs::read_to_string(self.network.hosts()[at].log()).unwrap();
+        self.liar.peers.iter().map(log).filter(|log| log.contains(words)).count()
+    }
+
     /// Submits rival payments, and returns for each whether its final answer accepts it.
     fn verdicts(&self, rivals: &[Transaction]) -> Vec<bool> {
         let rivals: Vec<_> = rivals.iter().map(serialize).collect();
@@ -140,7 +146,7 @@ fn a_double_spend_that_one_super_peer_alone_is_shown_convicts_the_mint_with_all(
 }
 
 /// Has the liar accept a payment with a time to come, at the moment that `stage` chooses.
-fn predate(stage: impl FnOnce(&mut Network, &Liar, &dyn Fn())) {
+fn predate(stage: impl FnOnce(&mut Network, &Liar, &dyn Fn())) -> Scene {
     let mut scene = Scene::new();
     let (early, ahead) = (payment(&scene.coins[1]), CLOCK_TOLERANCE + Duration::from_secs(600));
     let time = Timestamp(Timestamp::now().0 + ahead.as_micros() as u64);
@@ -149,11 +155,13 @@ fn predate(stage: impl FnOnce(&mut Network, &Liar, &dyn Fn())) {
     let receipt = wait_for("the payment to be salvaged", || scene.receipt(RELAY, &early));
     assert!(receipt.entry.epoch > scene.liar.term.epoch && receipt.entry.time <= Timestamp::now());
     scene.network.stop_and_verify();
+    scene
 }
 
 #[test]
 fn an_entry_from_the_future_never_becomes_final_and_its_mint_is_replaced() {
-    predate(|_, _, lie| lie());
+    let scene = predate(|_, _, lie| lie());
+    assert!(scene.saying("an entry's time is far") >= 2);
 }
 
 #[test]
@@ -182,10 +190,7 @@ fn a_mint_that_ignores_a_forwarded_payment_is_replaced() {
     let receipt = scene.network.pay(scene.liar.peers[0], &payments(&scene.coins[1..])).remove(0);
     assert!(receipt.entry.epoch > scene.liar.term.epoch);
     scene.await_replacement();
-    let complains = |&&at: &&usize| {
-        scene.network.hosts()[at].process().unwrap().stderr().contains("the mint ignores a payment")
-    };
-    assert!(scene.liar.peers.iter().filter(complains).count() >= 2, "one alone replaces no mint");
+    assert!(scene.saying("the mint ignores a payment") >= 2, "one alone replaces no mint");
     assert_eq!(scene.evidence(), [] as [PathBuf; 0]);
     scene.network.stop_and_verify();
 }

@@ -1,6 +1,8 @@
 //! A backbone of real processes: finality, moves, failover, catching up, faults and lies.
 
 mod catching_up;
+#[path = "../shared/core_programs.rs"]
+mod core_programs;
 mod devnet;
 mod faults;
 mod finality;

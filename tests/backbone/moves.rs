@@ -88,7 +88,10 @@ fn a_block_that_was_not_final_is_rolled_back_and_its_payments_go_into_the_next()
     let (http, address) = (network.http(old).clone(), Key::random(Kind::P2wpkh).address());
     let sealing = std::thread::spawn(move || http.call("generatetoaddress", json!([1, address])));
     let end = promised[4].index.0 + 2;
-    wait_for("the seal", || (network.status(old)["log_size"] == end).then_some(()));
+    wait_for("the seal", || {
+        let status = network.status(old);
+        (status["unsealed"] == 0 && status["log_size"].as_u64() >= Some(end)).then_some(())
+    });
     assert_eq!(network.status(old)["height"], height, "a block is shown only once it is final");
     network.hosts_mut()[old].process_mut().unwrap().pause().unwrap();
 

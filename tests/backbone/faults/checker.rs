@@ -3,10 +3,7 @@
 //! It shares no rule with the nodes. Whether the blocks are valid is for Bitcoin Core to say.
 
 use std::collections::{HashMap, HashSet};
-use std::env;
-use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
-use std::sync::LazyLock;
+use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use bitcoin::consensus::encode::{deserialize, serialize, serialize_hex};
@@ -16,16 +13,7 @@ use coopmint_protocol::{Entry, Event, Hash, Level, LogIndex, Reason};
 use serde_json::json;
 
 use super::payer::Payment;
-
-static BITCOIND: LazyLock<PathBuf> = LazyLock::new(|| {
-    let build = || {
-        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/build-bitcoind");
-        let built = Command::new(script).stderr(Stdio::inherit()).output().unwrap();
-        assert!(built.status.success(), "{script} failed");
-        String::from_utf8(built.stdout).unwrap().trim().into()
-    };
-    env::var_os("COOPMINT_BITCOIND_DIR").map_or_else(build, PathBuf::from).join("bitcoind")
-});
+use crate::core_programs::core_program;
 
 #[derive(Clone, PartialEq)]
 pub(super) struct Stored {
@@ -179,7 +167,7 @@ impl Outcome {
 
     fn bitcoind_accepts(&self) -> Result<()> {
         let dir = tempfile::tempdir()?;
-        let core = Bitcoind::spawn(&*BITCOIND, dir.path(), &[])?;
+        let core = Bitcoind::spawn(core_program("bitcoind"), dir.path(), &[])?;
         let calls = self.blocks.iter().map(|block| ("submitblock", json!([serialize_hex(block)])));
         for (verdict, height) in core.http().batch(calls)?.into_iter().zip(1..) {
             let verdict = verdict?;
