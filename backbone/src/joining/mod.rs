@@ -56,7 +56,7 @@ pub(crate) struct Listing {
 }
 
 /// A node that has answered.
-struct Answered {
+pub(crate) struct Answered {
     key: NodeKey,
     address: SocketAddr,
     latency: Duration,
@@ -177,7 +177,7 @@ impl Station {
     }
 
     /// Asks the super peers, or the entrances while too few of those are known.
-    async fn ask_around(&self, chosen: &[Upstream]) -> Vec<Answered> {
+    pub(crate) async fn ask_around(&self, chosen: &[Upstream]) -> Vec<Answered> {
         let lineage = self.lineage();
         let others = self.roster().keys().filter(|&key| key != self.key()).collect::<Vec<_>>();
         let known = |&key: &NodeKey| {
