@@ -26,7 +26,15 @@ fn a_killed_mint_raises_an_alert_though_it_was_the_agents_host() {
         let seen = overview(&network, at, "every node's report", |it| it["churn"]["up"] == 5);
         assert_eq!(find(&seen["nodes"], "key", &relay)["name"], ODD_NAME);
     }
-    let before = overview(&network, RELAY, "rates", |it| it["bandwidth"]["feed"]["sent"] != 0);
+    // The first cycle moves every agent, so the host to kill is the one that its calendar names.
+    let is_first_cycle = |calendar: &Value| calendar["cycle"] == 1 && calendar["closed"] == false;
+    let calendar = wait_for("the first cycle", || {
+        network.http(RELAY).get("/api/calendar").ok().filter(is_first_cycle)
+    });
+    let before = overview(&network, RELAY, "the calendar's host to have rates", |it| {
+        it["host"] == find(&calendar["hosts"], "agent", "operations")["host"]
+            && it["bandwidth"]["feed"]["sent"].as_u64() > Some(0)
+    });
     let (name, host) = (0..RELAY)
         .map(|at| (network.name(at), at))
         .find(|(name, _)| before["host"] == name.as_str())

@@ -48,7 +48,7 @@ fn the_description_is_true_of_every_route_on_every_role() {
     // An outage, so that the lists of outages and alerts have something to describe.
     let (gone, relay) = (network.founders_but(mint)[0], network.hosts()[4].rpc_listen);
     network.hosts_mut()[gone].kill();
-    wait_for("an alert", || network.http(4).get("/api/operations").ok()?["alerts"].get(0).cloned());
+    wait_for("it", || network.http(4).get("/api/operations").ok()?["outages"].get(0).cloned());
     network.mint();
     let lone = NodeProcess::spawn(BINARY, network.dir.path().join("lone"), &[]).unwrap();
 

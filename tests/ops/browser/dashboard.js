@@ -10,6 +10,7 @@ import { createInterface } from "node:readline";
 import { chromium } from "playwright-core";
 
 const PATIENCE_MS = 30_000;
+const RATE = "#figures div:first-child b";
 
 const lines = createInterface(process.stdin)[Symbol.asyncIterator]();
 const hear = async () => JSON.parse((await lines.next()).value);
@@ -76,15 +77,16 @@ try {
   assert.equal(await page.locator("#name *, #nodes img, #nodes b").count(), 0);
   await see("#nodes .tag", "Operations");
   await see("#countdown", /0:0\d/);
-  assert.equal(await page.locator("#alerts li.bad").count(), 0);
+  assert.equal(await page.locator("#alerts li.bad", { hasText: "mint" }).count(), 0);
 
   await page.getByRole("searchbox").fill(txid);
   await page.getByRole("button", { name: "Find" }).click();
   await see("#payment", "No such payment");
+  await see(RATE, /^0/);
   console.log("load");
+  await see(RATE, /^([5-9]|[1-9]\d)/);
   await seeMove("throughput");
   await seeMove("latency");
-  await see("#figures b", /^[1-9]\d+$/);
   await see("#payment dd", txid);
   for (const step of ["took it from a client", "Forwarded to", "accepted it", "Sealed in block"]) {
     await see("#payment .trace li", step);

@@ -187,6 +187,10 @@ async fn exchange(
     wants_state: bool,
 ) -> Result<Duration, String> {
     const LONGEST_PAUSE_MS: u32 = 60_000;
+    // A relay that has its upstreams would not ask where the other super peers are for a while.
+    if station.address_of(host).is_none() {
+        station.ask_around(&[]).await;
+    }
     let (mut link, held) = (station.dial(host).await?, &station.operations.held);
     let call = |handed| {
         let (report, revision) = (report.clone(), held.lock().overview.revision);

@@ -1,7 +1,7 @@
 //! What a node tells the operations agent of itself.
 
 use std::collections::BTreeMap;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use coopmint_protocol::{ChainId, LogIndex, Timestamp};
 use coopmint_relay::meters::{Flow, Purpose, Quantiles, Reading, Storage};
@@ -13,6 +13,8 @@ use crate::{Signed, Statement, Station};
 /// The longest report, as JSON. An honest one is under half of it.
 const MAX_LEN: usize = 2048;
 const MAX_STALLED_CHARS: usize = 120;
+/// Every start and failover stalls a node for a moment, which is no news.
+const BRIEF_STALL: Duration = Duration::from_secs(5);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Report {
@@ -54,16 +56,21 @@ impl Report {
 /// Turns this node's running totals into the rates of a report.
 pub(super) struct Reporter {
     last: Reading,
+    stalled_since: Option<Instant>,
     at: Instant,
 }
 
 impl Reporter {
     pub(super) fn new(station: &Station) -> Reporter {
-        Reporter { last: station.node.reading(), at: Instant::now() }
+        Reporter { last: station.node.reading(), stalled_since: None, at: Instant::now() }
     }
 
     pub(super) fn report(&mut self, station: &Station) -> Report {
         let (then, node) = (std::mem::replace(self, Reporter::new(station)), &station.node);
+        let stalled = node.stalled();
+        self.stalled_since = stalled.as_ref().and(then.stalled_since.or(Some(self.at)));
+        let stalled =
+            stalled.filter(|_| self.stalled_since.is_some_and(|at| at.elapsed() > BRIEF_STALL));
         // Over a shorter time, one read would look like a torrent.
         let (now, seconds) = (&self.last, (self.at - then.at).as_secs_f64().max(1.0));
         let rate = |now: u64, then: u64| (now.saturating_sub(then) as f64 / seconds) as u64;
@@ -79,7 +86,7 @@ impl Reporter {
             version: env!("CARGO_PKG_VERSION").into(),
             minting: node.mint().is_some(),
             final_size: node.ledger().size(),
-            stalled: node.stalled().map(|why| why.chars().take(MAX_STALLED_CHARS).collect()),
+            stalled: stalled.map(|why| why.chars().take(MAX_STALLED_CHARS).collect()),
             followers: node.followers().len() as u32,
             connections: now.connections.values().map(|it| it.open).sum(),
             bandwidth: now.bytes.iter().map(flow).collect(),
