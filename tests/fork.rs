@@ -1,9 +1,11 @@
 //! Forks of a real Bitcoin Core's regtest, and `gettxoutsetinfo`, with Core as the judge.
 
+#[path = "shared/core_programs.rs"]
+mod core_programs;
+
+use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
-use std::sync::LazyLock;
-use std::{env, fs};
 
 use bitcoin::consensus::encode::{serialize, serialize_hex};
 use bitcoin::secp256k1::{PublicKey, SECP256K1, SecretKey};
@@ -14,20 +16,12 @@ use coopmint_bench::{
 use coopmint_protocol::{Event, HttpClient, Reason};
 use serde_json::{Value, json};
 
+use core_programs::core_program;
+
 const BINARY: &str = env!("CARGO_BIN_EXE_coopmint");
 /// Two blocks short of regtest's first halving.
 const FORK_HEIGHT: u32 = 148;
 const FILES: &str = "--fork-snapshot utxo.dat --fork-headers headers.hex";
-
-static BITCOIND: LazyLock<PathBuf> = LazyLock::new(|| {
-    let built = || {
-        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/build-bitcoind");
-        let output = Command::new(script).output().unwrap();
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-        PathBuf::from(String::from_utf8(output.stdout).unwrap().trim())
-    };
-    env::var_os("COOPMINT_BITCOIND_DIR").map_or_else(built, PathBuf::from).join("bitcoind")
-});
 
 /// A Bitcoin Core, and a folder to run `coopmint` in.
 struct Site {
@@ -39,7 +33,8 @@ impl Site {
     fn new() -> Site {
         let scratch = Scratch::new(None).unwrap();
         Site {
-            core: Bitcoind::spawn(&*BITCOIND, scratch.path().join("core"), &[]).unwrap(),
+            core: Bitcoind::spawn(core_program("bitcoind"), scratch.path().join("core"), &[])
+                .unwrap(),
             scratch,
         }
     }

@@ -1,9 +1,5 @@
 //! One mint: its proofs, its refusals, and who follows its blocks.
 
-use std::env;
-use std::path::PathBuf;
-use std::process::{Command, Stdio};
-
 use bitcoin::Block;
 use bitcoin::consensus::{deserialize, serialize};
 use coopmint_bench::{Bitcoind, NodeProcess};
@@ -12,6 +8,7 @@ use serde_json::{Value, json};
 use tempfile::{TempDir, tempdir};
 
 use crate::checker::{EASIEST, Flaw, check};
+use crate::core_programs::core_program;
 use crate::{Aux, BINARY, assert_verifies, bytes, seal, toy};
 
 fn start(dir: &TempDir, name: &str, flags: &[&str]) -> NodeProcess {
@@ -33,16 +30,6 @@ fn offer_all(mint: &HttpClient, ids: impl IntoIterator<Item = u32>, name: &str) 
 fn assert_refused(answer: Result<Value, HttpError>, words: &str) {
     let refusal = answer.unwrap_err().to_string();
     assert!(refusal.contains(words), "{refusal}");
-}
-
-fn bitcoind() -> PathBuf {
-    let build = || {
-        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/build-bitcoind");
-        let built = Command::new(script).stderr(Stdio::inherit()).output().unwrap();
-        assert!(built.status.success(), "{script} failed");
-        String::from_utf8(built.stdout).unwrap().trim().into()
-    };
-    env::var_os("COOPMINT_BITCOIND_DIR").map_or_else(build, PathBuf::from).join("bitcoind")
 }
 
 #[test]
@@ -139,7 +126,7 @@ fn a_large_blocks_proof_is_served_by_a_relay_and_after_a_restart_and_core_takes_
     assert_eq!(proofs(&relay), proven);
     assert_refused(all[0].offer(relay.http()), "call the mint");
 
-    let core = Bitcoind::spawn(bitcoind(), dir.path().join("core"), &[]).unwrap();
+    let core = Bitcoind::spawn(core_program("bitcoind"), dir.path().join("core"), &[]).unwrap();
     core.follow(mint.http()).unwrap();
     let tip = |node: &HttpClient| node.call("getbestblockhash", json!([])).unwrap();
     assert_eq!(tip(core.http()), tip(mint.http()));

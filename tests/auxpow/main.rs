@@ -6,6 +6,8 @@ mod toy;
 
 mod backbone;
 mod checker;
+#[path = "../shared/core_programs.rs"]
+mod core_programs;
 mod lone_mint;
 
 use std::path::Path;

@@ -5,11 +5,12 @@ use std::process::Command;
 use bitcoin::consensus::encode::serialize_hex;
 use serde_json::Value;
 
-use crate::site::{CORE_DIR, Site, pay};
+use crate::core_programs::core_program;
+use crate::site::{Site, pay};
 
 /// What it printed, and on failure its exit code too.
 fn cli(site: &Site, arguments: &[&str]) -> Result<String, (i32, String)> {
-    let output = Command::new(CORE_DIR.join("bitcoin-cli"))
+    let output = Command::new(core_program("bitcoin-cli"))
         .args(["-regtest", "-rpcconnect=127.0.0.1"])
         .arg(format!("-rpcport={}", site.node.rpc_listen().port()))
         .arg(format!("-datadir={}", site.node.data_dir().display()))

@@ -1,10 +1,9 @@
 //! Stock Bitcoin software on top of a node: `bitcoind`, `bitcoin-cli` and a BDK wallet.
-//!
-//! Core's programs are taken from the folder `COOPMINT_BITCOIND_DIR`, or else built
-//! once by `scripts/build-bitcoind`.
 
 mod bdk;
 mod cli;
+#[path = "../shared/core_programs.rs"]
+mod core_programs;
 mod envelopes;
 mod limits;
 mod peer;

@@ -1,11 +1,9 @@
 //! The node under test, and the programs around it.
 
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
-use std::sync::LazyLock;
+use std::path::PathBuf;
 use std::time::{Duration, Instant};
-use std::{env, fs, thread};
+use std::{fs, thread};
 
 use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::{Amount, BlockHash, ScriptBuf, Transaction, TxOut};
@@ -14,20 +12,12 @@ use coopmint_protocol::{HttpClient, HttpError};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
+use crate::core_programs::core_program;
+
 pub(crate) const PATIENCE: Duration = Duration::from_secs(120);
 
 const COOPMINT: &str = env!("CARGO_BIN_EXE_coopmint");
 const SMALL: [&str; 3] = ["--cores", "1", "--no-pin"];
-
-/// The folder of `bitcoind` and `bitcoin-cli`.
-pub(crate) static CORE_DIR: LazyLock<PathBuf> = LazyLock::new(|| {
-    env::var_os("COOPMINT_BITCOIND_DIR").map(PathBuf::from).unwrap_or_else(|| {
-        let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("scripts/build-bitcoind");
-        let built = Command::new(script).stderr(Stdio::inherit()).output().unwrap();
-        assert!(built.status.success(), "scripts/build-bitcoind failed");
-        String::from_utf8(built.stdout).unwrap().trim().into()
-    })
-});
 
 /// A regtest mint, and the relay of it that Bitcoin software talks to.
 pub(crate) struct Site {
@@ -130,7 +120,7 @@ impl Site {
     }
 
     pub(crate) fn bitcoind(&self, flags: &[&str]) -> Bitcoind {
-        Bitcoind::spawn(CORE_DIR.join("bitcoind"), self.dir.path().join("core"), flags).unwrap()
+        Bitcoind::spawn(core_program("bitcoind"), self.dir.path().join("core"), flags).unwrap()
     }
 
     pub(crate) fn bitcoind_cookie(&self) -> PathBuf {

@@ -15,6 +15,8 @@ mod bad_input;
 mod bitcoind;
 mod commands;
 mod config;
+#[path = "../shared/core_programs.rs"]
+mod core_programs;
 mod golden;
 mod home;
 mod kills;
