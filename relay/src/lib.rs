@@ -29,4 +29,5 @@ pub use http::{Failure, HttpServer};
 pub use native::{Core, Transport};
 pub use node::{Node, Role};
 pub use p2p::P2pServer;
+pub use rpc::script::with_checksum;
 pub use tier::{Relay, Upstream, keep_links};

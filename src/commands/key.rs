@@ -1,7 +1,8 @@
-//! `coopmint key`: a node's public key, for a chain file or for `--mint-key`.
+//! `coopmint key`: a node's public key for a chain file, or its secret for a wallet.
 
 use anyhow::Result;
-use bitcoin::Network;
+use bitcoin::{Network, PrivateKey};
+use coopmint_relay::with_checksum;
 
 use super::Folder;
 
@@ -9,11 +10,19 @@ use super::Folder;
 pub(super) struct Args {
     #[command(flatten)]
     folder: Folder,
+    /// Print the SECRET key instead, as a descriptor with which a wallet spends the node's earnings
+    #[arg(long)]
+    secret_descriptor: bool,
 }
 
 pub(super) fn run(args: &Args) -> Result<()> {
     let dir = args.folder.dir();
     let network = dir.chain()?.map_or(Network::Bitcoin, |chain| chain.rules().addresses);
-    println!("{}", dir.key_or_new()?.public().address(network));
+    if args.secret_descriptor {
+        let secret = PrivateKey::new(dir.key()?.reveal().parse()?, network);
+        println!("{}", with_checksum(&format!("rawtr({secret})")));
+    } else {
+        println!("{}", dir.key_or_new()?.public().address(network));
+    }
     Ok(())
 }

@@ -1,11 +1,4 @@
 //! Bitcoin Core as the judge of our blocks and of our verdicts.
-//!
-//! `COOPMINT_BITCOIND_DIR` names the folder of its programs. Without it, they are built.
-
-use std::env;
-use std::path::PathBuf;
-use std::process::{Command, Stdio};
-use std::sync::LazyLock;
 
 use bitcoin::consensus::serialize;
 use coopmint_bench::{Bitcoind, Mix, NodeProcess, Target};
@@ -13,22 +6,13 @@ use coopmint_protocol::{Height, HttpError, Reason};
 use serde_json::{Value, json};
 
 use crate::cases::cases;
+use crate::core_programs::core_program;
 use crate::home::{Home, assert_says};
 use crate::toy;
 use crate::user::{User, verdict};
 
-static PROGRAMS: LazyLock<PathBuf> = LazyLock::new(|| {
-    let build = || {
-        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/build-bitcoind");
-        let built = Command::new(script).stderr(Stdio::inherit()).output().unwrap();
-        assert!(built.status.success(), "{script} failed");
-        String::from_utf8(built.stdout).unwrap().trim().into()
-    };
-    env::var_os("COOPMINT_BITCOIND_DIR").map_or_else(build, PathBuf::from)
-});
-
 fn start_core(home: &Home) -> Bitcoind {
-    Bitcoind::spawn(PROGRAMS.join("bitcoind"), home.path("core"), &[]).unwrap()
+    Bitcoind::spawn(core_program("bitcoind"), home.path("core"), &[]).unwrap()
 }
 
 /// Gives Core every block, after which it must have the same tip and as many coins.
@@ -108,4 +92,14 @@ fn core_agrees_with_every_verdict_that_is_not_a_limit_of_our_own() {
     }
     node.seal(1);
     assert_follows(&core, &node);
+}
+
+#[test]
+fn core_finds_the_nodes_address_and_secret_in_its_descriptor() {
+    let home = Home::new();
+    let (_node, core) = (home.start(""), start_core(&home));
+    let descriptor = json!([home.ok("key --secret-descriptor").trim()]);
+    let ask = |method| core.http().call(method, descriptor.clone()).unwrap();
+    assert_eq!(ask("deriveaddresses"), json!([home.ok("key").trim()]));
+    assert_eq!(ask("getdescriptorinfo")["hasprivatekeys"], true);
 }

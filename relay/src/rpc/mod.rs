@@ -19,7 +19,7 @@ mod params;
 mod proof;
 mod record;
 mod request;
-mod script;
+pub(crate) mod script;
 mod send;
 mod transaction;
 mod utxo_stats;

@@ -18,7 +18,7 @@ pub(super) fn describe(script: &Script, network: Network) -> Object {
     });
     Object::new()
         .field("asm", asm::locking(script))
-        .field("desc", format!("{descriptor}#{}", checksum(&descriptor)))
+        .field("desc", with_checksum(&descriptor))
         .field("hex", script.to_hex_string())
         .optional("address", address, Object::field)
         .field("type", form.name())
@@ -117,7 +117,11 @@ fn only_pushes(script: &[u8]) -> bool {
     })
 }
 
-/// BIP 380's checksum, of a descriptor that was written here.
+/// A descriptor that this program has written, followed by its BIP 380 checksum.
+pub fn with_checksum(descriptor: &str) -> String {
+    format!("{descriptor}#{}", checksum(descriptor))
+}
+
 fn checksum(descriptor: &str) -> String {
     const INPUT: &str = "0123456789()[],'/*abcdefgh@:$%{}IJKLMNOPQRSTUVWXYZ&+-.;<=>?!^_|~\
                          ijklmnopqrstuvwxyzABCDEFGH`#\"\\ ";
