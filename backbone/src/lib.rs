@@ -25,6 +25,7 @@ mod signed;
 mod station;
 mod voter;
 
+pub use joining::anchor::Anchor;
 pub use joining::{Contact, seed};
 pub use signed::{Signed, Statement};
 pub use station::{Settings, Station};

@@ -24,7 +24,7 @@ use crate::joining::{
 };
 use crate::mesh::{self, Gossip, Heard, Mesh, Standing};
 use crate::voter::{self, Errand};
-use crate::{Signed, calls, routes};
+use crate::{Anchor, Signed, calls, routes};
 
 const INBOX_LEN: usize = 4096;
 const HANDOVER_TIME: Duration = Duration::from_secs(30);
@@ -40,6 +40,8 @@ pub struct Settings {
     pub contacts: Vec<Contact>,
     /// Whom to follow as a relay. With none, the node chooses.
     pub upstreams: Vec<Upstream>,
+    /// What the ledger must hold.
+    pub anchor: Option<Anchor>,
     /// Where others can reach this node, if they can.
     pub advertise: Option<SocketAddr>,
     /// What to call it.
@@ -122,6 +124,7 @@ impl Station {
         station.node.attach(station.clone());
         (station.clone(), async move {
             let mut tasks = JoinSet::new();
+            tasks.spawn(joining::anchor::keep(station.clone()));
             tasks.spawn(mesh::keep(station.clone()));
             tasks.spawn(joining::keep(station.clone()));
             tasks.spawn(operations::keep(station.clone()));
@@ -266,6 +269,7 @@ impl Station {
 impl Backbone for Station {
     fn describe(&self, status: &mut Map<String, Value>) {
         let is_member = self.node.is_member(self.key());
+        let settled = self.ledger().certificate().and_then(|it| it.decision.checkpoint);
         let (decided, mood) = (self.decided(), self.mood.lock());
         let role = if is_member { "super-peer" } else { "relay" };
         let more = json!({
@@ -275,12 +279,13 @@ impl Backbone for Station {
             "alerts": self.operations.open_alerts(),
             "voting": is_member && mood.abstains_to <= decided,
             "grievance": mood.grievance,
+            "checkpoint": settled.map(|it| Anchor::from(it).to_string()),
         });
         status.extend(more.as_object().cloned().unwrap_or_default());
     }
 
     fn stalled(&self) -> Option<String> {
-        self.why_stalled()
+        self.adrift().or_else(|| self.why_stalled())
     }
 
     fn routes(self: Arc<Self>) -> Router {

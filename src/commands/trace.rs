@@ -12,11 +12,12 @@ use bitcoin::block::Header;
 use bitcoin::hashes::Hash;
 use bitcoin::{Network, TxMerkleNode, Txid};
 use coopmint_protocol::{
-    ChainId, Event, Height, HttpClient, HttpError, LogIndex, NodeKey, Receipt, Trust,
+    ChainId, Event, Height, HttpClient, HttpError, LogIndex, NodeKey, Receipt, Roster, Trust,
 };
 use coopmint_relay::{Deed, ProvenRecord};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 
 use super::verify::Expectation;
 use super::{Target, describe};
@@ -72,7 +73,14 @@ pub(super) fn run(args: &Args) -> Result<()> {
     let http = args.target.http()?;
     let status: Status = get(&http, "/api/status")?;
     let mint = status.mint.context("the node has no ledger yet")?;
-    let trust = args.expected.trust(status.chain_id, mint)?;
+    let mut trust = args.expected.trust(status.chain_id, mint)?;
+    if let Some(changes) = find::<Value>(&http, "/api/rosters")? {
+        if !args.expected.names_a_key()? {
+            let founders = Roster::deserialize(&changes["founders"]);
+            trust = Trust::backbone(status.chain_id, founders.context("in /api/rosters")?);
+        }
+        trust.follow_rosters(&changes.to_string())?;
+    }
     let trace = Trace { txid: args.txid, chain: trust.chain_id(), network: status.address_network };
 
     let receipt = find::<Receipt>(&http, &format!("/api/receipt/{}", args.txid))?;
@@ -84,7 +92,11 @@ pub(super) fn run(args: &Args) -> Result<()> {
         bail!("the transaction is a coinbase, which no one sent");
     };
     ensure!(txid == args.txid, "the node sent the receipt of another payment");
-    let mint = receipt.checkpoint.signer.address(trace.network);
+    // On a backbone, a later mint may have signed the checkpoint.
+    let mint = match receipt.checkpoint.epoch == receipt.entry.epoch || trust.rosters().is_empty() {
+        true => receipt.checkpoint.signer.address(trace.network).to_string(),
+        false => format!("the mint of epoch {}", receipt.entry.epoch),
+    };
     println!("{mint} {} (ledger entry {index}, {})", describe(&receipt.entry), receipt.level);
     println!("{}", trace.block(&http, &trust, height)?);
     println!("Every proof above holds.");

@@ -138,6 +138,8 @@ fn a_fresh_node_joins_stakes_is_paid_and_is_seated() {
     );
 
     network.fill_treasury(1);
+    let traced = network.command(fresh, &["trace", &funding.compute_txid().to_string()]).unwrap();
+    assert!(traced.contains("issued it") && traced.ends_with("Every proof above holds.\n"));
     let core =
         Bitcoind::spawn(core_program("bitcoind"), network.dir.path().join("core"), &[]).unwrap();
     let mint = network.mint();

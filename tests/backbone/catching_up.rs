@@ -79,3 +79,30 @@ fn an_old_copy_of_the_mints_disk_signs_nothing_twice() {
     assert!(network.hosts().iter().all(|host| !host.data_dir.join("evidence").exists()));
     network.stop_and_verify();
 }
+
+#[test]
+fn a_new_node_holds_its_ledger_to_the_checkpoint_that_it_was_given() {
+    let mut network = Network::start(&Layout::new(4, 0));
+    let (all, mint) = (payments(&network.coins(3)), network.mint());
+    let anchor = network.status(mint)["checkpoint"].as_str().unwrap().to_owned();
+    let (size, root) = anchor.split_once(':').unwrap();
+    let mut join = |anchor: String| {
+        let at = network.add_relay().unwrap();
+        network.hosts_mut()[at].flags.push(format!("--checkpoint={anchor}"));
+        network.launch([at]).map(|()| at)
+    };
+    let later = size.parse::<u64>().unwrap() + 3;
+    let (sound, astray) = (join(anchor.clone()).unwrap(), join(format!("{later}:{root}")).unwrap());
+    assert!(format!("{:#}", join(size.into()).unwrap_err()).contains("expected SIZE:ROOT"));
+
+    wait_for("both to be level", || {
+        [sound, astray].iter().all(|&at| network.status(at)["checkpoint"] == anchor).then_some(())
+    });
+    let stalled = network.status(astray)["stalled"].to_string();
+    assert!(stalled.contains("has not reached the checkpoint"), "{stalled}");
+    network.pay(sound, &all);
+    let process = network.hosts_mut()[astray].process_mut().unwrap();
+    assert!(!process.wait().unwrap().success());
+    assert!(process.stderr().contains("goes against --checkpoint"), "{}", process.stderr());
+    assert_eq!(network.status(sound)["stalled"], json!(null));
+}

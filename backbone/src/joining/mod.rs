@@ -3,6 +3,7 @@
 //! A node asks up to ten others for the roster. It need believe none of them: each change is
 //! certified by the roster before it, so the longest true answer wins.
 
+pub(crate) mod anchor;
 mod directory;
 mod seed;
 

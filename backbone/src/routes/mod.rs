@@ -53,9 +53,8 @@ async fn roster(State(station): Shared) -> Json<Value> {
 
 async fn rosters(State(station): Shared) -> Json<Value> {
     let lineage = station.lineage();
-    Json(
-        json!({ "format": 1, "changes": lineage.changes.iter().map(Arc::as_ref).collect::<Vec<_>>() }),
-    )
+    let changes: Vec<_> = lineage.changes.iter().map(Arc::as_ref).collect();
+    Json(json!({ "format": 1, "founders": lineage.trust.rosters()[0], "changes": changes }))
 }
 
 async fn certificate(State(station): Shared) -> Json<Value> {

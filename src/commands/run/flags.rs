@@ -9,7 +9,7 @@ use bitcoin::Address;
 use bitcoin::address::NetworkUnchecked;
 use clap::value_parser;
 use coopmint_backbone::agents::Installer;
-use coopmint_backbone::{Contact, Settings};
+use coopmint_backbone::{Anchor, Contact, Settings};
 use coopmint_engine::{MAX_TAIL, Options};
 use coopmint_protocol::NodeKey;
 use coopmint_relay::{Limits, Upstream};
@@ -87,6 +87,9 @@ pub(super) struct Backbone {
     /// A node to ask for the others, besides the chain file's. With a key: where that node is
     #[arg(long, value_name = "[KEY@]ADDR", value_parser = contact)]
     pub(super) peer: Vec<Contact>,
+    /// A recent point of the ledger, from `coopmint status` on a node that you trust
+    #[arg(long, value_name = "SIZE:ROOT")]
+    pub(super) checkpoint: Option<Anchor>,
     /// Where other nodes can reach this one [default: --listen]
     #[arg(long, value_name = "ADDR", value_parser = values::socket_address)]
     pub(super) advertise: Option<SocketAddr>,

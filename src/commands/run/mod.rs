@@ -130,13 +130,15 @@ impl Backbone {
             dir.clear_backup_mark()?;
         }
         mint.max_tail = self.max_tail;
-        let Backbone { peer: contacts, advertise, name, vote_at_once, .. } = self;
+        let Backbone { peer: contacts, checkpoint: anchor, advertise, name, vote_at_once, .. } =
+            self;
         let data_dir = dir.path().into();
         let settings = Settings {
             data_dir,
             mint,
             contacts,
             upstreams,
+            anchor,
             advertise,
             name,
             vote_at_once,
