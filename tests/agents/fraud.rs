@@ -215,7 +215,7 @@ fn a_coin_counts_once_and_only_for_its_owner() {
 #[test]
 fn a_node_that_has_dropped_its_chain_or_is_offline_earns_nothing_and_is_not_banned() {
     let mut layout = brisk(4);
-    (layout.backbone.term_seconds, layout.backbone.super_peers) = (2, 4);
+    (layout.backbone.term_seconds, layout.backbone.super_peers) = (u32::MAX, 4);
     let mut network = Network::plan(&layout);
     network.start().unwrap();
     let (dropper, absentee) = (network.add_relay().unwrap(), network.add_relay().unwrap());
@@ -230,6 +230,12 @@ fn a_node_that_has_dropped_its_chain_or_is_offline_earns_nothing_and_is_not_bann
         .map(|(at, coin)| offer(coin, network.hosts()[at].key).0);
     network.pay(RELAY, &offers.collect::<Vec<_>>());
     network.fill_treasury(99);
+
+    wait_for("the dropper to prune, which takes two epochs' snapshots", || {
+        let _a_busy_mint_may_stay = network.http(network.mint()).call("handover", json!([]));
+        let page = network.http(dropper).get("/api/log?from=200&limit=1").unwrap();
+        page["entries"][0]["body"].is_null().then_some(())
+    });
 
     let audit = |at| network.api(&format!("audits?key={}", network.name(at)))[0].clone();
     wait_for("the auditors' verdicts", || {

@@ -169,5 +169,8 @@ fn a_good_release_rolls_out_a_broken_one_reverts_and_an_unapproved_one_is_never_
         assert_eq!(calls, expected.map(|(action, at)| (action.to_owned(), at)));
         assert_eq!([0, 1, 2, 3].map(|at| network.running(at)), ["2"; 4]);
     });
+    // Their new programs have new cookies.
+    (0..4).for_each(|at| network.hosts_mut()[at].kill());
+    network.launch(0..4).unwrap();
     network.stop_and_verify();
 }
