@@ -95,7 +95,7 @@ def agreement_s(costs: Costs, network: Network) -> float:
 
 def decisions_per_s(costs: Costs, network: Network) -> float:
     """Under load. A lone mint decides nothing."""
-    return 1 / (DECISION_GAP_S + agreement_s(costs, network)) if network.others else 0
+    return 1 / max(DECISION_GAP_S, agreement_s(costs, network)) if network.others else 0
 
 
 def finality_s(costs: Costs, network: Network) -> float:

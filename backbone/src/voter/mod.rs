@@ -30,7 +30,7 @@ use office::{Office, Requester};
 use source::Source;
 use watch::Watch;
 
-/// The least time from one decision to the next proposal. Each costs every super peer a few
+/// The least time between the starts of two decisions. Each costs every super peer a few
 /// signatures and syncs, so a busy backbone makes fewer: the gap grows with the last one's size.
 const GAPS: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(100)];
 const GAP_PER_ENTRY: Duration = Duration::from_micros(700);
@@ -58,6 +58,8 @@ struct Voter {
     source: Source,
     /// The newest decision that has been acted on, and its size.
     seen: (u64, LogIndex),
+    /// When this node last began one.
+    began_at: Instant,
     next_proposal: Instant,
     next_pulse: Instant,
     reported: (Instant, LogIndex),
@@ -85,6 +87,7 @@ pub(crate) async fn run(
             watch: Watch::new(),
             source: Source::new(),
             seen: (0, LogIndex(0)),
+            began_at: now,
             next_proposal: now,
             next_pulse: now,
             reported: (now, LogIndex(0)),
@@ -172,7 +175,8 @@ impl Voter {
 
     fn move_past(&mut self, decision: &Decision) {
         let entries = decision.size().0.saturating_sub(self.seen.1.0).min(STRIDE) as u32;
-        self.next_proposal = Instant::now() + (GAP_PER_ENTRY * entries).clamp(GAPS[0], GAPS[1]);
+        let gap = (GAP_PER_ENTRY * entries).clamp(GAPS[0], GAPS[1]);
+        self.next_proposal = Instant::now().max(self.began_at + gap);
         self.seen = (decision.number, decision.size());
         self.unjudged.clear();
         self.early
@@ -240,7 +244,7 @@ impl Voter {
             &footing.roster,
             schedule::proposers(&footing.roster, footing.term()),
         );
-        self.begun = Some(footing.clone());
+        (self.begun, self.began_at) = (Some(footing.clone()), Instant::now());
         for (from, early) in std::mem::take(&mut self.early) {
             early.into_iter().for_each(|packet| self.take_packet(from, packet));
         }

@@ -35,7 +35,7 @@ class Needs(TestCase):
         self.assertAlmostEqual(busy[3].bytes_in / 1e6, 300 + (220 + 110) / 10_000)
 
     def test_each_decision_costs_every_super_peer_the_votes_of_all_others(self) -> None:
-        decisions = 1 / (0.1 + 0.15 + 0.0208)
+        decisions = 1 / (0.15 + 0.0208)
         self.assertAlmostEqual(model.decisions_per_s(COSTS, Network()), decisions)
         peer = model.needs(COSTS, Network(), 0)[1]
         self.assertAlmostEqual(peer.cores, decisions * 0.0208 + 0.0099)
@@ -66,7 +66,7 @@ class Ceilings(TestCase):
         self.assertEqual(ceiling(Network(), "judges"), 100 * 20_000)
         self.assertEqual(ceiling(Network(skew=10), "judges"), 10 * 20_000)
         self.assertEqual(ceiling(Network(skew=1000), "judges"), 20_000)
-        self.assertAlmostEqual(ceiling(Network(), "final"), 100_000 / (0.125 + 0.2708 + 0.1708))
+        self.assertAlmostEqual(ceiling(Network(), "final"), 100_000 / (0.125 + 0.1708 + 0.1708))
 
 
 class Comparing(TestCase):

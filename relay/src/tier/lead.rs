@@ -27,9 +27,13 @@ use crate::pending::Answers;
 
 /// Pieces of the feed that may wait, and that are checked in one go.
 const MAX_PIECES: usize = 16;
-/// Batches leave no closer together than this, since each costs a sync and a
-/// signature at both ends. The first after a quiet spell leaves at once.
-const BATCH_GAP: Duration = Duration::from_millis(5);
+/// The least time between batches, since each costs syncs and signatures at every node on its way.
+/// The first after a quiet spell leaves at once.
+const BATCH_GAPS: [Duration; 2] = [Duration::from_millis(5), Duration::from_millis(30)];
+/// A small batch is followed by this part of the time that an answer takes, which is hardly felt.
+const GAP_PER_ANSWER: u32 = 7;
+/// A batch of this many has spread its costs well enough.
+const LARGE_BATCH: usize = 256;
 /// A primary that owes us something, and gives nothing for this long, makes way for a backup.
 const STALL: Duration = Duration::from_secs(5);
 /// Room for the flights of a whole tail that is sent again, beside the usual ones.
@@ -48,8 +52,10 @@ pub(super) struct Lead<'a> {
     link: &'a Attended<'a>,
     subscribed: AtomicBool,
     feed: Queue<Vec<u8>>,
-    /// Flights sent on this link and not answered yet, oldest first.
-    sent: Mutex<VecDeque<Arc<Flight>>>,
+    /// Flights sent on this link and not answered yet, oldest first, and when each left.
+    sent: Mutex<VecDeque<(Arc<Flight>, Instant)>>,
+    /// How long the last answer took.
+    answer_time: Mutex<Duration>,
     answers: Queue<(Arc<Flight>, Vec<ReceiptRun>)>,
     /// The follower is at work, so a wait is not the upstream's doing.
     checking: AtomicBool,
@@ -63,6 +69,7 @@ impl<'a> Lead<'a> {
             subscribed: AtomicBool::new(false),
             feed: queue(MAX_PIECES),
             sent: Mutex::default(),
+            answer_time: Mutex::default(),
             answers: queue(MAX_ANSWERS),
             checking: AtomicBool::new(false),
             settled: AtomicU64::new(0),
@@ -98,10 +105,11 @@ impl<'a> Lead<'a> {
 
     /// Matches an answer with its flight. Whether it is true is seen once the ledger is there.
     pub(super) fn take_answer(&self, runs: Vec<ReceiptRun>) -> Result<(), Break> {
-        let flight = self.sent.lock().pop_front().filter(|flight| answers(&runs, flight));
-        flight
-            .and_then(|flight| self.answers.0.try_send((flight, runs)).ok())
-            .ok_or_else(|| Break::peer("its answer is not for the payments that were sent"))
+        let wrong = || Break::peer("its answer is not for the payments that were sent");
+        let oldest = self.sent.lock().pop_front().filter(|(flight, _)| answers(&runs, flight));
+        let (flight, left) = oldest.ok_or_else(wrong)?;
+        *self.answer_time.lock() = left.elapsed();
+        self.answers.0.try_send((flight, runs)).map_err(|_| wrong())
     }
 
     async fn follow(&self) -> Endless {
@@ -126,12 +134,20 @@ impl<'a> Lead<'a> {
         }
         loop {
             let (flight, txids) = relay.flights.launch(waiting).await;
-            let next = Instant::now() + BATCH_GAP;
+            let next = Instant::now() + self.gap_after(&flight);
             if !txids.is_empty() {
                 node.activity.record(Deed::Issued { txids }, node.ledger.size());
             }
             self.send(flight).await?;
             sleep_until(next).await;
+        }
+    }
+
+    fn gap_after(&self, flight: &Flight) -> Duration {
+        let [least, most] = BATCH_GAPS;
+        match flight.txids().len() {
+            LARGE_BATCH.. => least,
+            _ => (*self.answer_time.lock() / GAP_PER_ANSWER).clamp(least, most),
         }
     }
 
@@ -141,7 +157,7 @@ impl<'a> Lead<'a> {
             node.log(Deed::Forwarded { peer: peer.key, txids: flight.txids().to_vec() }).await?;
         let stamp = node.activity.prove(record, node.cover(record).await?)?.stamp.into();
         let transactions = flight.transactions().map(<[u8]>::to_vec).collect();
-        self.sent.lock().push_back(flight);
+        self.sent.lock().push_back((flight, Instant::now()));
         Ok(self.link.send(&Message::Forward { stamp, transactions }).await?)
     }
 
