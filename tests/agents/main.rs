@@ -2,7 +2,11 @@
 
 #[path = "../shared/core_programs.rs"]
 mod core_programs;
+#[path = "../../engine/tests/engine/files.rs"]
+#[expect(dead_code, reason = "these tests only copy folders")]
+mod files;
 mod fraud;
+mod golden;
 mod hosting;
 mod life;
 mod public;

@@ -196,6 +196,23 @@ fn a_mint_that_ignores_a_forwarded_payment_is_replaced() {
 }
 
 #[test]
+fn a_mint_that_rejects_a_sound_payment_is_convicted_replaced_and_banned() {
+    let scene = Scene::new();
+    let sound = payment(&scene.coins[1]);
+    scene.liar.reject_everything();
+    let mut client = scene.network.client(scene.liar.peers[0], Level::Accepted);
+    let answer = client.submit(&serialize(&sound)).unwrap();
+    assert!(matches!(answer.entry.event, Event::Rejected { .. }));
+    scene.await_replacement();
+    assert_eq!(scene.verdicts(&[sound]), [true]);
+    wait_for("the ban", || {
+        let bans = scene.network.http(RELAY).get("/api/bans").unwrap();
+        (bans[0]["key"] == scene.network.name(scene.liar.at)).then_some(())
+    });
+    scene.convict("reject");
+}
+
+#[test]
 fn an_honest_mints_tail_that_was_set_aside_is_no_evidence_against_it() {
     let mut network = Network::start(&Layout::new(4, 0));
     let (all, old) = (payments(&network.coins(2)), network.mint());

@@ -2,9 +2,14 @@
 
 use std::path::Path;
 
-use coopmint_log::{Batch, Options, Writer};
+use bitcoin::Wtxid;
+use bitcoin::hashes::Hash;
+use coopmint_log::{Batch, Options, Writer, body_hash};
 use coopmint_protocol::wire::put_blob;
-use coopmint_protocol::{ChainId, Checkpoint, Entry, Epoch, LogIndex, SigningKey};
+use coopmint_protocol::{
+    ChainId, Checkpoint, Entry, Epoch, Event, Level, LogIndex, Reason, ReceiptRun, SigningKey,
+    Timestamp,
+};
 
 const ENTRY: u8 = 1;
 const CHECKPOINT: u8 = 2;
@@ -41,6 +46,21 @@ impl History {
         self.writer.append(&[Batch::new(self.size(), [(entry.encode(), body)])]).unwrap();
         self.writer.sync().unwrap();
         self.writer.annotate(&self.checkpoint().encode()).unwrap();
+    }
+
+    /// Rejects `payment` for its script, and returns the receipt.
+    pub(super) fn reject(&mut self, payment: &[u8], time: Timestamp) -> ReceiptRun {
+        let event = Event::Rejected { hash: Wtxid::hash(payment), reason: Reason::Script };
+        let (entry, first) = (Entry { epoch: self.epoch, time, event }, self.size());
+        self.push(entry, &[]);
+        ReceiptRun {
+            level: Level::Accepted,
+            first,
+            entries: vec![(entry, body_hash(&[]))],
+            proof: self.writer.reader().range_proof(first..self.size(), self.size()).unwrap(),
+            checkpoint: self.checkpoint(),
+            certificate: Vec::new(),
+        }
     }
 
     /// The feed from `from` on, written from the format's description.

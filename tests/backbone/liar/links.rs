@@ -2,6 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
@@ -10,7 +11,7 @@ use coopmint_backbone::consensus::{Packet, Proposal, Signable, Value, Vote};
 use coopmint_backbone::mesh::{Gossip, Hello, Standing};
 use coopmint_log::TreeHead;
 use coopmint_protocol::certificate::{Certificate, Decision};
-use coopmint_protocol::{Checkpoint, Epoch, Hash, LogIndex, NodeKey};
+use coopmint_protocol::{Checkpoint, Epoch, Hash, LogIndex, NodeKey, Timestamp};
 use coopmint_relay::activity_id;
 use coopmint_relay::link::{Link, Message, Pulse};
 use tokio::net::{TcpListener, TcpStream};
@@ -132,7 +133,7 @@ impl Mind {
         }
     }
 
-    /// A follower's link. Only super peers are served, and their payments are passed over.
+    /// A follower's link. Only super peers are served, and none of their payments is accepted.
     async fn lead(&self, link: Link, first: Message) -> Result<()> {
         let Link { peer, mut reader, mut writer } = link;
         self.held(peer.key).context("it is no super peer")?;
@@ -149,6 +150,11 @@ impl Mind {
                 match timeout(TICK, arrived.recv()).await {
                     Ok(Some(Message::SubscribeTerms(from, _))) => next = Some(from),
                     Ok(Some(Message::Pulse(_))) => writer.send(&self.pulse()).await?,
+                    Ok(Some(Message::Forward { transactions, .. }))
+                        if self.rejects.load(Relaxed) =>
+                    {
+                        writer.send(&self.reject(peer.key, &transactions)).await?
+                    }
                     _ => {}
                 }
                 if let Some(feed) = next.as_mut().and_then(|next| self.feed(peer.key, next)) {
@@ -165,10 +171,22 @@ impl Mind {
         Some(Message::Feed(face.feed(std::mem::replace(next, face.size()))))
     }
 
-    fn pulse(&self) -> Message {
+    /// Rejects them in every history, and answers `peer`.
+    fn reject(&self, peer: NodeKey, payments: &[Vec<u8>]) -> Message {
+        let (time, mut runs) = (Timestamp::now(), Vec::new());
+        for (&shown_to, face) in self.faces.lock().unwrap().iter_mut() {
+            let rejected: Vec<_> = payments.iter().map(|each| face.reject(each, time)).collect();
+            runs.extend(rejected.into_iter().filter(|_| shown_to == peer));
+        }
+        Message::Answer { activity: self.activity().into(), runs }
+    }
+
+    fn activity(&self) -> Checkpoint {
         let head = TreeHead { size: LogIndex(1), root: Hash::default() };
-        let activity =
-            Checkpoint::sign(&self.us.key, activity_id(self.us.chain_id), Epoch(0), head);
-        Message::Pulse(Pulse { activity, ledger: None, prefix: None }.into())
+        Checkpoint::sign(&self.us.key, activity_id(self.us.chain_id), Epoch(0), head)
+    }
+
+    fn pulse(&self) -> Message {
+        Message::Pulse(Pulse { activity: self.activity(), ledger: None, prefix: None }.into())
     }
 }

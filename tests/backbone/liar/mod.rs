@@ -9,6 +9,7 @@ mod links;
 
 use std::collections::BTreeMap;
 use std::net::TcpListener;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
@@ -35,6 +36,8 @@ struct Mind {
     decided: Mutex<Decision>,
     /// What each super peer is shown.
     faces: Mutex<BTreeMap<NodeKey, History>>,
+    /// It rejects what is forwarded to it, instead of passing it over.
+    rejects: AtomicBool,
 }
 
 /// It falls silent when dropped.
@@ -78,6 +81,7 @@ impl Liar {
             us: Identity { key, chain_id, api: host.rpc_listen },
             term,
             decided: Mutex::new(decision),
+            rejects: AtomicBool::new(false),
         });
         let listener = TcpListener::bind(host.listen).unwrap();
         let addresses = peers.iter().map(|&peer| hosts[peer].listen).collect();
@@ -122,6 +126,11 @@ impl Liar {
     /// The same in every history.
     pub(crate) fn accept_for_all(&self, payment: &Transaction, time: Timestamp) {
         self.accept(self.peers.iter().map(|&peer| (peer, payment)), time);
+    }
+
+    /// From now on it answers that every forwarded payment has a bad script.
+    pub(crate) fn reject_everything(&self) {
+        self.mind.rejects.store(true, Relaxed);
     }
 }
 
