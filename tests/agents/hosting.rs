@@ -154,7 +154,7 @@ fn a_cycle_that_is_closed_and_a_dividend_that_is_declared_outlive_their_hosts() 
 }
 
 #[test]
-fn audits_seeding_rollouts_and_recovery_outlive_their_hosts() {
+fn audits_seeding_and_rollouts_outlive_their_hosts() {
     let mut network = Network::start(&brisk(PERIOD));
     network.under_load(|network| {
         for (name, auditor) in [("audit", Agent::Audit), ("secondary-audit", Agent::SecondaryAudit)]
@@ -197,6 +197,24 @@ fn audits_seeding_rollouts_and_recovery_outlive_their_hosts() {
                 .iter()
                 .all(|each| each["outcome"] == "declined")
         );
+    });
+    network.stop_and_verify();
+}
+
+#[test]
+fn a_banned_seat_is_taken_though_the_recovery_agents_host_dies() {
+    // One long cycle, since a new one would take the seat too.
+    let mut network = Network::start(&brisk(u32::MAX));
+    network.api_once("calendar", |calendar| calendar["cycle"] == 1);
+    network.under_load(|network| {
+        wait_for("the agent to be handed on", || {
+            let is_it = |(_, deed): &(_, Deed)| {
+                matches!(deed, Deed::Handover { agent: Agent::Recovery, .. })
+            };
+            network.deeds(0).iter().any(is_it).then_some(())
+        });
+        let paid = network.size() + 25;
+        wait_for("some payments", || (network.size() > paid).then_some(()));
 
         // The vote that bans is cast at the moment that the recovery agent's host dies.
         let dead = network.host_of("recovery");
