@@ -38,6 +38,7 @@ fn every_agent_is_handed_on_in_signed_json_while_payments_go_through() {
         assert!(names.iter().any(|listed| listed == name), "{name}");
     }
     network.under_load(|network| {
+        network.see_payments();
         let (from, mut hosts) =
             (network.status(RELAY)["final_size"].as_u64().unwrap(), BTreeSet::new());
         wait_for("every agent to have been handed on, and seen on two hosts", || {
@@ -102,6 +103,11 @@ impl Network {
         self.launch([dead]).unwrap();
         self.mint();
         self.api_once("calendar", |calendar| calendar["away"] == json!([]));
+    }
+
+    /// Waits until the load is well under way.
+    fn see_payments(&self) {
+        wait_for("payments", || (self.status(RELAY)["unsealed"].as_u64() > Some(10)).then_some(()));
     }
 
     fn size(&self) -> u64 {
@@ -213,8 +219,7 @@ fn a_banned_seat_is_taken_though_the_recovery_agents_host_dies() {
             };
             network.deeds(0).iter().any(is_it).then_some(())
         });
-        let paid = network.size() + 25;
-        wait_for("some payments", || (network.size() > paid).then_some(()));
+        network.see_payments();
 
         // The vote that bans is cast at the moment that the recovery agent's host dies.
         let dead = network.host_of("recovery");

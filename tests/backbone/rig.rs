@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use bitcoin::Amount;
 use bitcoin::consensus::serialize;
 use coopmint_bench::{Coin, Devnet, Key, Kind, Layout, Wallet, spend};
-use coopmint_protocol::{Client, Event, HttpClient, Level, Receipt, Trust};
+use coopmint_protocol::{BackboneRules, Client, Event, HttpClient, Level, Receipt, Trust};
 use serde_json::Value;
 use tempfile::TempDir;
 
@@ -26,8 +26,12 @@ pub(crate) struct Network {
 impl Network {
     /// Laid out, with nothing started.
     pub(crate) fn plan(layout: &Layout) -> Network {
-        let dir = tempfile::tempdir().unwrap();
-        Network { devnet: Devnet::lay_out(BINARY, dir.path(), layout).unwrap(), dir }
+        let (dir, mut layout) = (tempfile::tempdir().unwrap(), layout.clone());
+        // The mint would otherwise move in any test that runs across a full hour.
+        if layout.backbone.term_seconds == BackboneRules::default().term_seconds {
+            layout.backbone.term_seconds = u32::MAX;
+        }
+        Network { devnet: Devnet::lay_out(BINARY, dir.path(), &layout).unwrap(), dir }
     }
 
     pub(crate) fn start(layout: &Layout) -> Network {
@@ -71,8 +75,11 @@ impl Network {
 
     /// `count` final coins, from one new coinbase.
     pub(crate) fn coins(&self, count: usize) -> Vec<Coin> {
-        let (mint, key) = (self.mint(), Key::random(Kind::P2wpkh));
-        let purse = Wallet::new(self.http(mint)).mature_coins(1).unwrap();
+        let (mint, purse) = wait_for("blocks from one mint, which may move meanwhile", || {
+            let mint = self.mint();
+            Some((mint, Wallet::new(self.http(mint)).mature_coins(1).ok()?))
+        });
+        let key = Key::random(Kind::P2wpkh);
         let each = key.output((purse[0].output.value - Amount::from_sat(100_000)) / count as u64);
         let split = spend(&purse, vec![each.clone(); count]);
         self.pay(mint, &[serialize(&split)]);
