@@ -306,14 +306,19 @@ impl Devnet {
             let running = self.hosts.iter().enumerate().filter(|(_, host)| host.process.is_some());
             let all: Vec<_> =
                 running.map(|(at, host)| Ok((at, host.status()?))).collect::<Result<_>>()?;
-            if let Some((at, mint)) = all.iter().find(|(_, status)| status["role"] == "mint") {
+            // A mint that has been replaced shows the new epoch before it has left its role.
+            let mints =
+                |status: &Value| status["role"] == "mint" && status["mint"] == status["key"];
+            if let Some((at, mint)) = all.iter().find(|(_, status)| mints(status)) {
                 let agrees = |status: &Value| {
                     status["epoch"] == mint["epoch"] && status["stalled"].is_null()
                 };
                 let is_in = |status: &Value| status["role"] == "relay" || status["voting"] == true;
                 if all.iter().all(|(_, status)| agrees(status) && is_in(status)) {
                     let size = |status: &Value| status["final_size"].as_u64().unwrap_or(0);
-                    let goal = *goal.get_or_insert(size(mint).max(1));
+                    // The mint is not always the first to learn of a decision.
+                    let most = all.iter().map(|(_, status)| size(status)).fold(1, u64::max);
+                    let goal = *goal.get_or_insert(most);
                     if all.iter().all(|(_, status)| size(status) >= goal) {
                         return Ok(*at);
                     }
