@@ -26,10 +26,6 @@ fn settled() -> Network {
     network.api_once("audits", |audits| {
         audits.as_array().unwrap().iter().any(|each| each["passed"] == true)
     });
-    wait_for("the agents to be with their hosts", || {
-        let calendar = network.api("calendar");
-        (network.api("agents").as_array()?[1..] == calendar["hosts"].as_array()?[..]).then_some(())
-    });
     network
 }
 

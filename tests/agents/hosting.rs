@@ -236,12 +236,12 @@ fn a_banned_seat_is_taken_though_the_recovery_agents_host_dies() {
         wait_for("its seat to be taken", || {
             (network.api("roster")["members"].as_array()?.len() == 3).then_some(())
         });
-        assert!(
-            network
-                .deeds(from)
-                .iter()
-                .any(|(by, deed)| *by != dead && matches!(deed, Deed::Recover { .. }))
-        );
+        // A node may learn of a roster before the entries that call for it are final there.
+        wait_for("another host's deed that took it", || {
+            let is_it =
+                |(by, deed): &(usize, Deed)| *by != dead && matches!(deed, Deed::Recover { .. });
+            network.deeds(from).iter().any(is_it).then_some(())
+        });
         network.hosts_mut()[banned].kill();
         network.launch([dead]).unwrap();
     });

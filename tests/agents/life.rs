@@ -121,14 +121,16 @@ fn a_fresh_node_joins_stakes_is_paid_and_is_seated() {
     assert!(network.command(fresh, &["stake", "--coin", &own]).unwrap().contains("Staked"));
 
     wait_for("its seat", || (network.status(fresh)["voting"] == true).then_some(()));
-    network.api_once("certificate", |certificate| {
-        certificate["voters"].as_array().unwrap().contains(&json!(name))
+    // The node that gives the receipt is asked, since any other may be ahead of it or behind.
+    let ask = |path: &str| network.http(fresh).get(&format!("/api/{path}")).unwrap();
+    wait_for("its vote in a certificate", || {
+        ask("certificate")["voters"].as_array()?.contains(&json!(name)).then_some(())
     });
     let receipt = network.client(fresh, Level::Final).submit(&serialize(&funding)).unwrap();
     let [file, rosters, chain] = ["receipt.json", "rosters.json", "chain.toml"]
         .map(|name| network.dir.path().join(name).display().to_string());
     fs::write(&file, receipt.to_json())
-        .and(fs::write(&rosters, network.api("rosters").to_string()))
+        .and(fs::write(&rosters, ask("rosters").to_string()))
         .unwrap();
     assert!(coopmint(["verify", &file, "--chain", &chain]).unwrap_err().contains("--rosters"));
     assert!(

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use bitcoin::consensus::{deserialize, serialize};
 use bitcoin::{Amount, Transaction, TxOut};
-use coopmint_backbone::agents::{Act, Deed};
-use coopmint_backbone::{Signed, calls};
+use coopmint_backbone::agents::Deed;
+use coopmint_backbone::calls;
 use coopmint_bench::{Coin, Layout, spend};
 use coopmint_engine::offer_script;
 use coopmint_protocol::{
@@ -117,18 +117,7 @@ impl Network {
         let mut deeds = Vec::new();
         loop {
             let page = self.api(&format!("log?from={from}&limit=1000"));
-            for entry in
-                page["entries"].as_array().unwrap().iter().filter(|entry| entry["kind"] == "record")
-            {
-                let signed =
-                    Signed::decode(&const_hex::decode(entry["body"].as_str().unwrap()).unwrap())
-                        .unwrap();
-                let signer = self.hosts().iter().position(|host| host.key == signed.signer());
-                deeds.push((
-                    signer.unwrap_or(usize::MAX),
-                    signed.open::<Act>(self.chain().id()).unwrap().deed,
-                ));
-            }
+            deeds.extend(self.deeds_in(&page));
             from = page["next"].as_u64().unwrap();
             if Some(from) >= page["size"].as_u64() {
                 return deeds;

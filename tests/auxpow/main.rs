@@ -9,6 +9,9 @@ mod checker;
 #[path = "../shared/core_programs.rs"]
 mod core_programs;
 mod lone_mint;
+#[allow(dead_code, reason = "the backbone's own tests use the rest")]
+#[path = "../backbone/rig.rs"]
+mod rig;
 
 use std::path::Path;
 use std::process::Command;

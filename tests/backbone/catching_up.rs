@@ -82,8 +82,10 @@ fn an_old_copy_of_the_mints_disk_signs_nothing_twice() {
 
 #[test]
 fn a_new_node_holds_its_ledger_to_the_checkpoint_that_it_was_given() {
+    /// Far more entries than the agents add unasked, so that only the payments get there.
+    const AHEAD: usize = 100;
     let mut network = Network::start(&Layout::new(4, 0));
-    let (all, mint) = (payments(&network.coins(3)), network.mint());
+    let (all, mint) = (payments(&network.coins(AHEAD)), network.mint());
     let anchor = network.status(mint)["checkpoint"].as_str().unwrap().to_owned();
     let (size, root) = anchor.split_once(':').unwrap();
     let mut join = |anchor: String| {
@@ -91,12 +93,14 @@ fn a_new_node_holds_its_ledger_to_the_checkpoint_that_it_was_given() {
         network.hosts_mut()[at].flags.push(format!("--checkpoint={anchor}"));
         network.launch([at]).map(|()| at)
     };
-    let later = size.parse::<u64>().unwrap() + 3;
+    let anchored = size.parse::<u64>().unwrap();
+    let later = anchored + AHEAD as u64;
     let (sound, astray) = (join(anchor.clone()).unwrap(), join(format!("{later}:{root}")).unwrap());
     assert!(format!("{:#}", join(size.into()).unwrap_err()).contains("expected SIZE:ROOT"));
 
-    wait_for("both to be level", || {
-        [sound, astray].iter().all(|&at| network.status(at)["checkpoint"] == anchor).then_some(())
+    wait_for("both to reach the true checkpoint", || {
+        let has_reached = |&at: &usize| network.status(at)["final_size"].as_u64() >= Some(anchored);
+        [sound, astray].iter().all(has_reached).then_some(())
     });
     let stalled = network.status(astray)["stalled"].to_string();
     assert!(stalled.contains("has not reached the checkpoint"), "{stalled}");

@@ -78,9 +78,11 @@ fn without_a_quorum_the_tail_is_bounded_and_nothing_becomes_final() {
         });
         promised.extend(answer.into_iter().flat_map(|run| run.receipts().unwrap()));
     }
-    let status = full().unwrap();
-    let bound = status["final_size"].as_u64().unwrap() + 20;
-    assert!(status["log_size"].as_u64() >= Some(bound), "{status}");
+    // The mint is full once it has ordered the last entry, and holds that only after a sync.
+    let bound = full().unwrap()["final_size"].as_u64().unwrap() + 20;
+    let status = wait_for("the whole tail to be held", || {
+        full().filter(|status| status["log_size"].as_u64() >= Some(bound))
+    });
     assert!(
         promised.iter().all(|receipt| receipt.level == Level::Accepted && receipt.index.0 < bound)
     );
@@ -116,7 +118,7 @@ fn three_small_holders_cannot_outvote_one_with_over_a_third_of_the_stake() {
     let mut network = Network::start(&layout);
     let all = payments(&network.coins(2));
     if network.mint() == 3 {
-        network.http(3).call("handover", json!([])).unwrap();
+        network.move_mint(0);
     }
     let mint = network.mint();
     network.hosts_mut()[3].kill();

@@ -225,7 +225,7 @@ fn an_honest_mints_tail_that_was_set_aside_is_no_evidence_against_it() {
     network.launch([old]).unwrap();
 
     // Back in office, the same key signs for a history without that tail.
-    network.http(network.mint()).call("handover", json!([network.name(old)])).unwrap();
+    network.move_mint(old);
     let later = network.pay(old, &all).remove(1);
     assert_eq!(later.checkpoint.signer, promised.checkpoint.signer);
     let kept = network.http(old).get(&format!("/api/log/{}", promised.index)).unwrap();

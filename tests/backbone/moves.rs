@@ -43,7 +43,8 @@ fn a_move_on_request_carries_the_open_block_over_and_breaks_no_receipt() {
     let hash = network.http(heir).call("generatetoaddress", json!([1, address])).unwrap();
     let block = network.http(heir).call("getblock", json!([hash[0]])).unwrap();
     assert_eq!(block["nTx"], 1 + 1 + 40, "a coinbase, the split, and the payments of both terms");
-    let handed = fs::read(network.hosts()[heir].data_dir.join("mint-handover.json")).unwrap();
+    let file = network.hosts()[heir].data_dir.join("mint-handover.json");
+    let handed = wait_for("the heir to keep what it was handed", || fs::read(&file).ok());
     let handed: serde_json::Value = serde_json::from_slice(&handed).unwrap();
     assert_eq!(handed["statement"]["open_blocks"][0]["transactions"], 21);
 

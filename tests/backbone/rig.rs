@@ -9,14 +9,18 @@ use std::time::{Duration, Instant};
 
 use bitcoin::Amount;
 use bitcoin::consensus::serialize;
+use coopmint_backbone::Signed;
+use coopmint_backbone::agents::{Act, Deed};
 use coopmint_bench::{Coin, Devnet, Key, Kind, Layout, Wallet, spend};
 use coopmint_protocol::{BackboneRules, Client, Event, HttpClient, Level, Receipt, Trust};
-use serde_json::Value;
+use serde_json::{Value, json};
 use tempfile::TempDir;
 
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_coopmint");
 const PATIENCE: Duration = Duration::from_secs(60);
 const LOG_LINES_SHOWN: usize = 60;
+/// The length of a period that does not turn.
+const ENDLESS: u32 = u32::MAX;
 
 pub(crate) struct Network {
     devnet: Devnet,
@@ -24,25 +28,82 @@ pub(crate) struct Network {
 }
 
 impl Network {
-    /// Laid out, with nothing started.
+    /// Laid out, with nothing started. A period that `layout` leaves at its default never turns.
     pub(crate) fn plan(layout: &Layout) -> Network {
         let (dir, mut layout) = (tempfile::tempdir().unwrap(), layout.clone());
-        // The mint would otherwise move in any test that runs across a full hour.
-        if layout.backbone.term_seconds == BackboneRules::default().term_seconds {
-            layout.backbone.term_seconds = u32::MAX;
+        // The time of day would otherwise decide whether the mint moves, or agents act, in a test.
+        let (rules, usual) = (&mut layout.backbone, BackboneRules::default());
+        for (period, default) in [
+            (&mut rules.term_seconds, usual.term_seconds),
+            (&mut rules.cycle_seconds, usual.cycle_seconds),
+            (&mut rules.dividend_seconds, usual.dividend_seconds),
+            (&mut rules.audit_seconds, usual.audit_seconds),
+        ] {
+            if *period == default {
+                *period = ENDLESS;
+            }
         }
         Network { devnet: Devnet::lay_out(BINARY, dir.path(), &layout).unwrap(), dir }
     }
 
+    /// Running. Unless `layout` sets a period, its ledger stands still until the test acts.
     pub(crate) fn start(layout: &Layout) -> Network {
         let mut network = Network::plan(layout);
         network.devnet.start().unwrap();
+        if network.chain().backbone().unwrap().cycle_seconds == ENDLESS {
+            network.await_first_cycle();
+        }
         network
+    }
+
+    /// Waits until every node has the deeds that begin a cycle: its lots and its handovers.
+    fn await_first_cycle(&self) {
+        let get = |path: &str| self.http(0).get(&format!("/api/{path}")).unwrap();
+        let founders = self.hosts().iter().filter(|host| host.is_founder).count();
+        wait_for("every founder's lot", || {
+            let deeds = self.deeds_in(&get("log?limit=1000"));
+            let lots = deeds.iter().filter(|(_, deed)| matches!(deed, Deed::Lot { .. }));
+            (lots.count() >= founders).then_some(())
+        });
+        wait_for("the agents to be with their hosts", || {
+            let (agents, calendar) = (get("agents"), get("calendar"));
+            (agents.as_array()?[1..] == calendar["hosts"].as_array()?[..]).then_some(())
+        });
+        self.mint();
+    }
+
+    /// The deeds in a page of `/api/log`, each with its signer's place.
+    pub(crate) fn deeds_in(&self, page: &Value) -> Vec<(usize, Deed)> {
+        let open = |entry: &Value| {
+            let body = const_hex::decode(entry["body"].as_str().unwrap()).unwrap();
+            let signed = Signed::decode(&body).unwrap();
+            let signer = self.hosts().iter().position(|host| host.key == signed.signer());
+            (signer.unwrap_or(usize::MAX), signed.open::<Act>(self.chain().id()).unwrap().deed)
+        };
+        let entries = page["entries"].as_array().unwrap().iter();
+        entries.filter(|entry| entry["kind"] == "record").map(open).collect()
     }
 
     /// The place of the mint, once all running nodes agree on one.
     pub(crate) fn mint(&self) -> usize {
         self.settle().unwrap()
+    }
+
+    /// Makes the node at `to` the mint, unless it is.
+    #[track_caller]
+    pub(crate) fn move_mint(&self, to: usize) {
+        wait_for("the mint to hear that its heir is up and level", || {
+            let mint = self.mint();
+            if mint == to {
+                return Some(());
+            }
+            match self.http(mint).call("handover", json!([self.name(to)])) {
+                Err(refusal) if refusal.to_string().contains("up and level") => return None,
+                answer => drop(answer.unwrap()),
+            }
+            assert_eq!(self.mint(), to);
+            Some(())
+        });
     }
 
     /// The places of the running founders other than `but`.
@@ -103,8 +164,11 @@ impl Network {
             (0..self.hosts().len()).filter(|&at| self.hosts()[at].process().is_ok()).collect();
         let tip = self.status(mint);
         for &at in &running {
-            let hash = self.http(at).call("getblockhash", serde_json::json!([tip["height"]]));
-            assert_eq!(hash.unwrap(), tip["tip"], "{}", self.hosts()[at].name);
+            // The clock may have sealed it since the nodes were level.
+            let hash = wait_for("the mint's last block to spread", || {
+                self.http(at).call("getblockhash", json!([tip["height"]])).ok()
+            });
+            assert_eq!(hash, tip["tip"], "{}", self.hosts()[at].name);
         }
         self.devnet.stop().unwrap();
         for at in running {

@@ -1,7 +1,7 @@
 //! The network operations agent on real nodes: every node serves it, and it outlives its host.
 
 use coopmint_bench::Layout;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::rig::{Network, wait_for};
 use crate::tools::{self, ODD_NAME};
@@ -39,9 +39,7 @@ fn a_killed_mint_raises_an_alert_though_it_was_the_agents_host() {
         .map(|at| (network.name(at), at))
         .find(|(name, _)| before["host"] == name.as_str())
         .unwrap();
-    if network.mint() != host {
-        network.http(network.mint()).call("handover", json!([name])).unwrap();
-    }
+    network.move_mint(host);
     let others = network.founders_but(host);
     for &at in &others {
         overview(&network, at, "the host to say that it mints", |it| {
