@@ -2,15 +2,15 @@
 
 use std::io::IsTerminal;
 
-use coopmint_relay::Transport;
+use coopmint_relay::{Limits, Transport};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::filter::Targets;
 use tracing_subscriber::prelude::*;
 
-/// Kept back from connections, for the log, the index and HTTP.
-const RESERVED_DESCRIPTORS: u64 = 768;
+/// Kept back from connections, for the log, the index, HTTP and known nodes.
+const RESERVED_DESCRIPTORS: u64 = 768 + Limits::EXTRA_CONNECTIONS as u64;
 
 /// The CPUs that this process may run on.
 pub(crate) fn cpus() -> Vec<usize> {

@@ -5,6 +5,7 @@
 //!  runtime          JSON-RPC and P2P -+-> mint:  lane -> judge -> order -> hash -> commit queue
 //!  runtime          followers' links -'   relay: flights -> the primary upstream
 //!
+//!  slow-N (mint)     the same as a core's lane, for transactions of over 20 ms of work
 //!  clock (mint)      seal -> commit queue
 //!  committer (mint)  commit queue -> append -> sync -> sign ---------.
 //!  runtime (relay)   the primary's feed -> check -> append -> sync --+-> the signed size
@@ -14,7 +15,7 @@
 //!
 //!  which wakes receipts, feeds and events, and:
 //!  assembler  hashes the open block       indexer  moves txids to disk
-//!  archivist  writes snapshots, prunes    runtime  counts verdicts for the meters
+//!  archivist  writes snapshots, prunes    runtime  counts verdicts, watches the system clock
 //! ```
 
 use std::net::SocketAddr;
@@ -28,9 +29,8 @@ use bitcoin::Address;
 use coopmint_backbone::agents::Installation;
 use coopmint_backbone::{Settings, Station};
 use coopmint_engine::{Committer, Error, Ledger, Schedule};
-use coopmint_protocol::Timestamp;
 use coopmint_relay::meters::Site;
-use coopmint_relay::{Core, HttpServer, Node, P2pServer, keep_links};
+use coopmint_relay::{Core, HttpServer, Node, P2pServer, clock, keep_links};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::data_dir::{DataDir, Running};
@@ -42,14 +42,17 @@ const CLOCK_TICK: Duration = Duration::from_millis(500);
 /// How long a backbone's mint that is asked to stop tries to hand over first.
 const STEP_DOWN_TIME: Duration = Duration::from_secs(3);
 const RUNTIME_THREADS: usize = 2;
-/// Twice the JSON-RPC calls that may be in progress, since those can wait for the others' work.
-const BLOCKING_THREADS: usize = 32;
+/// Well over the JSON-RPC calls and strangers' jobs that may be in progress, since those can wait
+/// for the node's own work.
+const BLOCKING_THREADS: usize = 48;
+const CORES_PER_SLOW_THREAD: usize = 4;
 
 /// All that is needed to run.
 pub(crate) struct Plan {
     pub(crate) dir: DataDir,
     pub(crate) node: Arc<Node>,
     pub(crate) duty: Duty,
+    pub(crate) clock: clock::Watch,
     pub(crate) block_interval: BlockInterval,
     pub(crate) listen: SocketAddr,
     pub(crate) rpc_listen: SocketAddr,
@@ -88,7 +91,9 @@ pub(crate) fn run(plan: Plan) -> Result<Option<Installation>> {
         BlockInterval::Seconds(interval) => Some(interval),
         BlockInterval::Manual => None,
     };
-    runtime.spawn(node.keep_meters(Site { data_dir: dir.path().into(), block_interval }));
+    let site = Site { data_dir: dir.path().into(), block_interval };
+    runtime.spawn(node.vital("meter", node.keep_meters(site)));
+    runtime.spawn(node.vital("clock watch", plan.clock.run()));
 
     let mut threads = Threads { node: node.clone(), handles: Vec::new() };
     let (reward, backbone) = match duty {
@@ -104,7 +109,7 @@ pub(crate) fn run(plan: Plan) -> Result<Option<Installation>> {
                 tracing::warn!("without --advertise, this node can be neither audited nor seated");
             }
             let (station, work) = Station::open(node.clone(), *settings, rpc_listen);
-            (Some(reward), Some((station, runtime.spawn(work))))
+            (Some(reward), Some((station, runtime.spawn(node.vital("voter", work)))))
         }
     };
     let (station, voting) = backbone.unzip();
@@ -124,6 +129,10 @@ pub(crate) fn run(plan: Plan) -> Result<Option<Installation>> {
             Ok(())
         })?;
     }
+    for number in 0..cores.len().div_ceil(CORES_PER_SLOW_THREAD) {
+        let node = node.clone();
+        threads.spawn(&format!("slow-{number}"), move || Ok(node.run_slow_lane()?))?;
+    }
     let mut cpus = plan.cpus.iter().copied().cycle();
     for (number, core) in cores.into_iter().enumerate() {
         let cpu = cpus.next();
@@ -134,12 +143,13 @@ pub(crate) fn run(plan: Plan) -> Result<Option<Installation>> {
             Ok(core.run()?)
         })?;
     }
-    let http = runtime.spawn(http.run(cookie));
+    let http = runtime.spawn(node.vital("HTTP listener", http.run(cookie)));
     if let Some(p2p) = p2p {
-        runtime.spawn(p2p.start()?);
+        runtime.spawn(node.vital("P2P listener", p2p.start()?));
     }
     let voted = async { voting?.await.ok() };
-    let links = runtime.spawn(keep_links(node.clone(), rpc_listen, voted));
+    let links =
+        runtime.spawn(node.vital("link keeper", keep_links(node.clone(), rpc_listen, voted)));
 
     dir.announce(&Running { pid: std::process::id(), listen, rpc_listen, p2p_listen })?;
     tracing::info!("ready: payments on {listen}, JSON-RPC and API on http://{rpc_listen}");
@@ -205,10 +215,10 @@ impl Threads {
 
 fn seal_on_the_clock(node: &Node, interval: NonZeroU32, reward: &Address) -> Result<()> {
     let (ledger, mut schedule, mut slot) =
-        (node.ledger(), Schedule::new(interval, Timestamp::now()), None);
-    while ledger.pause(schedule.wait(Timestamp::now()).min(CLOCK_TICK)).is_ok() {
+        (node.ledger(), Schedule::new(interval, clock::now()), None);
+    while ledger.pause(schedule.wait(clock::now()).min(CLOCK_TICK)).is_ok() {
         // A backbone's slot stays open until the next, in case its block is set aside or the mint moves.
-        slot = schedule.due(Timestamp::now()).or(slot.filter(|_| ledger.is_backbone()));
+        slot = schedule.due(clock::now()).or(slot.filter(|_| ledger.is_backbone()));
         let Some((mint, slot)) = node.ready_mint().zip(slot) else { continue };
         if ledger.is_backbone() && (mint.has_sealed(slot) || mint.is_full()) {
             continue;

@@ -6,7 +6,7 @@ use std::process::{Child, Command, Output, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use coopmint_bench::{Devnet, Layout, Load, Mix, NodeProcess, Pace, Scratch, Target};
+use coopmint_bench::{Devnet, Layout, Load, Mix, NodeProcess, Pace, Scratch, Shape, Target};
 use serde_json::Value;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_coopmint");
@@ -164,6 +164,23 @@ fn the_other_scenarios_run_to_their_ends() {
     assert_eq!(sweep["steps"].as_array().unwrap().len(), 8);
     let idle = bench("--scenario idle --txs 10 --duration 200ms");
     assert!(figure(&idle, "idle_s") >= 0.2, "{idle}");
+}
+
+#[test]
+fn an_honest_client_is_served_beside_every_hostile_sender() {
+    let report = bench("--scenario hostile --sender once --duration 500ms --rate 20");
+    let rounds = report["senders"].as_array().unwrap();
+    assert!(rounds.iter().all(|round| round["acked"] == 10), "{report}");
+    let all = rounds.last().unwrap();
+    assert!(all["sender"] == "all at once" && figure(all, "unpaid") > 0.0, "{report}");
+    assert!(figure(&report, "disk_share") <= 1.0, "{report}");
+}
+
+#[test]
+fn the_largest_of_every_costly_shape_is_valid() {
+    let report = bench("--scenario shapes --duration 1ms");
+    let shapes = report["shapes"].as_array().unwrap();
+    assert!(shapes.len() == Shape::ALL.len() && shapes.iter().all(|it| figure(it, "most") >= 10.0));
 }
 
 /// Requires that every payment was acked, made final and sealed, under its first receipt.

@@ -49,6 +49,11 @@ impl Signed {
         if !self.signer.has_signed(S::DOMAIN, &message(chain, &self.statement), &self.signature) {
             return Err("its signature is invalid".into());
         }
+        self.peek()
+    }
+
+    /// The statement, whoever made it.
+    pub(crate) fn peek<S: Statement>(&self) -> Result<S, String> {
         serde_json::from_str(self.statement.get())
             .map_err(|error| format!("it is malformed: {error}"))
     }

@@ -9,7 +9,8 @@ use std::time::Duration;
 use axum::Router;
 use coopmint_engine::{Error, Evidence, Ledger, Lineage, MintOptions, Provenance, SnapshotDigest};
 use coopmint_protocol::certificate::Certificate;
-use coopmint_protocol::{BackboneRules, Epoch, LogIndex, NodeKey, Roster, Timestamp};
+use coopmint_protocol::{BackboneRules, Epoch, LogIndex, NodeKey, Roster};
+use coopmint_relay::clock;
 use coopmint_relay::link::{Identity, Link, Message};
 use coopmint_relay::{Backbone, Node, Upstream};
 use parking_lot::Mutex;
@@ -100,7 +101,7 @@ impl Station {
         let is_local = settings.advertise.is_none_or(|address| address.ip().is_loopback());
         let mut directory = Directory::new(chain.id(), &settings.contacts, is_local);
         if let Some(address) = settings.advertise {
-            let card = Card { address, name: settings.name.clone(), time: Timestamp::now() };
+            let card = Card { address, name: settings.name.clone(), time: clock::now() };
             directory.file(Signed::new(&key, chain.id(), &card), true);
         }
         let ((inbox, heard), (errands, asked)) =
@@ -125,10 +126,10 @@ impl Station {
         (station.clone(), async move {
             let mut tasks = JoinSet::new();
             tasks.spawn(joining::anchor::keep(station.clone()));
-            tasks.spawn(mesh::keep(station.clone()));
-            tasks.spawn(joining::keep(station.clone()));
-            tasks.spawn(operations::keep(station.clone()));
-            tasks.spawn(duties::keep(station.clone()));
+            tasks.spawn(station.node.vital("mesh", mesh::keep(station.clone())));
+            tasks.spawn(station.node.vital("directory", joining::keep(station.clone())));
+            tasks.spawn(station.node.vital("operations agent", operations::keep(station.clone())));
+            tasks.spawn(station.node.vital("round of duties", duties::keep(station.clone())));
             voter::run(station, heard, asked).await;
         })
     }

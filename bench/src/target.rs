@@ -107,6 +107,23 @@ impl Target {
         }
     }
 
+    /// The number and the bytes of the payments with a fee, from the entry `next` on.
+    pub(crate) fn paid_since(&self, mut next: LogIndex) -> Result<(u64, u64)> {
+        let (mut count, mut len) = (0, 0);
+        loop {
+            let page = self.http.get(&format!("/api/log?from={next}&limit=1000"))?;
+            let entries = page["entries"].as_array().context("a page has no entries")?;
+            for paid in entries.iter().filter(|entry| entry["fee_sat"].as_u64() > Some(0)) {
+                (count, len) =
+                    (count + 1, len + paid["body"].as_str().map_or(0, str::len) as u64 / 2);
+            }
+            if entries.is_empty() {
+                return Ok((count, len));
+            }
+            next.0 += entries.len() as u64;
+        }
+    }
+
     /// Makes `count` coins in sealed blocks, and signs a payment from each.
     pub fn prepare(&self, mix: Mix, count: usize) -> Result<Workload> {
         Ok(Workload::sign(&self.fund(mix, count)?))

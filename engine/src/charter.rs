@@ -27,6 +27,8 @@ const OFFER_OPENING: [u8; 7] = *b"\x6a\x25CMSK\x01";
 pub trait Charter: Any + Send + Sync {
     /// The state after `record`, or why it is refused.
     fn enact(&self, record: &[u8], moment: &Moment<'_>) -> Result<Arc<dyn Charter>, String>;
+    /// Whether judging `record` may run a transaction's scripts.
+    fn runs_scripts(&self, record: &[u8]) -> bool;
     /// The state after `notice`. `None` leaves it as it is, and forbids a [`Notice::Withdrawal`].
     fn notice(&self, notice: Notice) -> Option<Arc<dyn Charter>>;
     /// The share of a block that free transactions may fill.
@@ -104,7 +106,7 @@ impl Governance {
     /// What the charter becomes if `spend` is accepted, where that changes it.
     pub(crate) fn after(&self, spend: &Spend<'_>) -> Result<Option<Arc<dyn Charter>>, Reason> {
         let Some(charter) = &self.charter else { return Ok(None) };
-        if spend.coins().iter().any(|coin| *coin.script == *treasury().as_bytes()) {
+        if spends_treasury(spend) {
             let allowed = charter.notice(Notice::Withdrawal(spend.tx().txid));
             return allowed.map(Some).ok_or(Reason::Treasury);
         }
@@ -124,6 +126,10 @@ impl fmt::Debug for Governance {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Governance").finish_non_exhaustive()
     }
+}
+
+pub(crate) fn spends_treasury(spend: &Spend<'_>) -> bool {
+    spend.coins().iter().any(|coin| *coin.script == *treasury().as_bytes())
 }
 
 /// An offer pays its first input's own script, so that nobody stakes what they pay to another.

@@ -17,12 +17,12 @@ use crate::charter::Governance;
 use crate::rules::{Cost, Locks, Spend};
 
 /// The most blocks that may be unsealed at once.
-const BACKLOG_BLOCKS: u32 = 6;
+pub const BACKLOG_BLOCKS: u32 = 6;
 /// Room kept in every block for its header and coinbase.
 const RESERVED_WEIGHT: u64 = 2_000;
 const RESERVED_SIGOPS: u64 = 400;
 /// Bitcoin allows 80,000 sigop cost to 4,000,000 weight.
-const WEIGHT_PER_SIGOP: u64 = 50;
+pub(crate) const WEIGHT_PER_SIGOP: u64 = 50;
 
 /// What a block's transactions may add up to.
 #[derive(Clone, Copy)]
@@ -31,7 +31,7 @@ pub(crate) struct Limits {
     sigops: u64,
     block_weight: u64,
     free_percent: u8,
-    min_fee_sat_per_kvb: u64,
+    pub(crate) min_fee_sat_per_kvb: u64,
 }
 
 impl Limits {
@@ -46,6 +46,22 @@ impl Limits {
             free_percent: rules.free_percent,
             min_fee_sat_per_kvb: rules.min_fee_sat_per_kvb.into(),
         }
+    }
+
+    /// The same for blocks that are filled only to `weight`.
+    pub(crate) fn filled_to(self, weight: u64) -> Limits {
+        Limits { weight: self.weight.min(weight), ..self }
+    }
+
+    /// How much of a block `draft` fills, from 0 to 1.
+    pub(crate) fn fullness(&self, draft: &Draft) -> f64 {
+        let share = |used: u64, limit: u64| used as f64 / limit.max(used).max(1) as f64;
+        share(draft.weight, self.weight).max(share(draft.sigops, self.sigops))
+    }
+
+    /// Whether an empty block has room for `cost`.
+    pub(crate) fn fits(&self, cost: Cost) -> bool {
+        self.has_room(&Draft::default(), cost)
     }
 
     fn is_free(&self, cost: Cost) -> bool {
@@ -75,7 +91,7 @@ pub struct Draft {
     /// Their fees.
     pub fees: Amount,
     sigops: u64,
-    free_weight: u64,
+    pub(crate) free_weight: u64,
 }
 
 impl Draft {
@@ -97,7 +113,7 @@ pub(crate) struct Order {
     pub(crate) time: Timestamp,
     /// The last sealed block.
     pub(crate) tip: Height,
-    median_time: u32,
+    pub(crate) median_time: u32,
     /// The unsealed blocks that hold anything, lowest first.
     pub(crate) drafts: VecDeque<Draft>,
     /// `len` when the epoch began.
@@ -105,6 +121,9 @@ pub(crate) struct Order {
     pub(crate) epoch_len: u64,
     #[serde(skip)]
     pub(crate) governance: Governance,
+    /// The priced weight of the free payments that this process has put in one block.
+    #[serde(skip)]
+    pub(crate) free_load: (Height, u64),
 }
 
 impl Order {
@@ -165,9 +184,7 @@ impl Order {
         locks.check(height, self.median_time)?;
         if limits.is_free(cost) {
             draft.free_weight += u64::from(cost.weight);
-            let voted = self.governance.charter.as_ref().map(|charter| charter.free_percent());
-            let percent = u64::from(voted.unwrap_or(limits.free_percent));
-            if draft.free_weight > limits.block_weight * percent / 100 {
+            if draft.free_weight > self.free_quota(limits) {
                 return Err(Reason::FreeQuota);
             }
         }
@@ -182,6 +199,12 @@ impl Order {
         }
         self.drafts.push_back(draft);
         Ok(())
+    }
+
+    /// The weight of one block that free transactions may fill.
+    pub(crate) fn free_quota(&self, limits: &Limits) -> u64 {
+        let voted = self.governance.charter.as_ref().map(|charter| charter.free_percent());
+        limits.block_weight * u64::from(voted.unwrap_or(limits.free_percent)) / 100
     }
 
     /// Blocks are contiguous runs: none is returned to once a later one has begun.

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::path::Path;
+use std::time::Duration;
 
 use bitcoin::{TxOut, Txid};
 use coopmint_log::Reader;
@@ -12,6 +13,8 @@ use crate::Error;
 use crate::coins::{Coin, Coins, Origin};
 use crate::fork::{dump::Dump, headers};
 use crate::hashing::Salt;
+use crate::policy::Price;
+use crate::rules::work::Work;
 use crate::rules::{self, Output, Spend};
 use crate::store::snapshot;
 
@@ -24,15 +27,26 @@ pub fn parse(bytes: &[u8]) -> Result<(Txid, usize), Reason> {
 ///
 /// Returns the number that are valid.
 pub fn verify(batch: &[(&[u8], &[TxOut])], verifier: &Verifier) -> usize {
+    let spends = batch.iter().filter_map(|&(bytes, spent)| spend(bytes, spent).ok());
+    rules::verify(spends.collect(), verifier).flatten().count()
+}
+
+/// The work that a mint expects of a transaction, unless that is past a limit.
+pub fn work(bytes: &[u8], spent: &[TxOut]) -> Result<Duration, Reason> {
+    let spend = spend(bytes, spent)?;
+    Price::of(&spend, Work::of(spend.tx(), spend.coins())).map(|price| price.work)
+}
+
+fn spend<'a>(bytes: &'a [u8], spent: &[TxOut]) -> Result<Spend<'a>, Reason> {
     let coin = |output: &TxOut| {
         let output = Output { value: output.value, script: output.script_pubkey.as_bytes() };
         Coin::new(output, Origin::default())
     };
-    let spend = |&(bytes, spent): &(_, &[TxOut])| {
-        let tx = rules::parse(bytes).ok().filter(|tx| tx.inputs.len() == spent.len())?;
-        Spend::new(tx, spent.iter().map(coin).collect()).ok()
-    };
-    rules::verify(batch.iter().filter_map(spend).collect(), verifier).flatten().count()
+    let tx = rules::parse(bytes)?;
+    if tx.inputs.len() != spent.len() {
+        return Err(Reason::MissingOrSpent);
+    }
+    Spend::new(tx, spent.iter().map(coin).collect())
 }
 
 /// Reads a snapshot file as a restart does.

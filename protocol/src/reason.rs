@@ -67,7 +67,7 @@ macro_rules! reasons {
 
 reasons! {
     1 Malformed "malformed" "The bytes are not exactly one Bitcoin transaction.",
-    2 TooLarge "too-large" "It weighs over 400,000 units, or more than a block holds.",
+    2 TooLarge "too-large" "It weighs over 400,000 units or a block, or takes too long to check.",
     3 AmbiguousSize "ambiguous-size" "It is 64 bytes without witness, like a Merkle tree node.",
     4 NoInputs "no-inputs" "It has no inputs.",
     5 NoOutputs "no-outputs" "It has no outputs.",
@@ -81,8 +81,8 @@ reasons! {
     13 SequenceLock "sequence-lock" "A relative lock time (BIP 68) has not passed.",
     14 TooManySigops "too-many-sigops" "Its signature operations cost over 16,000.",
     15 Script "script" "A script or signature fails.",
-    16 FreeQuota "free-quota" "It pays under the minimum fee, and the block's free share is full.",
-    17 Busy "busy" "The mint's backlog is full. Send it again after the next block.",
+    16 FreeQuota "free-quota" "It pays under its price, and does not fit the block's free share.",
+    17 Busy "busy" "The mint has a backlog. Send it again after the next block, or pay more.",
     18 Treasury "treasury" "It spends the treasury, as only the dividend that is due may.",
     19 Refused "refused" "It is a record that the agents' rules do not allow at this point.",
 }

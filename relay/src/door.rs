@@ -1,27 +1,27 @@
-//! Who may connect, how many may, and how much trouble each address may make.
+//! Who may connect, and how many may.
+//!
+//! One address may have every place of a listener, until others come for their share. Super peers
+//! and known followers have places apart, and a way to them that a full listener leaves open.
 
-use std::hash::{BuildHasher, RandomState};
 use std::io;
 use std::net::{IpAddr, SocketAddr, TcpListener};
-use std::sync::Arc;
 use std::time::Duration;
 
 use coopmint_protocol::NodeKey;
 use coopmint_protocol::frame::{Cause, Frame};
 use ipnet::IpNet;
-use parking_lot::Mutex;
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::TcpStream;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::Instant;
 
-use crate::meters::{self, Listener};
+use crate::budget::holder;
+use crate::meters::Listener;
+use crate::places::{Place, Places, WhenFull};
 
 const BACKLOG: i32 = 4096;
-/// Addresses share this many rejection budgets, so that the table cannot grow.
-const BUDGETS: usize = 4096;
-/// An address may run this far ahead of its rate of rejections.
-const BURST: Duration = Duration::from_secs(10);
+/// Connections that may try to prove a known key, on a listener that is full.
+pub(crate) const SPARE_PLACES: usize = 256;
+/// The links of super peers and known followers: several from each.
+pub(crate) const RESERVED_PLACES: usize = 512;
 
 /// What peers may ask of a node.
 #[derive(Clone, Debug)]
@@ -32,14 +32,23 @@ pub struct Limits {
     pub http_connections: usize,
     /// How long a peer may send nothing whole, or read nothing.
     pub idle: Duration,
-    /// The rejections per second that one address may cause before it is slowed.
+    /// The unpaid entries per second that one address may cause before it is slowed.
     pub rejections_per_second: u32,
+    /// The same for all addresses together.
+    pub total_rejections_per_second: u32,
     /// The networks that may connect. Empty allows all.
     pub allow: Vec<IpNet>,
     /// Followers at once.
     pub links: usize,
     /// The nodes that may follow. Empty allows all.
     pub allow_keys: Vec<NodeKey>,
+    /// The nodes that always have a place as followers.
+    pub known_followers: Vec<NodeKey>,
+}
+
+impl Limits {
+    /// The native connections that may be open beyond [`Limits::connections`].
+    pub const EXTRA_CONNECTIONS: usize = SPARE_PLACES + RESERVED_PLACES;
 }
 
 /// Why an address cannot be listened on.
@@ -89,7 +98,8 @@ pub(crate) async fn accept(listener: &tokio::net::TcpListener) -> (TcpStream, So
 /// The way in to one listening address.
 pub(crate) struct Door {
     listener: Listener,
-    seats: Arc<Semaphore>,
+    places: Places<IpAddr>,
+    spare: Places<IpAddr>,
     allow: Vec<IpNet>,
     idle: Duration,
 }
@@ -97,7 +107,22 @@ pub(crate) struct Door {
 /// One connection's place. Dropping it frees the place.
 pub(crate) struct Seat {
     listener: Listener,
-    _permit: OwnedSemaphorePermit,
+    pub(crate) place: Place,
+    /// The listener was full, so the connection must prove a known key or leave.
+    pub(crate) is_spare: bool,
+}
+
+impl Seat {
+    /// Runs `serving` for as long as the place is this connection's.
+    pub(crate) async fn keep<T>(&self, serving: impl Future<Output = Option<T>>) -> Option<T> {
+        tokio::select! { biased; served = serving => served, () = self.place.lost() => None }
+    }
+
+    /// Counts a spare seat's connection as turned away, and says why.
+    pub(crate) fn refusal(&self) -> Refusal {
+        self.listener.turned_away();
+        Refusal::full()
+    }
 }
 
 impl Drop for Seat {
@@ -107,29 +132,39 @@ impl Drop for Seat {
 }
 
 impl Door {
-    pub(crate) fn new(listener: Listener, limits: &Limits, seats: usize) -> Door {
-        let seats = Arc::new(Semaphore::new(seats.min(Semaphore::MAX_PERMITS)));
-        Door { listener, seats, allow: limits.allow.clone(), idle: limits.idle }
+    pub(crate) fn new(listener: Listener, limits: &Limits, places: usize) -> Door {
+        let spare = if listener == Listener::Native { SPARE_PLACES } else { 0 };
+        Door {
+            listener,
+            places: Places::new(places, WhenFull::EvenOut),
+            spare: Places::new(spare, WhenFull::DropOldest),
+            allow: limits.allow.clone(),
+            idle: limits.idle,
+        }
     }
 
     /// Seats a connection and sets its options, or says why not.
     pub(crate) fn enter(&self, stream: &TcpStream, peer: IpAddr) -> Result<Seat, Refusal> {
-        let permit = self.permit(peer).inspect_err(|_| self.listener.turned_away())?;
+        let (place, is_spare) = self.place(peer).inspect_err(|_| self.listener.turned_away())?;
         // The kernel then ends a connection whose peer has vanished or stopped reading.
         let socket = SockRef::from(stream);
         let _fails_only_if_closed =
             socket.set_tcp_user_timeout(Some(self.idle)).and(socket.set_tcp_nodelay(true));
         self.listener.opened();
-        Ok(Seat { listener: self.listener, _permit: permit })
+        Ok(Seat { listener: self.listener, place, is_spare })
     }
 
-    fn permit(&self, peer: IpAddr) -> Result<OwnedSemaphorePermit, Refusal> {
+    fn place(&self, peer: IpAddr) -> Result<(Place, bool), Refusal> {
         let peer = peer.to_canonical();
         if !self.allow.is_empty() && !self.allow.iter().any(|network| network.contains(&peer)) {
             return Err(Refusal::new(Cause::NOT_ALLOWED, "this address is not on the allow-list"));
         }
-        let full = |_| Refusal::new(Cause::FULL, "the node has as many connections as it takes");
-        self.seats.clone().try_acquire_owned().map_err(full)
+        let spare = || self.spare.take(holder(peer)).map(|place| (place, true));
+        self.places
+            .take(holder(peer))
+            .map(|place| (place, false))
+            .or_else(spare)
+            .ok_or_else(Refusal::full)
     }
 }
 
@@ -145,6 +180,10 @@ impl Refusal {
         Refusal { cause, message: message.to_string() }
     }
 
+    fn full() -> Refusal {
+        Refusal::new(Cause::FULL, "the node has as many connections as it takes")
+    }
+
     /// The native protocol's frame that says so.
     pub(crate) fn goodbye(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
@@ -156,65 +195,4 @@ impl Refusal {
 /// Sends last words to a connection that has no seat, without waiting for it.
 pub(crate) fn turn_away(stream: &TcpStream, words: &[u8]) {
     let _a_courtesy = SockRef::from(stream).send(words);
-}
-
-/// Meters rejections by address, since each costs a log entry and pays no fee.
-pub(crate) struct Throttle {
-    each: Duration,
-    hasher: RandomState,
-    /// When each budget will have paid off its rejections so far.
-    paid_off: Box<[Mutex<Instant>]>,
-}
-
-impl Throttle {
-    pub(crate) fn new(per_second: u32) -> Throttle {
-        let paid_off = (0..BUDGETS).map(|_| Mutex::new(Instant::now())).collect();
-        let each = Duration::from_secs(1) / per_second.max(1);
-        Throttle { each, hasher: RandomState::new(), paid_off }
-    }
-
-    /// Charges `rejections` to `peer`. Returns when the connection may be read from again.
-    pub(crate) fn charge(&self, peer: IpAddr, rejections: u32, now: Instant) -> Instant {
-        let budget = &self.paid_off[self.hasher.hash_one(holder(peer)) as usize % BUDGETS];
-        let mut paid_off = budget.lock();
-        *paid_off = now.max(*paid_off) + self.each * rejections;
-        let owed = (*paid_off - now).saturating_sub(BURST);
-        if !owed.is_zero() {
-            meters::throttled(rejections);
-        }
-        now + owed
-    }
-}
-
-/// Who answers for an address. One IPv6 host commonly has a whole /64 to choose from.
-fn holder(peer: IpAddr) -> IpAddr {
-    match peer.to_canonical() {
-        IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
-        address => address,
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn another_address_of_the_same_host_has_no_fresh_budget() {
-        for [first, second] in [["2001:db8::1", "2001:db8::2:3"], ["192.0.2.1", "::ffff:192.0.2.1"]]
-        {
-            let (throttle, now) = (Throttle::new(100), Instant::now());
-            throttle.charge(first.parse().unwrap(), 1000, now);
-            assert!(throttle.charge(second.parse().unwrap(), 1, now) > now, "{second}");
-        }
-    }
-
-    #[test]
-    fn rejections_past_the_burst_are_paid_for_in_time() {
-        let (throttle, peer) = (Throttle::new(100), IpAddr::from([127, 0, 0, 1]));
-        let start = Instant::now();
-        assert_eq!(throttle.charge(peer, 1000, start), start);
-        assert_eq!(throttle.charge(peer, 50, start), start + Duration::from_millis(500));
-        let later = start + Duration::from_secs(60);
-        assert_eq!(throttle.charge(peer, 1000, later), later);
-    }
 }

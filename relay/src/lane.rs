@@ -1,22 +1,44 @@
 //! The queue in front of one core, shared fairly between senders.
 //!
-//! Each sender has at most one job here, which is the queue's bound and the
-//! senders' back-pressure. Jobs are served by weighted fair queueing, so a
-//! sender of single payments goes ahead of those who send full batches.
+//! Each sender has at most one job here, which is the queue's bound and the senders'
+//! back-pressure. Jobs are served by weighted fair queueing on the work that they have set aside,
+//! so a single payment goes ahead of full batches, and one address's jobs share one sender's turn.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use coopmint_engine::{Error, Mint};
-use coopmint_protocol::{LogIndex, Timestamp};
+use coopmint_engine::{Error, Mint, Outcome, Request};
 use parking_lot::Mutex;
 use tokio::sync::{Notify, oneshot};
 
+use crate::budget::{Account, Deposit, Resource};
 use crate::submissions::Submissions;
+use crate::{Node, Transport, clock};
 
-struct Job {
-    submissions: Submissions,
-    reply: oneshot::Sender<Vec<LogIndex>>,
+/// The work that a core does at a stretch, which bounds how long others wait for it.
+pub(crate) const SLICE: Duration = Duration::from_millis(20);
+/// A core that never runs out of work lets its sockets move after this much of it.
+const BREATH: Duration = Duration::from_millis(1);
+
+/// Submissions, and what their sender has set aside for them.
+pub(crate) struct Job {
+    pub(crate) submissions: Submissions,
+    /// How many of them to try.
+    pub(crate) count: usize,
+    pub(crate) work: Duration,
+    /// See [`Request::max_work_each`].
+    pub(crate) max_work_each: Duration,
+    pub(crate) account: Arc<Account>,
+    /// Stands for `work` until the job has been served.
+    pub(crate) checks: Option<Deposit>,
+    /// Entries that were waited for. More are taken as they are needed, if they are there.
+    pub(crate) entries: Option<Deposit>,
 }
+
+/// A job, and what became of it unless the node was no mint.
+pub(crate) type Served = (Job, Option<Outcome>);
 
 #[derive(Default)]
 pub(crate) struct Lane {
@@ -27,65 +49,99 @@ pub(crate) struct Lane {
 #[derive(Default)]
 struct Queue {
     /// By the virtual time at which each is due, then by arrival.
-    jobs: BTreeMap<(u64, u64), Job>,
-    virtual_time: u64,
+    jobs: BTreeMap<(Duration, u64), (Job, oneshot::Sender<Served>)>,
+    virtual_time: Duration,
     arrivals: u64,
     closed: bool,
 }
 
-impl Lane {
-    /// Waits until `submissions` are ordered, and returns the entry that answers each.
-    pub(crate) async fn admit(&self, submissions: Submissions) -> Result<Vec<LogIndex>, Error> {
-        self.enqueue(submissions).await.map_err(|_| Error::Stopped)
+impl Job {
+    fn request(&mut self) -> Request<'_> {
+        let Job { submissions, count, work, max_work_each, account, entries, .. } = self;
+        let take_entries = Box::new(|count: u64| {
+            let is_taken = entries.as_mut().is_some_and(|it| it.spend(count as f64))
+                || account.try_take(Resource::Entries, count as f64).is_some();
+            account.note_rejections(is_taken.into());
+            is_taken
+        });
+        let (transactions, outcome) =
+            (submissions.iter().take(*count).collect(), Outcome::default());
+        Request { transactions, work: *work, max_work_each: *max_work_each, take_entries, outcome }
     }
 
-    fn enqueue(&self, submissions: Submissions) -> oneshot::Receiver<Vec<LogIndex>> {
-        let (reply, answers) = oneshot::channel();
+    /// It is done here, so that a sender who has hung up pays all the same.
+    fn settle(&mut self, outcome: Option<&Outcome>) {
+        if let Some(outcome) = outcome {
+            self.account.charge(Resource::Checks, outcome.work - outcome.paid_work);
+            self.account.earn(outcome.paid, outcome.paid_work);
+        }
+        self.checks.take().into_iter().for_each(Deposit::refund);
+    }
+}
+
+impl Lane {
+    /// Waits until `job` has been served.
+    pub(crate) async fn serve(&self, job: Job) -> Result<Served, Error> {
+        self.enqueue(job).await.map_err(|_| Error::Stopped)
+    }
+
+    fn enqueue(&self, job: Job) -> oneshot::Receiver<Served> {
+        let (reply, served) = oneshot::channel();
         let mut queue = self.queue.lock();
         if !queue.closed {
+            let siblings = job.account.queued.fetch_add(1, Relaxed) as u32;
+            // A known node speaks for many senders, and has only this one job for them all.
+            let wait =
+                if job.account.is_known() { job.work / 16 } else { job.work * (siblings + 1) };
             queue.arrivals += 1;
-            let turn = (queue.virtual_time + submissions.cost() as u64, queue.arrivals);
-            queue.jobs.insert(turn, Job { submissions, reply });
+            let turn = (queue.virtual_time + wait, queue.arrivals);
+            queue.jobs.insert(turn, (job, reply));
             self.arrived.notify_one();
         }
-        answers
+        served
     }
 
-    /// Waits until there is work.
-    pub(crate) async fn wait(&self) {
-        while self.queue.lock().jobs.is_empty() {
-            self.arrived.notified().await;
+    /// Judges what arrives on the calling thread, until it is dropped.
+    pub(crate) async fn run(&self, node: &Node, transport: Transport) {
+        loop {
+            let mut work = Duration::ZERO;
+            while work < BREATH {
+                while self.queue.lock().jobs.is_empty() {
+                    self.arrived.notified().await;
+                }
+                work += self.serve_slice(mint_with_room(node).await.as_deref());
+            }
+            transport.breathe().await;
         }
     }
 
-    /// Judges whatever has arrived, up to a batch, on this thread. Without a mint, turns it away.
-    ///
-    /// Returns the [cost](Submissions::cost) of the work.
-    pub(crate) fn serve_batch(&self, mint: Option<&Mint>) -> usize {
-        let jobs = self.take();
-        let transactions: Vec<_> = jobs.iter().flat_map(|job| job.submissions.iter()).collect();
-        // If the mint has stopped, dropping the jobs tells their senders.
-        let answers = mint.map(|mint| mint.admit(&transactions, Timestamp::now()));
-        let Some(Ok(answers)) = answers else { return 0 };
-        let cost = jobs.iter().map(|job| job.submissions.cost()).sum();
-        let mut answers = answers.into_iter();
-        for Job { submissions, reply } in jobs {
-            let _sender_may_be_gone =
-                reply.send(answers.by_ref().take(submissions.len()).collect());
+    /// Judges a slice of what has arrived, and returns its work. Without a mint, gives it back.
+    fn serve_slice(&self, mint: Option<&Mint>) -> Duration {
+        let mut jobs = self.take();
+        let mut requests: Vec<_> = jobs.iter_mut().map(|(job, _)| job.request()).collect();
+        let is_served = mint.is_some_and(|mint| mint.serve(&mut requests, clock::now()).is_ok());
+        let outcomes: Vec<_> = requests.into_iter().map(|request| request.outcome).collect();
+        let work = outcomes.iter().map(|outcome| outcome.work).sum();
+        for ((mut job, reply), outcome) in jobs.into_iter().zip(outcomes) {
+            let outcome = is_served.then_some(outcome);
+            job.settle(outcome.as_ref());
+            let _sender_may_be_gone = reply.send((job, outcome));
         }
-        cost
+        work
     }
 
-    fn take(&self) -> Vec<Job> {
-        let (mut jobs, mut cost) = (Vec::new(), 0);
+    fn take(&self) -> Vec<(Job, oneshot::Sender<Served>)> {
+        let (mut jobs, mut work) = (Vec::new(), Duration::ZERO);
         let mut queue = self.queue.lock();
-        while cost < Submissions::FULL
-            && let Some((_, job)) = queue.jobs.pop_first()
+        while work < SLICE
+            && let Some((_, (job, reply))) = queue.jobs.pop_first()
         {
             // Virtual time is what each sender would have had, had all been served at once.
-            queue.virtual_time += job.submissions.cost().div_ceil(queue.jobs.len() + 1) as u64;
-            cost += job.submissions.cost();
-            jobs.push(job);
+            let senders = queue.jobs.len() as u32 + 1;
+            queue.virtual_time += job.work / senders;
+            job.account.queued.fetch_sub(1, Relaxed);
+            work += job.work;
+            jobs.push((job, reply));
         }
         jobs
     }
@@ -96,38 +152,76 @@ impl Lane {
     }
 }
 
+/// The node's mint, if it has one, once its tail is short enough to take more.
+async fn mint_with_room(node: &Node) -> Option<Arc<Mint>> {
+    let Some(relay) = node.relay() else { return node.mint() };
+    let (mut marks, mut minting) = (node.ledger.watch(), relay.minting.subscribe());
+    loop {
+        match node.mint() {
+            Some(mint) if mint.is_full() => {}
+            mint => return mint,
+        }
+        tokio::select! { _ = marks.changed() => {}, _ = minting.changed() => {} }
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::budget::tests::{address, budgets};
 
-    fn batch(count: usize) -> Submissions {
-        Submissions::pack(vec![[0; 200]; count]).remove(0)
+    fn job(account: &Arc<Account>, count: usize) -> Job {
+        Job {
+            submissions: Submissions::default(),
+            count,
+            work: SLICE * count as u32 / 256,
+            max_work_each: Duration::MAX,
+            account: account.clone(),
+            checks: None,
+            entries: None,
+        }
+    }
+
+    fn counts(lane: &Lane) -> Vec<usize> {
+        lane.take().iter().map(|(job, _)| job.count).collect()
+    }
+
+    fn lane_and_accounts() -> (Lane, [Arc<Account>; 2]) {
+        let budgets = budgets(1, 1);
+        (Lane::default(), [1, 2].map(|number| budgets.of(address(number))))
     }
 
     #[test]
     fn a_single_payment_goes_ahead_of_full_batches() {
-        let lane = Lane::default();
-        let _waiting = [256, 256, 256, 1].map(|count| lane.enqueue(batch(count)));
-        let sizes: Vec<_> = lane.take().iter().map(|job| job.submissions.len()).collect();
-        assert_eq!(sizes, [1, 256]);
+        let (lane, [one, _]) = lane_and_accounts();
+        let _waiting = [256, 256, 256, 1].map(|count| lane.enqueue(job(&one, count)));
+        assert_eq!(counts(&lane), [1, 256]);
     }
 
     #[test]
     fn a_single_payment_does_not_wait_out_a_round_that_has_begun() {
-        let lane = Lane::default();
-        let _heavy: Vec<_> = (0..16).map(|_| lane.enqueue(batch(256))).collect();
+        let (lane, [one, _]) = lane_and_accounts();
+        let _heavy: Vec<_> = (0..16).map(|_| lane.enqueue(job(&one, 256))).collect();
         lane.take();
-        let _light = lane.enqueue(batch(1));
-        assert_eq!(lane.take()[0].submissions.len(), 1);
+        let _light = lane.enqueue(job(&one, 1));
+        assert_eq!(counts(&lane)[0], 1);
+    }
+
+    #[test]
+    fn many_connections_of_one_address_do_not_crowd_out_another() {
+        let (lane, [one, other]) = lane_and_accounts();
+        let _crowd: Vec<_> = (0..5000).map(|_| lane.enqueue(job(&one, 1))).collect();
+        let _alone = lane.enqueue(job(&other, 2));
+        assert!(counts(&lane).contains(&2));
     }
 
     #[test]
     fn a_stream_of_small_jobs_does_not_starve_a_large_one() {
-        let lane = Lane::default();
-        let _large = lane.enqueue(batch(256));
+        let (lane, [one, other]) = lane_and_accounts();
+        let _large = lane.enqueue(job(&one, 256));
         let served = (0..20).any(|_| {
-            let _small: Vec<_> = (0..16).map(|_| lane.enqueue(batch(16))).collect();
-            lane.take().iter().any(|job| job.submissions.len() == 256)
+            let _small: Vec<_> = (0..16).map(|_| lane.enqueue(job(&other, 16))).collect();
+            counts(&lane).contains(&256)
         });
         assert!(served);
     }

@@ -7,7 +7,10 @@
 //! This crate is a part of the `coopmint` program, not an interface of its own.
 
 mod activity;
+mod admission;
 mod backbone;
+mod budget;
+pub mod clock;
 mod door;
 mod http;
 mod lane;
@@ -18,6 +21,7 @@ mod native;
 mod node;
 mod p2p;
 mod pending;
+mod places;
 mod rpc;
 mod submissions;
 mod tier;

@@ -1,22 +1,20 @@
-//! What all of a node's sockets share, and the one way in for payments.
+//! What all of a node's sockets share.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use bitcoin::Address;
-use coopmint_engine::{Era, Error, Ledger, Mint};
-use coopmint_protocol::{Event, LogIndex, NodeKey, ReceiptRun, SigningKey};
+use bitcoin::{Address, Amount};
+use coopmint_engine::{CLOCK_TOLERANCE, Ledger, Mint};
+use coopmint_protocol::{NodeKey, SigningKey};
 use tokio::sync::{Mutex, mpsc, watch};
 
 use crate::activity::Activity;
-use crate::door::Throttle;
+use crate::budget::{Budgets, Connection, Resource};
 use crate::lane::Lane;
-use crate::meters::{History, Stopwatch};
-use crate::pending::{Answers, Pending};
-use crate::submissions::Submissions;
+use crate::meters::History;
 use crate::tier::{Arrival, Outlet, Peers, Relay};
-use crate::{Backbone, Limits, Transport};
+use crate::{Backbone, Limits, Transport, clock};
 
 /// How long connections have to take their last answers when the node stops.
 pub(crate) const GRACE: Duration = Duration::from_secs(3);
@@ -39,13 +37,6 @@ impl Role {
     }
 }
 
-/// Who handed this node a payment.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Source {
-    Client,
-    Follower,
-}
-
 /// A running node, as its sockets see it.
 pub struct Node {
     pub(crate) secret: SigningKey,
@@ -55,7 +46,7 @@ pub struct Node {
     pub(crate) activity: Activity,
     pub(crate) limits: Limits,
     pub(crate) transport: Transport,
-    pub(crate) throttle: Throttle,
+    pub(crate) budgets: Budgets,
     /// The Bitcoin peers that have shaken hands.
     pub(crate) p2p_peers: AtomicUsize,
     pub(crate) peers: Peers,
@@ -64,6 +55,8 @@ pub struct Node {
     pub(crate) link_arrivals: (mpsc::Sender<Arrival>, Mutex<mpsc::Receiver<Arrival>>),
     /// One per core.
     pub(crate) lanes: Vec<Lane>,
+    /// For what would hold a core too long.
+    pub(crate) slow_lane: Lane,
     next_lane: AtomicUsize,
     stop: watch::Sender<bool>,
     /// The cores that are still serving.
@@ -81,7 +74,7 @@ impl Node {
         (cores, transport): (usize, Transport),
         limits: Limits,
     ) -> Arc<Node> {
-        let (arrive, arrivals) = mpsc::channel(limits.connections.max(1));
+        let (arrive, arrivals) = mpsc::channel(limits.connections + Limits::EXTRA_CONNECTIONS);
         let cores = cores.max(1);
         Arc::new(Node {
             key: key.public(),
@@ -89,7 +82,7 @@ impl Node {
             ledger: role.ledger().clone(),
             role,
             activity,
-            throttle: Throttle::new(limits.rejections_per_second),
+            budgets: Budgets::new(&limits, cores),
             limits,
             transport,
             p2p_peers: AtomicUsize::new(0),
@@ -97,6 +90,7 @@ impl Node {
             history: History::default(),
             link_arrivals: (arrive, Mutex::new(arrivals)),
             lanes: (0..cores).map(|_| Lane::default()).collect(),
+            slow_lane: Lane::default(),
             next_lane: AtomicUsize::new(0),
             stop: watch::Sender::new(false),
             serving: watch::Sender::new(cores),
@@ -131,6 +125,48 @@ impl Node {
     pub fn fail(&self, cause: impl ToString) {
         self.failure.get_or_init(|| cause.to_string());
         self.stop();
+    }
+
+    /// Runs a task that the node cannot do without. If it ends before the node does, so does that.
+    pub fn vital<F: Future>(
+        self: &Arc<Node>,
+        name: &'static str,
+        task: F,
+    ) -> impl Future<Output = F::Output> + use<F> {
+        let node = self.clone();
+        async move {
+            let output = task.await;
+            if !*node.stop.borrow() {
+                node.fail(format!("the {name} has ended"));
+            }
+            output
+        }
+    }
+
+    /// Judges the submissions that are too long for a core, on the calling thread, until the end.
+    pub fn run_slow_lane(&self) -> std::io::Result<()> {
+        let ended = async {
+            self.stopping().await;
+            self.drained().await;
+        };
+        Transport::Epoll.block_on(async |transport| {
+            tokio::select! { () = self.slow_lane.run(self, transport) => {}, () = ended => {} }
+            self.slow_lane.close();
+        })
+    }
+
+    /// What the operator should know of.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let lag = Duration::from_micros(self.ledger.time().0.saturating_sub(clock::now().0));
+        let is_behind = (lag > CLOCK_TOLERANCE)
+            .then(|| format!("this node's clock is {} s behind the ledger's time", lag.as_secs()));
+        let own = [self.stalled(), clock::trouble(), is_behind];
+        own.into_iter().flatten().chain(self.ledger.troubles()).collect()
+    }
+
+    /// What 1,000 virtual bytes must pay just now.
+    pub(crate) fn least_fee_rate(&self) -> Amount {
+        self.mint().map_or_else(|| self.ledger.least_fee_rate(), |mint| mint.least_fee_rate())
     }
 
     /// Why the node stopped by itself, if it did.
@@ -178,58 +214,39 @@ impl Node {
         self.next_lane.fetch_add(1, Relaxed) % self.lanes.len()
     }
 
-    /// Takes payments, waiting while there is no room. Those taken later come later in the ledger.
-    pub(crate) async fn take(
-        &self,
-        lane: usize,
-        mut batch: Submissions,
-        source: Source,
-    ) -> Result<Pending, Error> {
-        let (lane, stopwatch) = (&self.lanes[lane], Stopwatch::start(batch.len()));
-        let Some(Relay { flights, .. }) = self.relay() else {
-            let indexes = lane.admit(batch).await?;
-            return Ok(
-                Pending::ordered(Answers { indexes, era: Era::default() }, None).timed(stopwatch)
-            );
-        };
-        let mut outlets = flights.outlet.subscribe();
-        loop {
-            let outlet = *outlets.borrow_and_update();
-            let taken = match outlet {
-                Outlet::Queue => flights.push(batch, source).await,
-                Outlet::Draining => Err(batch),
-                Outlet::Direct(_, era) => match lane.admit(batch.clone()).await {
-                    Ok(indexes) => flights.adopt(batch, Answers { indexes, era }, outlet),
-                    Err(_) => Err(batch),
-                },
-            };
-            match taken {
-                Ok(pending) => {
-                    // A repeat may be final already, and then no decision would bring its answer.
-                    flights.confirm(self.ledger.marks());
-                    return Ok(pending.timed(stopwatch));
-                }
-                Err(given_back) => batch = given_back,
-            }
-            outlets.changed().await.map_err(|_| Error::Stopped)?;
-        }
-    }
-
-    /// Submits from outside the cores, in order, and waits until every answer is final.
-    pub(crate) async fn submit(&self, batches: Vec<Submissions>) -> Result<Vec<LogIndex>, Error> {
-        let (lane, mut pending) = (self.next_lane(), Vec::new());
-        for batch in batches {
-            pending.push(self.take(lane, batch, Source::Client).await?);
-        }
-        let mut answers = Vec::new();
-        for pending in pending {
-            answers.extend(pending.settled(&self.ledger).await?);
-        }
-        Ok(answers)
-    }
-
     /// Runs `work`, which may read the disk or wait, off the runtime's own threads.
+    ///
+    /// If a connection's task calls this, the work waits its turn and is charged to that address.
     pub async fn blocking<T: Send + 'static>(
+        self: &Arc<Node>,
+        work: impl FnOnce(&Node) -> T + Send + 'static,
+    ) -> T {
+        let turn = async { Connection::current()?.turn_for_job().await }.await;
+        self.charged(Resource::Requests, |node| (work(node), drop(turn)).0).await
+    }
+
+    /// The same for a job that may take seconds. An address has one at a time, on a budget apart.
+    pub async fn scan<T: Send + 'static>(
+        self: &Arc<Node>,
+        work: impl FnOnce(&Node) -> T + Send + 'static,
+    ) -> T {
+        let turn = async { Connection::current()?.turn_for_scan().await }.await;
+        self.charged(Resource::Scans, |node| (work(node), drop(turn)).0).await
+    }
+
+    /// The same with no wait for a turn.
+    pub(crate) async fn charged<T: Send + 'static>(
+        self: &Arc<Node>,
+        resource: Resource,
+        work: impl FnOnce(&Node) -> T + Send + 'static,
+    ) -> T {
+        let Some(connection) = Connection::current() else { return self.unmetered(work).await };
+        let payer = connection.clone();
+        connection.excused(self.unmetered(move |node| payer.charged(resource, || work(node)))).await
+    }
+
+    /// The same for the node's own work, which nobody is charged for.
+    pub(crate) async fn unmetered<T: Send + 'static>(
         self: &Arc<Node>,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {
@@ -241,10 +258,4 @@ impl Node {
             Err(_) => std::future::pending().await,
         }
     }
-}
-
-/// The number of rejections among a run's receipts.
-pub(crate) fn rejections(run: &ReceiptRun) -> u32 {
-    let events = run.entries.iter().map(|(entry, _)| entry.event);
-    events.filter(|event| matches!(event, Event::Rejected { .. })).count() as u32
 }

@@ -4,8 +4,6 @@ use coopmint_engine::{Error, Ledger};
 use coopmint_protocol::frame::MAX_PAYLOAD_LEN;
 use coopmint_protocol::{Event, LogIndex};
 
-/// The most that one core judges at once. It bounds how long others wait for the core.
-const MAX_COUNT: usize = 256;
 const MAX_LEN: usize = 128 << 10;
 
 /// A few transactions in one buffer.
@@ -16,11 +14,14 @@ pub(crate) struct Submissions {
 }
 
 impl Submissions {
+    /// The most in one batch.
+    pub(crate) const MAX_COUNT: usize = 256;
+
     /// The [`cost`](Submissions::cost) of a full batch.
     pub(crate) const FULL: usize = MAX_LEN;
 
     /// The cost of one small transaction.
-    pub(crate) const LEAST_COST: usize = MAX_LEN / MAX_COUNT;
+    pub(crate) const LEAST_COST: usize = MAX_LEN / Submissions::MAX_COUNT;
 
     /// Whether `transaction` is short enough to travel between nodes. No valid one is longer.
     pub(crate) fn takes(transaction: &[u8]) -> bool {
@@ -46,6 +47,24 @@ impl Submissions {
     pub(crate) fn push(&mut self, transaction: &[u8]) {
         self.bytes.extend_from_slice(transaction);
         self.ends.push(self.bytes.len());
+    }
+
+    /// Removes the first `count` and returns them.
+    pub(crate) fn take_front(&mut self, count: usize) -> Submissions {
+        let mut rest = Submissions::default();
+        self.iter().skip(count).for_each(|transaction| rest.push(transaction));
+        self.ends.truncate(count);
+        self.bytes.truncate(self.ends.last().copied().unwrap_or(0));
+        if !rest.is_empty() {
+            self.bytes.shrink_to_fit();
+            self.ends.shrink_to_fit();
+        }
+        std::mem::replace(self, rest)
+    }
+
+    /// Undoes [`take_front`](Submissions::take_front).
+    pub(crate) fn put_back(&mut self, front: Submissions) {
+        std::mem::replace(self, front).iter().for_each(|transaction| self.push(transaction));
     }
 
     pub(crate) fn len(&self) -> usize {

@@ -34,7 +34,7 @@ pub(super) struct Args {
     txs: u32,
     /// Send on a fixed schedule, and time each ack from its scheduled send [default: as fast as
     /// the node answers; across big-block's seal, a quarter of that; for relays and fan-out, 5000;
-    /// for distant, 2000; for failover and move, 1000]
+    /// for distant, 2000; for failover and move, 1000; for hostile, 200]
     #[arg(long, value_name = "PER_S", value_parser = within(0.01..=1e9))]
     rate: Option<f64>,
     /// Connections that carry the load [default: two per core; for overload's flood, 32]
@@ -70,10 +70,14 @@ pub(super) struct Args {
     #[arg(long, value_name = "FILE", help_heading = RUNNING_NODE, requires = "node")]
     cookie: Option<PathBuf>,
 
-    /// sweep: the length of each step. idle: how long the node is watched
+    /// sweep: the length of each step. idle: how long the node is watched. hostile: how long each
+    /// sender sends. shapes: how long all are timed
     #[arg(long, value_name = "TIME", default_value = "5s", help_heading = SCENARIOS)]
     #[arg(value_parser = duration)]
     duration: Duration,
+    /// hostile: only the senders with this in their names
+    #[arg(long, value_name = "TEXT", help_heading = SCENARIOS)]
+    sender: Option<String>,
     /// rpc: Bitcoin Core's bitcoind, which scripts/build-bitcoind builds
     #[arg(long, value_name = "PATH", help_heading = SCENARIOS)]
     bitcoind: Option<PathBuf>,
@@ -140,6 +144,7 @@ fn settings(args: Args) -> Result<Settings> {
         connections: args.connections,
         window: args.window,
         duration: args.duration,
+        sender: args.sender,
         slack: args.slack,
         open_connections: args.open_connections.into(),
         hop_delay: args.hop_delay,

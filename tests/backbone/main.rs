@@ -10,3 +10,4 @@ mod liar;
 mod lies;
 mod moves;
 mod rig;
+mod strangers;

@@ -104,7 +104,7 @@ fn a_thousand_connections_that_time_out_or_vanish_leave_nothing_behind() {
     }
     lingering.into_iter().chain(silent).for_each(Peer::expect_end);
     wait_until("the sockets are closed", || sockets(&site) <= baseline);
-    assert_eq!(site.call("getnetworkinfo", json!([]))["connections"], 0);
+    wait_until("no peer is counted", || site.call("getnetworkinfo", json!([]))["connections"] == 0);
 
     let last = Peer::quiet(&site);
     site.node.stop().unwrap();

@@ -1,7 +1,7 @@
 //! Peers that take and never read, claim and never send, or vanish.
 
 use std::fs;
-use std::io::{ErrorKind, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::time::Duration;
 
 use coopmint_bench::{Memory, NodeProcess};
@@ -153,4 +153,39 @@ fn sigterm_does_not_wait_for_peers_that_stall() {
         node.seal(1);
         node.stop().unwrap();
     }
+}
+
+#[test]
+fn events_that_are_never_read_hold_little_memory() {
+    let home = Home::new();
+    let node = measured(&home, "--max-block-weight 400000000 --segment-size 64MiB");
+    let coins = node.fund(121);
+    node.accept(&coins[1..].iter().map(|&coin| toy::spend(&[coin], 2000)).collect::<Vec<_>>());
+    let request = format!("GET /api/events?from=0&address={} HTTP/1.1\r\n\r\n", toy::address());
+    let before = memory(&node);
+    let mut hogs: Vec<_> = (0..6).map(|_| Wire::open(node.rpc_listen(), &request)).collect();
+    // Past the head and the coinbases, so the node has made its first piece of these payments.
+    hogs.iter_mut().for_each(|hog| hog.0.read_exact(&mut vec![0; 100_000]).unwrap());
+
+    node.accept(&[toy::pay(coins[0])]);
+    assert_bounded(&node, before);
+}
+
+#[test]
+fn frames_that_never_end_hold_little_memory_and_keep_no_large_payment_out() {
+    allow_many_connections();
+    let home = Home::new();
+    let node = measured(&home, "");
+    let (coins, before) = (node.fund(1), memory(&node));
+    let unfinished = [hello(), claim(MAX_PAYLOAD_LEN), vec![0; MAX_PAYLOAD_LEN - 1]].concat();
+    let open = |number: u32| {
+        let wire = Wire::open_from([127, 0, 0, 2 + (number % 4) as u8].into(), node.listen(), []);
+        wire.0.set_nonblocking(true).unwrap();
+        let _as_much_as_the_kernel_takes = (&wire.0).write_all(&unfinished);
+        wire
+    };
+    let _hogs: Vec<_> = (0..300).map(open).collect();
+
+    node.accept(&[toy::pay_with_data(coins[0], &[0; 90_000])]);
+    assert_bounded(&node, before);
 }

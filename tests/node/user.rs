@@ -71,6 +71,12 @@ pub(crate) trait User {
         toy::coins(&funding)
     }
 
+    /// Submits transactions on one new connection, and says what became of each.
+    fn verdicts(&self, transactions: &[Transaction]) -> Vec<Result<Height, Reason>> {
+        let batch: Vec<_> = transactions.iter().map(serialize).collect();
+        self.node().client().unwrap().submit_all(&batch).unwrap().iter().map(verdict).collect()
+    }
+
     /// Submits, on one new connection, transactions that must all be accepted.
     #[track_caller]
     fn accept(&self, transactions: &[Transaction]) -> Vec<Receipt> {

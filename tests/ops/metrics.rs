@@ -77,8 +77,10 @@ fn every_role_counts_the_payments_once_across_mint_terms() {
     }
 
     network.hosts_mut()[0].kill();
-    wait_for("the lost quorum to show", || (get(nodes[1], "/ready").0 == 503).then_some(()));
-    assert!(get(nodes[1], "/ready").1.contains("no quorum"));
+    wait_for("the lost quorum to show", || {
+        let (status, why) = get(nodes[1], "/ready");
+        (status == 503 && why.contains("no quorum")).then_some(())
+    });
     assert_eq!((get(nodes[1], "/health").0, metric(nodes[1], "stalled")), (200, 1));
 }
 

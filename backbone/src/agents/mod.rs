@@ -183,6 +183,11 @@ impl Charter for Government {
         Ok(Arc::new(self.after(record, moment)?))
     }
 
+    fn runs_scripts(&self, record: &[u8]) -> bool {
+        let act = Signed::decode(record).ok().and_then(|signed| signed.peek::<Act>().ok());
+        act.is_some_and(|act| matches!(act.deed, Deed::Report { .. }))
+    }
+
     fn notice(&self, notice: Notice) -> Option<Arc<dyn Charter>> {
         let mut next = self.clone();
         match notice {

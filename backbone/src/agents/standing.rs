@@ -4,7 +4,8 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use coopmint_engine::Moment;
-use coopmint_protocol::{NodeKey, Roster, Timestamp};
+use coopmint_protocol::{NodeKey, Roster};
+use coopmint_relay::clock;
 
 use super::{Agent, Government};
 use crate::voter::schedule;
@@ -63,9 +64,9 @@ impl Station {
     /// Why `record` would be refused just now, if it would. Coins are taken to be unspent.
     pub(crate) async fn rehearse(&self, record: Signed) -> Option<String> {
         let government = self.government();
-        let rehearsal = self.node.blocking(move |node| {
+        let rehearsal = self.node.scan(move |node| {
             let (index, tip) = (node.ledger().size(), node.ledger().tip().height);
-            let moment = Moment { index, time: Timestamp::now(), tip, is_unspent: &|_| true };
+            let moment = Moment { index, time: clock::now(), tip, is_unspent: &|_| true };
             government.after(&record.encode(), &moment).err()
         });
         rehearsal.await

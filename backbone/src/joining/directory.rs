@@ -10,6 +10,8 @@ use crate::{Signed, Statement};
 
 /// Past this many, only the cards of super peers are taken.
 const MAX_CARDS: usize = 4096;
+/// The longest card, signed: room for a name that is all escapes.
+const MAX_CARD_LEN: usize = 1024;
 /// The longest name, in bytes.
 pub(crate) const MAX_NAME_LEN: usize = 64;
 
@@ -91,7 +93,10 @@ impl Directory {
     pub(crate) fn file(&mut self, signed: Signed, is_member: bool) {
         let (key, known) = (signed.signer(), self.cards.get(&signed.signer()));
         let has_room = is_member || known.is_some() || self.cards.len() < MAX_CARDS;
-        if !has_room || known.is_some_and(|(_, old)| old.encode() == signed.encode()) {
+        if !has_room
+            || signed.encode().len() > MAX_CARD_LEN
+            || known.is_some_and(|(_, old)| old.encode() == signed.encode())
+        {
             return;
         }
         let card =

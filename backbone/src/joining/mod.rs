@@ -250,7 +250,7 @@ impl Station {
         if let Some(digest) = known.iter().find(|digest| digest.size == size) {
             return Ok(*digest);
         }
-        let digest = self.node.blocking(move |node| node.ledger().snapshot_digest(size)).await;
+        let digest = self.node.scan(move |node| node.ledger().snapshot_digest(size)).await;
         let digest = digest.map_err(|error| error.to_string())?;
         known.truncate(SEEDS_AT_ONCE);
         known.insert(0, digest);

@@ -8,8 +8,9 @@ use axum::routing::get;
 use axum::{Json, Router};
 use bitcoin::{Address, Script};
 use coopmint_engine::treasury;
-use coopmint_protocol::{NodeKey, Timestamp};
+use coopmint_protocol::NodeKey;
 use coopmint_relay::Failure;
+use coopmint_relay::clock;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -60,7 +61,7 @@ fn address(government: &Government, script: &Script) -> Option<Address> {
 
 /// When the period of `seconds` next turns, in seconds since 1970.
 fn next_turn(seconds: u32) -> u64 {
-    (u64::from(period(Timestamp::now(), seconds)) + 1) * u64::from(seconds)
+    (u64::from(period(clock::now(), seconds)) + 1) * u64::from(seconds)
 }
 
 async fn agents(State(station): Shared) -> Json<Value> {

@@ -7,7 +7,8 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::routing::get;
 use axum::{Json, Router};
-use coopmint_protocol::{Member, Timestamp};
+use coopmint_protocol::Member;
+use coopmint_relay::clock;
 use serde_json::{Value, json};
 
 use crate::Station;
@@ -39,7 +40,7 @@ async fn roster(State(station): Shared) -> Json<Value> {
             "alive": roster.has(us).then_some(key == us || standing.is_some()),
         })
     };
-    let slot = schedule::slot(&station.rules, Timestamp::now());
+    let slot = schedule::slot(&station.rules, clock::now());
     let term = |slot: u32| {
         let from = u64::from(slot) * u64::from(station.rules.term_seconds);
         json!({ "from": from, "mint": schedule::hosts(&roster, slot).next().map(|key| station.node.name(key)) })

@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use coopmint_engine::CLOCK_TOLERANCE;
 use coopmint_protocol::certificate::{Certificate, Decision, Term};
-use coopmint_protocol::{Checkpoint, Epoch, LogIndex, NodeKey, Roster, Timestamp};
+use coopmint_protocol::{Checkpoint, Epoch, LogIndex, NodeKey, Roster};
+use coopmint_relay::clock;
 
 use crate::Station;
 use crate::consensus::Proposal;
@@ -90,7 +91,7 @@ impl Footing {
             deputy: station.deputy(self.coming_roster(), mint),
             run,
             opened_by: self.number,
-            since: Timestamp::now(),
+            since: clock::now(),
         };
         Decision {
             number: self.number,
@@ -159,7 +160,7 @@ impl Footing {
     /// What this node has against `decision`.
     fn objection(&self, station: &Station, decision: &Decision) -> Option<&'static str> {
         let term = decision.term;
-        let skew = u128::from(term.since.0.abs_diff(Timestamp::now().0));
+        let skew = u128::from(term.since.0.abs_diff(clock::now().0));
         let stays = self.term().is_some_and(|old| old.mint == term.mint);
         if station.is_convict(term.mint) {
             Some("its mint has signed something false")

@@ -22,7 +22,7 @@ impl Voter {
                 self.watch.take_charge(station, from, evidence)
             }
             Heard::Gossip(Gossip::Plea(payments)) => self.watch.take_plea(station, payments),
-            Heard::Gossip(Gossip::Handover(signed)) => self.office.inherit(signed),
+            Heard::Gossip(Gossip::Handover(signed)) => self.office.inherit(&self.station, signed),
         }
         Ok(())
     }

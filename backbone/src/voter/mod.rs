@@ -17,7 +17,8 @@ use std::time::Duration;
 
 use coopmint_engine::Provenance;
 use coopmint_protocol::certificate::Decision;
-use coopmint_protocol::{LogIndex, NodeKey, Roster, Timestamp};
+use coopmint_protocol::{LogIndex, NodeKey, Roster};
+use coopmint_relay::clock;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until};
 
@@ -72,7 +73,7 @@ pub(crate) async fn run(
     mut errands: mpsc::Receiver<Errand>,
 ) {
     let (node, now) = (station.node.clone(), Instant::now());
-    let reviewed = node.blocking(|node| node.ledger().review_tail(Timestamp::now())).await;
+    let reviewed = node.blocking(|node| node.ledger().review_tail(clock::now())).await;
     let memory = reviewed.map_err(|error| error.to_string()).and_then(|()| Memory::open(&station));
     let mut voter = match memory {
         Err(cause) => return node.fail(cause),

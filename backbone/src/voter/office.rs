@@ -60,8 +60,9 @@ pub(super) struct Office {
     /// Who is to mint next. It is this node again if only a new epoch is wanted.
     pub(super) heir: Option<NodeKey>,
     requesters: Vec<Requester>,
-    /// The last mint's signed state, until this node's term begins.
-    inheritance: Option<Signed>,
+    /// The last mint's signed state, and the same as this node had it when its term began.
+    /// Either may come first.
+    inheritance: (Option<Signed>, Option<Handover>),
 }
 
 impl Office {
@@ -101,8 +102,25 @@ impl Office {
         }
     }
 
-    pub(super) fn inherit(&mut self, handover: Signed) {
-        self.inheritance = Some(handover);
+    pub(super) fn inherit(&mut self, station: &Station, handover: Signed) {
+        self.inheritance.0 = Some(handover);
+        self.keep_inheritance(station);
+    }
+
+    /// Saves the last mint's signed state, if it agrees with this node's own.
+    fn keep_inheritance(&mut self, station: &Station) {
+        let (Some(signed), Some(own)) = &self.inheritance else { return };
+        if signed.open(station.identity.chain_id).ok().as_ref() != Some(own) {
+            return;
+        }
+        let (path, bytes) = (station.settings.data_dir.join(HANDOVER_FILE), signed.encode());
+        let last_mint = station.node.name(signed.signer());
+        tracing::info!("{last_mint} has handed its state over, and it agrees");
+        self.inheritance = (None, None);
+        tokio::task::spawn_blocking(move || {
+            replace_file(&path, &bytes)
+                .inspect_err(|error| tracing::warn!("{}: {error}", path.display()))
+        });
     }
 
     /// Ends a term that a decision has ended, and begins one that a decision has given.
@@ -123,22 +141,9 @@ impl Office {
 
     fn begin(&mut self, station: &Arc<Station>, epoch: Epoch) {
         tracing::info!("this node is the mint of epoch {epoch}");
-        let inheritance = self.inheritance.take().filter(|signed| {
-            signed.open(station.identity.chain_id).ok()
-                == Some(Handover::of(station, station.key()))
-        });
+        self.inheritance.1 = Some(Handover::of(station, station.key()));
+        self.keep_inheritance(station);
         let ((stay, over), station) = (oneshot::channel(), station.clone());
-        if let Some(signed) = inheritance {
-            let path = station.settings.data_dir.join(HANDOVER_FILE);
-            tracing::info!(
-                "{} has handed its state over, and it agrees",
-                station.node.name(signed.signer())
-            );
-            tokio::task::spawn_blocking(move || {
-                replace_file(&path, &signed.encode())
-                    .inspect_err(|error| tracing::warn!("{}: {error}", path.display()))
-            });
-        }
         let task = tokio::spawn(async move {
             let served =
                 station.node.serve_term(station.settings.mint.clone(), async { drop(over.await) });

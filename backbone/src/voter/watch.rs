@@ -9,7 +9,8 @@ use std::time::{Duration, Instant};
 
 use coopmint_engine::Evidence;
 use coopmint_protocol::certificate::Term;
-use coopmint_protocol::{Checkpoint, Epoch, Event, LogIndex, NodeKey, Reason, Timestamp};
+use coopmint_protocol::{Checkpoint, Epoch, Event, LogIndex, NodeKey, Reason};
+use coopmint_relay::clock;
 use tokio::task::JoinSet;
 
 use super::ballot::{Footing, STRIDE};
@@ -133,7 +134,7 @@ impl Watch {
 
     /// Who should have the mint by the schedule, if its slot is over and that is another.
     pub(super) fn due_heir(station: &Station, footing: &Footing) -> Option<NodeKey> {
-        let (term, slot) = (footing.term()?, schedule::slot(&station.rules, Timestamp::now()));
+        let (term, slot) = (footing.term()?, schedule::slot(&station.rules, clock::now()));
         let is_over = schedule::slot(&station.rules, term.since) < slot
             || !footing.coming_roster().has(term.mint);
         let mut hosts = schedule::hosts(footing.coming_roster(), slot).filter(|_| is_over);

@@ -1,7 +1,7 @@
 //! Bitcoin Core on regtest, as an oracle and as a yardstick. It reaches no other host.
 
 use std::fs;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::path::Path;
 use std::process::Command;
 
@@ -10,6 +10,7 @@ use coopmint_protocol::HttpClient;
 use serde_json::json;
 
 use super::child::Child;
+use super::devnet::free_address;
 
 const FLAGS: [&str; 13] = [
     "-regtest",
@@ -92,10 +93,4 @@ impl Bitcoind {
     pub fn stop(&mut self) -> Result<()> {
         self.child.stop()
     }
-}
-
-/// `bitcoind` cannot report a port that the kernel picked, so one is picked for it.
-fn free_address() -> Result<SocketAddr> {
-    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0));
-    listener.and_then(|listener| listener.local_addr()).context("no loopback port is free")
 }

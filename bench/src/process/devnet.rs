@@ -142,7 +142,7 @@ fn secret(data_dir: &Path) -> Result<SigningKey> {
     read().with_context(|| format!("{} is not a devnet's key", path.display()))
 }
 
-fn free_address() -> Result<SocketAddr> {
+pub(super) fn free_address() -> Result<SocketAddr> {
     static NEXT: LazyLock<AtomicU32> =
         LazyLock::new(|| AtomicU32::new(rand::random::<u16>().into()));
     let next = |_| {

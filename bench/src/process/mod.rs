@@ -15,4 +15,4 @@ pub use devnet::{Devnet, Host, Layout};
 pub use node::NodeProcess;
 pub use scratch::Scratch;
 pub use usage::Memory;
-pub(crate) use usage::{allow_open_files, cpu_time};
+pub(crate) use usage::{allow_open_files, cpu_time, most_memory};

@@ -8,7 +8,7 @@ use std::process::{Command, ExitStatus};
 
 use anyhow::{Context, Result};
 use coopmint_protocol::{Client, HttpClient};
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, waitid};
 use serde::Deserialize;
 
 use super::child::Child;
@@ -111,9 +111,12 @@ impl NodeProcess {
         self.child.output()
     }
 
-    /// Freezes it with SIGSTOP.
+    /// Freezes it with SIGSTOP, and waits until every thread has stopped.
     pub fn pause(&mut self) -> Result<()> {
-        self.child.signal(Signal::STOP)
+        self.child.signal(Signal::STOP)?;
+        let pid = Pid::from_raw(self.pid().cast_signed()).context("it has no pid")?;
+        let stopped = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
+        Ok(waitid(WaitId::Pid(pid), stopped).map(drop)?)
     }
 
     /// Thaws it with SIGCONT.

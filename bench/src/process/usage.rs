@@ -1,10 +1,16 @@
 //! What the kernel says that a process uses.
 
 use std::fs;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+use crate::load::join;
+
+const SAMPLE_INTERVAL: Duration = Duration::from_millis(20);
 
 /// A process's resident memory.
 #[derive(Clone, Copy, Debug)]
@@ -26,6 +32,24 @@ impl Memory {
         };
         Ok(Memory { anonymous: bytes("RssAnon:")?, resident: bytes("VmRSS:")? })
     }
+}
+
+/// Runs `work`, and gives the most anonymous memory that the process was seen to hold meanwhile.
+pub(crate) fn most_memory<T>(pid: u32, work: impl FnOnce() -> Result<T>) -> Result<(T, u64)> {
+    let (working, done) = mpsc::channel::<()>();
+    let sample = move || {
+        let mut most = Memory::of(pid)?.anonymous;
+        while done.recv_timeout(SAMPLE_INTERVAL) == Err(RecvTimeoutError::Timeout) {
+            most = most.max(Memory::of(pid)?.anonymous);
+        }
+        anyhow::Ok(most)
+    };
+    thread::scope(|scope| {
+        let sampler = scope.spawn(sample);
+        let outcome = work();
+        drop(working);
+        Ok((outcome?, join(sampler)?))
+    })
 }
 
 /// User and system time over all of a process's threads, to the kernel's tick.

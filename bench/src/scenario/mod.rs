@@ -9,12 +9,14 @@ mod big_block;
 mod cluster;
 mod coins;
 mod fan_out;
+mod hostile;
 mod idle;
 mod moves;
 mod overload;
 mod payments;
 mod relays;
 mod rpc;
+mod shapes;
 mod site;
 mod sweep;
 
@@ -49,6 +51,10 @@ pub enum Scenario {
     Coins,
     /// Three times the peak rate offered, then thousands of open connections.
     Overload,
+    /// An honest client's ack latency, and the node's memory and disk, beside the worst senders.
+    Hostile,
+    /// How a transaction's CPU grows with its size, for each costly shape.
+    Shapes,
     /// The CPU that a node uses when nobody pays.
     Idle,
     /// Ack latency through two relays, with a delay on each of the six hops.
@@ -90,8 +96,10 @@ pub struct Settings {
     pub connections: Option<NonZeroUsize>,
     /// The most that a connection leaves unanswered in a closed loop.
     pub window: NonZeroUsize,
-    /// How long a step of the sweep lasts, or the idle node is watched.
+    /// How long a step of the sweep or a hostile sender lasts, or the idle node is watched.
     pub duration: Duration,
+    /// Only the hostile senders with this in their names.
+    pub sender: Option<String>,
     /// How much longer than predicted the big block may take to fill, as a factor.
     pub slack: f64,
     /// How many connections the overloaded node must hold at once.
@@ -128,6 +136,8 @@ impl Scenario {
             Scenario::BigBlock => big_block::run(settings),
             Scenario::Coins => coins::run(settings),
             Scenario::Overload => overload::run(settings),
+            Scenario::Hostile => hostile::run(settings),
+            Scenario::Shapes => shapes::run(settings),
             Scenario::Idle => idle::run(settings),
             Scenario::Relays => relays::latency(settings),
             Scenario::Follower => relays::follower(settings),

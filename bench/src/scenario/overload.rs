@@ -5,24 +5,20 @@
 //! connection of its own. Last, thousands of connections are held open at once.
 
 use std::num::NonZeroUsize;
-use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 
 use super::site::Site;
 use super::{Settings, mebibytes};
-use crate::load::{crowd, join};
-use crate::process::allow_open_files;
-use crate::{Load, Memory, Pace, Recording, Report};
+use crate::load::crowd;
+use crate::process::{allow_open_files, most_memory};
+use crate::{Load, Pace, Recording, Report};
 
 const OVERLOAD_FACTOR: f64 = 3.0;
 const FLOOD_CONNECTIONS: NonZeroUsize = NonZeroUsize::new(32).unwrap();
 const LIGHT_PER_SECOND: f64 = 50.0;
 /// The light client has payments for a flood that is answered as slowly as this.
 const SLOWEST_PER_SECOND: f64 = 1000.0;
-const SAMPLE_INTERVAL: Duration = Duration::from_millis(20);
 /// Descriptors for everything but the crowd.
 const SPARE_FILES: usize = 256;
 
@@ -78,22 +74,4 @@ fn measure(settings: &Settings, site: &Site<'_>) -> Result<Report> {
     report.add("open_connections", "open connections, each acked", crowd.acked());
     report.add("open_anon_mib", "memory with those open, MiB", mebibytes(crowded.anonymous));
     Ok(report)
-}
-
-/// Runs `work`, and gives the most anonymous memory that the process was seen to hold meanwhile.
-fn most_memory<T>(pid: u32, work: impl FnOnce() -> Result<T>) -> Result<(T, u64)> {
-    let (working, done) = mpsc::channel::<()>();
-    let sample = move || {
-        let mut most = Memory::of(pid)?.anonymous;
-        while done.recv_timeout(SAMPLE_INTERVAL) == Err(RecvTimeoutError::Timeout) {
-            most = most.max(Memory::of(pid)?.anonymous);
-        }
-        anyhow::Ok(most)
-    };
-    thread::scope(|scope| {
-        let sampler = scope.spawn(sample);
-        let outcome = work();
-        drop(working);
-        Ok((outcome?, join(sampler)?))
-    })
 }

@@ -77,6 +77,14 @@ impl<'a> Site<'a> {
         Ok((node, relay))
     }
 
+    pub(super) fn rpc_listen(&self) -> SocketAddr {
+        self.node.rpc_listen()
+    }
+
+    pub(super) fn data_dir(&self) -> &Path {
+        self.node.data_dir()
+    }
+
     pub(super) fn pid(&self) -> u32 {
         self.node.pid()
     }
@@ -99,7 +107,10 @@ pub(super) fn scratch(settings: &Settings) -> Result<Scratch> {
 
 fn spawn(settings: &Settings, data_dir: &Path, flags: &[&str]) -> Result<NodeProcess> {
     let weight = MAX_BLOCK_WEIGHT.to_string();
-    let mut all = vec!["--max-block-weight", &weight, "--log-level", "warn"];
+    let mut all = vec!["--log-level", "warn"];
+    if !flags.contains(&"--max-block-weight") {
+        all.extend(["--max-block-weight", &weight]);
+    }
     all.extend(settings.node_flags.iter().map(String::as_str).chain(flags.iter().copied()));
     NodeProcess::spawn(&settings.binary, data_dir, &all)
 }

@@ -10,6 +10,14 @@ use crate::rules::{OutPointBytes, Output};
 /// Every standard script fits this.
 const INLINE_LEN: usize = 34;
 
+/// What a coin with a standard script takes in memory, rounded up.
+pub(crate) const COIN_MEMORY_LEN: u64 = 100;
+
+/// What a coin with this script takes in memory.
+pub(crate) fn memory_len(script: &[u8]) -> u64 {
+    COIN_MEMORY_LEN + if script.len() > INLINE_LEN { script.len() as u64 } else { 0 }
+}
+
 /// An unspent output.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Coin {

@@ -16,6 +16,7 @@ use parking_lot::{Mutex, MutexGuard};
 
 use crate::hashing::{Salt, shard_of};
 use crate::rules::{OutPointBytes, Tx};
+pub(crate) use coin::{COIN_MEMORY_LEN, memory_len};
 pub use coin::{Coin, CoinScript, Origin};
 use slab::{Flag, Slab, SlotId};
 

@@ -14,13 +14,14 @@ mod sealed;
 mod signed;
 mod upkeep;
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use bitcoin::{BlockHash, OutPoint, Txid};
 use coopmint_log::{Hash, Reader};
-use coopmint_protocol::{Chain, Entry, Epoch, Height, LogIndex, NodeKey, Trust};
+use coopmint_protocol::{Chain, Entry, Epoch, Height, LogIndex, NodeKey, Timestamp, Trust};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
@@ -36,6 +37,7 @@ use crate::store::scan;
 use crate::{Error, Fault, Lineage};
 pub use auxpow::{AUX_SEARCH_DEPTH, AuxPow, TooManyChains};
 pub use branch::MerkleBranch;
+pub use extent::UnsealedTotals;
 use finality::Finality;
 pub use finality::Provenance;
 pub use open::{Options, Progress, Task};
@@ -63,6 +65,9 @@ pub struct Ledger {
     /// Held while the coins are captured.
     archive: Mutex<upkeep::Archive>,
     landmarks: upkeep::Landmarks,
+    /// Why each job of upkeep last failed, unless it has worked since.
+    troubles: Mutex<BTreeMap<&'static str, String>>,
+    totalled: Mutex<extent::Totalled>,
     /// `None` under a lone mint.
     pub(crate) finality: Option<Finality>,
     /// This node has vouched for entries that are not final, and must be able to serve them.
@@ -126,6 +131,11 @@ impl Ledger {
         let decided = self.newest_certificate().map(|newest| newest.decision.term);
         let order = self.state.order.lock();
         decided.map_or((order.epoch, order.mint), |term| (term.epoch, Some(term.mint)))
+    }
+
+    /// The time of the last entry that is held.
+    pub fn time(&self) -> Timestamp {
+        self.state.order.lock().time
     }
 
     /// The epoch of the last entry that is held.

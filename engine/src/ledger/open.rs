@@ -139,6 +139,8 @@ impl Ledger {
             archive: Mutex::new(archive),
             landmarks: crossbeam::channel::bounded(0),
             aux_offers: Mutex::default(),
+            troubles: Mutex::default(),
+            totalled: Mutex::default(),
             pinned: finality.is_some().into(),
             chain,
             options,

@@ -1,10 +1,11 @@
 //! What would become of transactions if they were submitted now.
 //!
 //! Nothing here changes the state or writes to the log. The rules are the mint's
-//! own, so a forecast is wrong only if the ledger moves on, or if the mint fills
-//! blocks to less than the chain allows.
+//! own, so a forecast is wrong only if the ledger moves on, or if it is made away
+//! from a mint that fills blocks to less than the chain allows.
 
 use std::collections::{HashMap, HashSet};
+use std::time::Duration;
 
 use bitcoin::opcodes::all::OP_NOP10;
 use bitcoin::script::Instruction;
@@ -13,8 +14,11 @@ use coopmint_protocol::{LogIndex, Reason};
 
 use super::Ledger;
 use crate::Error;
+use crate::charter::is_record;
 use crate::coins::{Coin, Origin};
 use crate::order::{Limits, Order};
+use crate::policy::{Policy, Price};
+use crate::rules::work::{MAX_SPENT_LEN, MAX_WORK, Work, screening};
 use crate::rules::{self, Input, Locks, OutPointBytes, Output, Spend, Tx};
 
 const MAX_PUSH_LEN: usize = 520;
@@ -58,8 +62,15 @@ impl Ledger {
     ///
     /// Waits, if need be, until the entries that the answers rest on are final.
     pub fn preview(&self, transactions: &[&[u8]]) -> Result<Vec<Preview>, Error> {
-        let (era, order) = (self.marks().era, self.state.order.lock().clone());
-        let mut trial = Trial { ledger: self, order, made: HashMap::new(), spent: HashSet::new() };
+        self.preview_under(None, transactions)
+    }
+
+    pub(crate) fn preview_under(
+        &self,
+        limits: Option<Limits>,
+        transactions: &[&[u8]],
+    ) -> Result<Vec<Preview>, Error> {
+        let (era, mut trial) = (self.marks().era, Trial::new(self, limits));
         let previews = transactions.iter().map(|bytes| trial.judge(bytes)).collect();
         let ordered = self.state.order.lock().next;
         self.confirm(ordered, era).and(previews)
@@ -67,9 +78,47 @@ impl Ledger {
 
     /// Whether the mint should accept `transaction`, as the entries held so far stand.
     pub fn would_accept(&self, transaction: &[u8]) -> bool {
-        let order = self.state.order.lock().clone();
-        let mut trial = Trial { ledger: self, order, made: HashMap::new(), spent: HashSet::new() };
-        matches!(trial.judge(transaction), Ok(Preview::Valid(_)))
+        matches!(Trial::new(self, None).judge(transaction), Ok(Preview::Valid(_)))
+    }
+
+    /// What 1,000 virtual bytes of priced weight must pay just now, or a little more.
+    pub fn least_fee_rate(&self) -> Amount {
+        let order = self.state.order.lock();
+        // Only the mint knows how far it fills blocks, but it is no less far than the full ones.
+        let full = order.drafts.iter().rev().skip(1).map(|draft| draft.weight).max();
+        let limits = Limits::new(&self.chain, None).filled_to(full.unwrap_or(u64::MAX));
+        Amount::from_sat(self.policy(&order, limits).terms(&order).least_fee_sat_per_kvb)
+    }
+
+    fn policy(&self, order: &Order, limits: Limits) -> Policy {
+        Policy { limits, open: order.tip.plus(1), is_backbone: self.is_backbone() }
+    }
+
+    /// The most work that a submission will take at the mint. A coin that this ledger lacks is
+    /// taken for a plain one.
+    pub fn work(&self, bytes: &[u8]) -> Duration {
+        let Ok(tx) = rules::parse(bytes) else {
+            let is_record = self.is_backbone() && is_record(bytes);
+            return if is_record { self.record_work(bytes) } else { screening(bytes.len(), 0) };
+        };
+        let plain = || {
+            let script = &[&[0, 20][..], &[0; 20]].concat();
+            Coin::new(Output { value: Amount::ZERO, script }, Origin::default())
+        };
+        let coin = |input: &Input<'_>| Some(self.unspent(input.outpoint).unwrap_or_else(plain));
+        match spent_coins(&tx, coin).map(|coins| Work::of(&tx, &coins)) {
+            Ok(work) if work.is_within_limits() => work.total(),
+            _ => screening(bytes.len(), MAX_SPENT_LEN),
+        }
+    }
+
+    /// The most work that a record takes: it is read, and its signature checked, twice.
+    pub(crate) fn record_work(&self, record: &[u8]) -> Duration {
+        let charter = self.state.order.lock().governance.charter.clone();
+        match charter.is_some_and(|charter| charter.runs_scripts(record)) {
+            true => MAX_WORK,
+            false => Duration::from_nanos(200_000 + 100 * record.len() as u64),
+        }
     }
 
     /// Prices `transactions`, which may spend earlier ones among them. Malformed ones have no price.
@@ -124,25 +173,49 @@ fn is_burnt(output: &Output<'_>) -> bool {
     !output.is_spendable() || !Script::from_bytes(output.script).instructions().all(is_sound)
 }
 
+/// The coins of `tx`, as long as they are not too long to be worth reading.
+fn spent_coins(
+    tx: &Tx<'_>,
+    coin: impl Fn(&Input<'_>) -> Option<Coin>,
+) -> Result<Vec<Coin>, Reason> {
+    let mut spent_len = 0;
+    let read = |input| {
+        let coin = coin(input).ok_or(Reason::MissingOrSpent)?;
+        spent_len += coin.script.len();
+        (spent_len <= MAX_SPENT_LEN).then_some(coin).ok_or(Reason::TooLarge)
+    };
+    tx.inputs.iter().map(read).collect()
+}
+
 /// The ledger, with changes that are thrown away afterwards.
 struct Trial<'a> {
     ledger: &'a Ledger,
     order: Order,
+    policy: Policy,
     made: HashMap<OutPointBytes, Coin>,
     spent: HashSet<OutPointBytes>,
 }
 
 impl Trial<'_> {
+    fn new(ledger: &Ledger, limits: Option<Limits>) -> Trial<'_> {
+        let order = ledger.state.order.lock().clone();
+        let policy = ledger.policy(&order, limits.unwrap_or(Limits::new(&ledger.chain, None)));
+        Trial { ledger, order, policy, made: HashMap::new(), spent: HashSet::new() }
+    }
+
     fn judge(&mut self, bytes: &[u8]) -> Result<Preview, Error> {
         let tx = match rules::parse(bytes) {
             Ok(tx) => tx,
             Err(reason) => return Ok(Preview::Invalid(reason)),
         };
-        let Some(coins) = tx.inputs.iter().map(|input| self.coin(input.outpoint)).collect() else {
-            let known = self.ledger.index.find(tx.txid)?;
-            return Ok(known.map_or(Preview::Invalid(Reason::MissingOrSpent), Preview::Known));
-        };
-        Ok(self.accept(tx, coins).map_or_else(Preview::Invalid, Preview::Valid))
+        let coins = spent_coins(&tx, |input| self.coin(input.outpoint));
+        if coins == Err(Reason::MissingOrSpent)
+            && let Some(known) = self.ledger.index.find(tx.txid)?
+        {
+            return Ok(Preview::Known(known));
+        }
+        let accepted = coins.and_then(|coins| self.accept(tx, coins));
+        Ok(accepted.map_or_else(Preview::Invalid, Preview::Valid))
     }
 
     fn coin(&self, outpoint: &OutPointBytes) -> Option<Coin> {
@@ -152,20 +225,22 @@ impl Trial<'_> {
 
     /// Applies the rules in the order that the mint does, and returns the fee.
     fn accept(&mut self, tx: Tx<'_>, coins: Vec<Coin>) -> Result<Amount, Reason> {
-        let Ledger { chain, options, state, .. } = self.ledger;
-        let mut verdicts = rules::verify(vec![Spend::new(tx, coins)?], &options.verifier);
+        let (Ledger { options, state, .. }, spend) = (self.ledger, Spend::new(tx, coins)?);
+        let price = Price::of(&spend, Work::of(spend.tx(), spend.coins()))?;
+        self.policy.fare(self.policy.terms(&self.order), &price)?;
+        let mut verdicts = rules::verify(vec![spend], &options.verifier);
         let spend = verdicts.next().flatten().ok_or(Reason::Script)?;
-        let (tx, cost, limits) = (spend.tx(), spend.cost(), Limits::new(chain, None));
+        let tx = spend.tx();
         let mut locks = Locks::absolute(tx);
         for (input, coin) in tx.inputs.iter().zip(spend.coins()) {
             locks.add(tx, input, coin.origin, |height| state.median_time(height));
         }
-        let height = self.order.choose(cost, self.order.tip.plus(1), &limits);
-        self.order.accept(height, &spend, &locks, &limits)?;
+        let place @ (height, _) = self.policy.place(&self.order, &price, &locks)?;
+        self.policy.accept(&mut self.order, place, (&spend, &price, &locks))?;
 
         let origin = Origin { height, coinbase: false };
         self.spent.extend(tx.inputs.iter().map(|input| *input.outpoint));
         self.made.extend(tx.spendable().map(|(at, output)| (at, Coin::new(output, origin))));
-        Ok(cost.fee)
+        Ok(spend.cost().fee)
     }
 }

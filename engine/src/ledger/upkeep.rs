@@ -1,7 +1,7 @@
 //! The work that is kept off the ack path: block trees, the index, snapshots and pruning.
 //!
 //! Each `keep_*` method is a thread's whole job, and returns when the ledger closes.
-//! A failure here loses nothing, so it is logged and tried again.
+//! A failure here loses nothing, so it is logged, shown and tried again.
 
 use std::time::Duration;
 
@@ -19,6 +19,8 @@ const SNAPSHOTS_KEPT: usize = 2;
 /// Lets the log's syncs through between two steps of freeing an old snapshot.
 const FREEING_PAUSE: Duration = Duration::from_millis(10);
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
+
+const INDEXING: &str = "index transactions";
 
 const ARCHIVE_TICK: Duration = Duration::from_millis(250);
 /// How long the start of an epoch waits for the archivist. If that is busy, it makes no snapshot.
@@ -60,9 +62,9 @@ impl Ledger {
 
     /// Moves the index to disk, and rebuilds it if it is found damaged.
     pub fn keep_indexed(&self) {
-        self.repeat("index transactions", Duration::from_millis(250), || {
+        self.repeat(INDEXING, Duration::from_millis(250), || {
             while !self.signed.is_closed() && self.index.advance(&self.log(), self.floor())? {}
-            Ok(())
+            self.index.check()
         });
     }
 
@@ -112,14 +114,33 @@ impl Ledger {
         }
     }
 
-    fn repeat(&self, job: &str, pause: Duration, mut work: impl FnMut() -> Result<(), Error>) {
+    /// What the jobs of upkeep cannot do just now, and why.
+    pub fn troubles(&self) -> Vec<String> {
+        self.troubles.lock().values().cloned().collect()
+    }
+
+    /// The one among those that will stop payments if it lasts.
+    pub fn index_trouble(&self) -> Option<String> {
+        self.troubles.lock().get(INDEXING).cloned()
+    }
+
+    fn repeat(
+        &self,
+        job: &'static str,
+        pause: Duration,
+        mut work: impl FnMut() -> Result<(), Error>,
+    ) {
         loop {
             let pause = match work() {
                 Err(error) if !self.signed.is_closed() => {
                     tracing::warn!("cannot {job}, and will try again: {error}");
+                    self.troubles.lock().insert(job, format!("cannot {job}: {error}"));
                     RETRY_PAUSE
                 }
-                _ => pause,
+                _ => {
+                    self.troubles.lock().remove(job);
+                    pause
+                }
             };
             if self.pause(pause).is_err() {
                 return;

@@ -13,81 +13,103 @@
 //! while it holds a claim, so there is no deadlock, and no verdict rests on a
 //! claim that is later released.
 
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bitcoin::Wtxid;
 use bitcoin::hashes::Hash;
 use coopmint_log::Batch;
-use coopmint_protocol::{Entry, Event, Height, LogIndex, Reason, Timestamp};
+use coopmint_protocol::{Entry, Event, LogIndex, Reason, Timestamp};
 
-use super::Mint;
-use super::judge::{Settled, Verdict};
+use super::judge::{Judged, Settled, Verdict};
+use super::{Mint, Request, request};
 use crate::Error;
 use crate::coins::{Key, Origin, Unavailable};
 use crate::hashing::sha256d;
 use crate::journal::Spent;
 use crate::order::Order;
+use crate::policy::{Fare, Policy, Price};
 use crate::rules::{Locks, Verified};
 
 /// A submission that is ready to be ordered.
 enum Ready<'a> {
-    Claimed(&'a Verified<'a>, &'a [Key], Locks),
+    Claimed(&'a Verified<'a>, &'a [Key], &'a Price, Locks),
     Rejected(Event),
     Repeated(LogIndex),
 }
 
-/// A submission that has its place.
-pub(super) struct Ordered {
-    pub(super) index: LogIndex,
-    /// `None` for a repeat.
-    pub(super) entry: Option<Entry>,
+/// What the sequencer has made of a submission.
+#[derive(Clone, Copy)]
+pub(super) enum Ordered {
+    /// A new entry, and the work that it has paid for, if it has.
+    New(LogIndex, Entry, Option<Duration>),
+    Repeat(LogIndex),
+    /// Its sender cannot cover it, or one before it.
+    Unanswered,
 }
 
 impl Mint {
-    /// Judges and orders `transactions`, which may spend earlier ones among them.
+    /// Judges and orders `transactions`, with no limit on the work that pays no fee.
     ///
-    /// Returns the entry that answers each: a new one, or the one that accepted
-    /// the transaction before. The answers may be given once the ledger reaches them.
-    /// Blocks while the disk is far behind.
+    /// Returns the entry that answers each, as [`Mint::serve`] does.
     pub fn admit(&self, transactions: &[&[u8]], now: Timestamp) -> Result<Vec<LogIndex>, Error> {
+        let mut requests = [Request::unmetered(transactions.to_vec())];
+        self.serve(&mut requests, now).map(|()| std::mem::take(&mut requests[0].outcome.answers))
+    }
+
+    /// Judges and orders as much of each request as it covers.
+    ///
+    /// A submission is answered by a new entry, or by the one that accepted the transaction
+    /// before. The answers may be given once the ledger reaches them.
+    /// Blocks while the disk is far behind.
+    pub fn serve(&self, requests: &mut [Request<'_>], now: Timestamp) -> Result<(), Error> {
         let _shift = self.queue.enter()?;
-        let verdicts = self.judge(transactions, now);
         let gate = &self.ledger.state.gate;
-        let mut answers = Vec::with_capacity(transactions.len());
-        while answers.len() < transactions.len() {
-            let (bytes, verdicts) = (&transactions[answers.len()..], &verdicts[answers.len()..]);
-            let mut run = match verdicts[0] {
-                Verdict::Record => vec![self.enact(bytes[0], now)],
-                _ => self.run(bytes, verdicts, now, gate.read()),
-            };
-            if run.is_empty() {
-                run = self.run(bytes, verdicts, now, gate.write());
+        let is_open = |Request { transactions, outcome, .. }: &Request<'_>| {
+            outcome.shortfall.is_none() && outcome.answers.len() < transactions.len()
+        };
+        while requests.iter().any(is_open) {
+            let judged = self.judge(requests, now);
+            let mut rest = &judged[..];
+            while let [first, ..] = rest {
+                let mut run = match first.verdict {
+                    Verdict::Record => {
+                        vec![self.enact(first.bytes, &mut requests[first.sender], now)]
+                    }
+                    _ => self.run(rest, requests, now, gate.read()),
+                };
+                if run.is_empty() {
+                    run = self.run(rest, requests, now, gate.write());
+                }
+                self.enqueue(rest, &run);
+                for (judged, ordered) in rest.iter().zip(&run) {
+                    let outcome = &mut requests[judged.sender].outcome;
+                    if let Ordered::New(index, ..) | Ordered::Repeat(index) = *ordered {
+                        outcome.answers.push(index);
+                    }
+                    if let Ordered::New(.., Some(work)) = *ordered {
+                        (outcome.paid, outcome.paid_work) =
+                            (outcome.paid + 1, outcome.paid_work + work);
+                    }
+                }
+                rest = &rest[run.len()..];
             }
-            self.enqueue(bytes, &run);
-            answers.extend(run.iter().map(|ordered| ordered.index));
         }
-        Ok(answers)
+        Ok(())
     }
 
-    /// Whether payments are being turned away until blocks are sealed or the index catches up.
-    pub(super) fn is_busy(&self) -> bool {
-        self.backlog_full.load(Relaxed) || self.ledger.index.is_full(self.ledger.marks().held)
-    }
-
-    /// Commits as long a start of `verdicts` as can be claimed.
+    /// Commits as long a start of `judged` as can be claimed.
     fn run<Gate>(
         &self,
-        bytes: &[&[u8]],
-        verdicts: &[Verdict<'_>],
+        judged: &[Judged<'_>],
+        requests: &mut [Request<'_>],
         now: Timestamp,
         _gate: Gate,
     ) -> Vec<Ordered> {
-        let ready = self.claim_run(bytes, verdicts);
-        let ordered = self.order_run(&ready, now);
+        let ready = self.claim_run(judged);
+        let ordered = self.order_run(&ready, judged, requests, now);
         let mut spent = self.ledger.is_backbone().then(Vec::new);
         for (ready, ordered) in ready.iter().zip(&ordered) {
-            if let Ready::Claimed(spend, keys, _) = ready {
+            if let Ready::Claimed(spend, keys, ..) = ready {
                 self.apply(spend, keys, ordered, spent.as_mut());
             }
         }
@@ -95,19 +117,21 @@ impl Mint {
         ordered
     }
 
-    fn claim_run<'a>(&self, bytes: &[&[u8]], verdicts: &'a [Verdict<'a>]) -> Vec<Ready<'a>> {
+    fn claim_run<'a>(&self, judged: &'a [Judged<'a>]) -> Vec<Ready<'a>> {
         let (mut run, mut holding) = (Vec::new(), false);
-        for (bytes, verdict) in bytes.iter().zip(verdicts) {
+        for Judged { bytes, verdict, .. } in judged {
             let settled = match verdict {
                 Verdict::Settled(settled) => *settled,
                 Verdict::Record => break,
-                Verdict::Valid(spend, keys) => match self.claim(spend, keys) {
+                Verdict::Valid(spend, keys, price) => match self.claim(spend, keys) {
                     Ok(locks) => {
-                        run.push(Ready::Claimed(spend, keys, locks));
+                        run.push(Ready::Claimed(spend, keys, price, locks));
                         holding = true;
                         continue;
                     }
-                    Err(Unavailable::Missing) if !holding => self.settle_missing(spend.tx().txid),
+                    Err((input, Unavailable::Missing)) if !holding => {
+                        self.settle_missing(spend.tx().txid, &spend.tx().inputs[input])
+                    }
                     Err(_) => break,
                 },
             };
@@ -119,37 +143,47 @@ impl Mint {
         run
     }
 
-    /// Claims all of a transaction's coins, or none.
-    fn claim(&self, spend: &Verified<'_>, keys: &[Key]) -> Result<Locks, Unavailable> {
+    /// Claims all of a transaction's coins, or else none, and says which input is in the way.
+    fn claim(&self, spend: &Verified<'_>, keys: &[Key]) -> Result<Locks, (usize, Unavailable)> {
         let (state, tx) = (&self.ledger.state, spend.tx());
         let mut locks = Locks::absolute(tx);
         for (claimed, (key, input)) in keys.iter().zip(&tx.inputs).enumerate() {
-            let release = |_: &_| keys[..claimed].iter().for_each(|key| state.coins.release(key));
-            let origin = state.coins.claim(key).inspect_err(release)?;
+            let origin = state.coins.claim(key).map_err(|why| {
+                keys[..claimed].iter().for_each(|key| state.coins.release(key));
+                (claimed, why)
+            })?;
             locks.add(tx, input, origin, |height| state.median_time(height));
         }
         Ok(locks)
     }
 
-    fn order_run(&self, run: &[Ready<'_>], now: Timestamp) -> Vec<Ordered> {
+    fn order_run(
+        &self,
+        run: &[Ready<'_>],
+        judged: &[Judged<'_>],
+        requests: &mut [Request<'_>],
+        now: Timestamp,
+    ) -> Vec<Ordered> {
         let mut ordered = Vec::with_capacity(run.len());
         let mut order = self.ledger.state.order.lock();
-        let start = Instant::now();
-        for ready in run {
-            let index = order.next;
-            let (event, body_len) = match ready {
-                Ready::Claimed(spend, _, locks) => match self.place(&mut order, spend, locks) {
-                    Ok(height) => (spend.event(height), spend.tx().bytes.len()),
-                    // Its hash is filled in once the lock is free.
-                    Err(reason) => (Event::Rejected { hash: Wtxid::all_zeros(), reason }, 0),
-                },
-                Ready::Rejected(event) => (*event, 0),
+        let (start, policy) = (Instant::now(), self.policy());
+        for (ready, judged) in run.iter().zip(judged) {
+            let (index, request) = (order.next, &mut requests[judged.sender]);
+            let placed = match ready {
+                _ if request.is_halted() => None,
+                Ready::Claimed(spend, _, price, locks) => {
+                    place(&policy, &mut order, (spend, price, locks), request)
+                }
+                Ready::Rejected(event) => request.may_write(1).then_some((*event, None)),
                 &Ready::Repeated(index) => {
-                    ordered.push(Ordered { index, entry: None });
+                    ordered.push(Ordered::Repeat(index));
                     continue;
                 }
             };
-            ordered.push(Ordered { index, entry: Some(order.stamp(event, body_len, now)) });
+            ordered.push(placed.map_or(Ordered::Unanswered, |(event, paid)| {
+                let entry = order.stamp(event, body(event, judged.bytes).len(), now);
+                Ordered::New(index, entry, paid)
+            }));
             self.journal_amendment(&mut order);
         }
         let held = start.elapsed();
@@ -157,32 +191,14 @@ impl Mint {
         self.tally.add(|counters| counters.ordering += held);
 
         for (ready, ordered) in run.iter().zip(&mut ordered) {
-            if let (Ready::Claimed(spend, ..), Some(entry)) = (ready, &mut ordered.entry)
+            if let (Ready::Claimed(spend, ..), Ordered::New(_, entry, _)) = (ready, ordered)
                 && let Event::Rejected { reason, .. } = entry.event
             {
+                self.refuse(spend.tx().txid, reason);
                 entry.event = rejection(spend.tx().bytes, reason);
             }
         }
         ordered
-    }
-
-    fn place(
-        &self,
-        order: &mut Order,
-        spend: &Verified<'_>,
-        locks: &Locks,
-    ) -> Result<Height, Reason> {
-        // Once one is turned away all are, so that small payments do not overtake a large one.
-        if self.backlog_full.load(Relaxed) {
-            return Err(Reason::Busy);
-        }
-        let open = Height(self.open_height.load(Relaxed));
-        let height = order.choose(spend.cost(), open, &self.limits);
-        let placed = order.accept(height, spend, locks, &self.limits);
-        if placed == Err(Reason::Busy) {
-            self.backlog_full.store(true, Relaxed);
-        }
-        placed.map(|()| height)
     }
 
     /// Whoever finds the inputs gone will find the txid and the outputs already there.
@@ -194,38 +210,70 @@ impl Mint {
         spent: Option<&mut Vec<Spent>>,
     ) {
         let coins = &self.ledger.state.coins;
-        let Some(Entry { event: Event::Accepted { txid, height, .. }, .. }) = ordered.entry else {
+        let &Ordered::New(index, Entry { event: Event::Accepted { txid, height, .. }, .. }, _) =
+            ordered
+        else {
             return keys.iter().for_each(|key| coins.release(key));
         };
-        self.ledger.index.insert(txid, ordered.index);
+        self.ledger.index.insert(txid, index);
         for (key, coin) in coins.outputs(spend.tx(), Origin { height, coinbase: false }) {
             coins.insert(&key, &coin);
         }
         if let Some(spent) = spent {
-            spent
-                .extend(keys.iter().filter_map(|key| Some((ordered.index, *key, coins.get(key)?))));
+            spent.extend(keys.iter().filter_map(|key| Some((index, *key, coins.get(key)?))));
         }
         keys.iter().for_each(|key| coins.remove(key));
     }
 
     /// Hashes a run's new entries and hands them to the committer.
-    fn enqueue(&self, bytes: &[&[u8]], run: &[Ordered]) {
+    fn enqueue(&self, judged: &[Judged<'_>], run: &[Ordered]) {
         let (mut accepted, mut rejected) = (0, 0);
-        let records = bytes.iter().zip(run).filter_map(|(&bytes, ordered)| {
-            let entry = ordered.entry?;
-            let is_accepted = !matches!(entry.event, Event::Rejected { .. });
-            *(if is_accepted { &mut accepted } else { &mut rejected }) += 1;
-            Some((entry.encode(), if is_accepted { bytes } else { &[] }))
+        let records = judged.iter().zip(run).filter_map(|(judged, ordered)| {
+            let Ordered::New(_, entry, _) = ordered else { return None };
+            let is_rejected = matches!(entry.event, Event::Rejected { .. });
+            *(if is_rejected { &mut rejected } else { &mut accepted }) += 1;
+            Some((entry.encode(), body(entry.event, judged.bytes)))
         });
-        let first = run.iter().find(|ordered| ordered.entry.is_some());
-        let batch = first.map(|first| Batch::new(first.index, records));
+        let first = run.iter().find_map(|ordered| match *ordered {
+            Ordered::New(index, ..) => Some(index),
+            _ => None,
+        });
+        let batch = first.map(|first| Batch::new(first, records));
+        let repeated = run.iter().filter(|ordered| matches!(ordered, Ordered::Repeat(_))).count();
         self.tally.add(|counters| {
             counters.accepted += accepted;
             counters.rejected += rejected;
-            counters.repeated += run.len() as u64 - accepted - rejected;
+            counters.repeated += repeated as u64;
         });
         batch.into_iter().for_each(|batch| self.queue.push(batch));
     }
+}
+
+/// The event for a payment whose coins are claimed, and the work that it pays for.
+///
+/// `None` if it pays for no entry, and its sender cannot cover one.
+fn place(
+    policy: &Policy,
+    order: &mut Order,
+    (spend, price, locks): (&Verified<'_>, &Price, &Locks),
+    request: &mut Request<'_>,
+) -> Option<(Event, Option<Duration>)> {
+    let placed = policy.place(order, price, locks);
+    let is_free = matches!(placed, Ok((_, Fare::Free)));
+    if is_free && !request.may_write(request::entries(spend.tx().bytes.len())) {
+        return None;
+    }
+    match placed.and_then(|place| policy.accept(order, place, (spend, price, locks)).and(placed)) {
+        Ok((height, _)) => Some((spend.event(height), (!is_free).then_some(price.work))),
+        // Its hash is filled in once the lock is free.
+        Err(reason) => (is_free || request.may_write(1))
+            .then_some((Event::Rejected { hash: Wtxid::all_zeros(), reason }, None)),
+    }
+}
+
+/// What is stored with the entry that answers `bytes`.
+fn body(event: Event, bytes: &[u8]) -> &[u8] {
+    if matches!(event, Event::Rejected { .. }) { &[] } else { bytes }
 }
 
 pub(super) fn rejection(bytes: &[u8], reason: Reason) -> Event {

@@ -6,26 +6,32 @@
 mod admit;
 mod committer;
 mod counters;
+mod deferred;
 mod judge;
 mod queue;
 mod records;
+mod request;
 mod sealing;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 
+use bitcoin::Amount;
 use coopmint_log::{Batch, Writer};
 use coopmint_protocol::certificate::Certificate;
-use coopmint_protocol::{Chain, Epoch, Event, LogIndex, NodeKey, SigningKey, Timestamp};
+use coopmint_protocol::{Chain, Epoch, Event, Height, LogIndex, NodeKey, SigningKey, Timestamp};
 use parking_lot::Mutex;
 
 use crate::Error;
-use crate::ledger::{Ledger, Options, Progress};
+use crate::ledger::{Ledger, Options, Preview, Progress};
 use crate::order::Limits;
+use crate::policy::{Policy, Terms};
 pub use committer::{Committer, Retired};
 pub use counters::Counters;
 use counters::Tally;
+use deferred::Deferred;
 use queue::Queue;
+pub use request::{Outcome, Request, Shortfall};
 
 /// A mint's own choices.
 #[derive(Clone, Debug)]
@@ -57,8 +63,7 @@ pub struct Mint {
     tally: Arc<Tally>,
     /// The lowest block that takes transactions. Changed under the sequencer's lock.
     open_height: AtomicU32,
-    /// The backlog has overflowed since the last seal. Changed under the sequencer's lock.
-    backlog_full: AtomicBool,
+    deferred: Deferred,
     max_tail: AtomicU64,
     /// Held for the whole of a seal.
     sealing: Mutex<()>,
@@ -112,7 +117,7 @@ impl Mint {
             queue: Arc::new(Queue::new(order.next)),
             tally: Arc::default(),
             open_height: AtomicU32::new(order.tip.plus(1).0),
-            backlog_full: AtomicBool::new(false),
+            deferred: Deferred::new(),
             max_tail: AtomicU64::new(options.max_tail),
             sealing: Mutex::new(()),
             ledger,
@@ -132,6 +137,28 @@ impl Mint {
         order.open_epoch(epoch, self.key);
         let entry = order.stamp(Event::EpochStart { mint: self.key }, body.len(), now);
         self.queue.push(Batch::new(index, [(entry.encode(), &body[..])]));
+    }
+
+    /// It holds for as long as the sequencer's lock is held.
+    fn policy(&self) -> Policy {
+        let open = Height(self.open_height.load(Relaxed));
+        Policy { limits: self.limits, open, is_backbone: self.ledger.is_backbone() }
+    }
+
+    fn terms(&self) -> (Policy, Terms) {
+        let order = self.ledger.state.order.lock();
+        let policy = self.policy();
+        (policy, policy.terms(&order))
+    }
+
+    /// What 1,000 virtual bytes of priced weight must pay just now.
+    pub fn least_fee_rate(&self) -> Amount {
+        Amount::from_sat(self.terms().1.least_fee_sat_per_kvb)
+    }
+
+    /// What this mint would make of `transactions`. See [`Ledger::preview`].
+    pub fn preview(&self, transactions: &[&[u8]]) -> Result<Vec<Preview>, Error> {
+        self.ledger.preview_under(Some(self.limits), transactions)
     }
 
     /// The size that must be final before more is ordered. Under a lone mint, none.

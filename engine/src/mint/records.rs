@@ -9,9 +9,9 @@ use bitcoin::hashes::Hash;
 use bitcoin::{OutPoint, Txid};
 use coopmint_protocol::{Event, Reason, Timestamp};
 
-use super::Mint;
 use super::admit::{Ordered, rejection};
 use super::judge::Settled;
+use super::{Mint, Request, request};
 use crate::charter::{Charter, Moment};
 use crate::order::Order;
 use crate::rules::outpoint_bytes;
@@ -23,14 +23,22 @@ impl Mint {
     }
 
     /// Orders one record, or its rejection.
-    pub(super) fn enact(&self, record: &[u8], now: Timestamp) -> Ordered {
+    pub(super) fn enact(
+        &self,
+        record: &[u8],
+        request: &mut Request<'_>,
+        now: Timestamp,
+    ) -> Ordered {
+        if !request.may_write(request::entries(record.len())) {
+            return Ordered::Unanswered;
+        }
         let state = &self.ledger.state;
         let _alone = state.gate.write();
         let tried = self.try_record(record, now);
         let mut order = state.order.lock();
         let index = order.next;
         let entry = match tried {
-            Err(Settled::Repeat(index)) => return Ordered { index, entry: None },
+            Err(Settled::Repeat(index)) => return Ordered::Repeat(index),
             Err(Settled::Reject(reason)) => order.stamp(rejection(record, reason), 0, now),
             Ok(charter) => {
                 let id = Txid::hash(record);
@@ -40,7 +48,7 @@ impl Mint {
             }
         };
         self.journal_amendment(&mut order);
-        Ordered { index, entry: Some(entry) }
+        Ordered::New(index, entry, None)
     }
 
     fn try_record(&self, record: &[u8], now: Timestamp) -> Result<Arc<dyn Charter>, Settled> {

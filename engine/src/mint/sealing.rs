@@ -20,6 +20,11 @@ use crate::ledger::Goal;
 use crate::order::Draft;
 use crate::rules::Tx;
 
+/// Bitcoin Core refuses a block that is two hours ahead of its own clock, which may differ a little.
+const MAX_SECONDS_AHEAD: u32 = 2 * 3600 - 60;
+/// A block must be later than the median of the last eleven, which so many blocks move by a second.
+const BLOCKS_PER_SECOND: u32 = 6;
+
 impl Mint {
     /// Seals the next block, full or empty, and pays its reward to `reward`.
     /// It commits to the auxiliary blocks that are waiting.
@@ -60,6 +65,13 @@ impl Mint {
         self.ledger.state.blocks.read().tip().header.time >= slot.seconds()
     }
 
+    /// How many blocks can be sealed at once before their time is too far ahead of `now`.
+    pub fn sealable(&self, now: Timestamp) -> u32 {
+        let earliest = self.ledger.state.blocks.read().tip().earliest_child_time();
+        let latest = now.seconds().saturating_add(MAX_SECONDS_AHEAD);
+        latest.saturating_sub(earliest.max(now.seconds())).saturating_mul(BLOCKS_PER_SECOND)
+    }
+
     fn close(&self) -> Draft {
         let order = self.ledger.state.order.lock();
         let draft = order.oldest_draft();
@@ -82,7 +94,6 @@ impl Mint {
         let event = Event::Seal { hash: block.hash, height: block.height };
         let entry = order.stamp(event, body.len(), now);
         self.journal_amendment(&mut order);
-        self.backlog_full.store(false, Relaxed);
         drop(order);
 
         state.blocks.write().push(block.clone());

@@ -13,6 +13,7 @@ mod sigops;
 #[cfg(test)]
 pub(crate) mod tests;
 mod tx;
+pub(crate) mod work;
 
 use bitcoin::consensus::serialize;
 use bitcoin::hashes::Hash;

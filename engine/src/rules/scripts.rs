@@ -3,9 +3,12 @@
 //! All plain signatures of the batch are verified together. Every input that
 //! this does not prove valid goes to `bitcoinkernel`, whose word stands.
 
+use std::cell::LazyCell;
 use std::ops::Deref;
 
-use bitcoinkernel::{PrecomputedTransactionData, ScriptPubkey, Transaction, TxOut, VERIFY_ALL};
+use bitcoin::Script;
+use bitcoinkernel::{PrecomputedTransactionData, ScriptPubkey, Transaction, TxOut};
+use bitcoinkernel::{VERIFY_ALL, VERIFY_ALL_PRE_TAPROOT};
 use coopmint_sigverify::Verifier;
 
 use super::sighash::Sighashes;
@@ -79,6 +82,9 @@ pub(super) fn unproven<'a>(
 }
 
 /// Bitcoin Core's verdict on the given inputs, with every soft fork through Taproot in force.
+///
+/// The kernel copies the precomputed data for each input, with every spent output in it. Only a
+/// Taproot coin needs those, and Taproot's rules touch no other, so the rest go without both.
 pub(super) fn interpret(
     tx: &Tx<'_>,
     coins: &[Coin],
@@ -87,11 +93,19 @@ pub(super) fn interpret(
     let Ok(transaction) = Transaction::new(tx.bytes) else { return false };
     let script = |coin: &Coin| ScriptPubkey::new(&coin.script).expect("any bytes are a script");
     let amount = |coin: &Coin| coin.value.to_sat().cast_signed();
-    let spent: Vec<_> = coins.iter().map(|coin| TxOut::new(&script(coin), amount(coin))).collect();
-    let shared = PrecomputedTransactionData::new(&transaction, &spent).expect("a coin per input");
+    let precompute = |coins: &[Coin]| {
+        let output = |coin| TxOut::new(&script(coin), amount(coin));
+        let spent: Vec<_> = coins.iter().map(output).collect();
+        PrecomputedTransactionData::new(&transaction, &spent).expect("a coin per input, or none")
+    };
+    let (whole, bare) = (LazyCell::new(|| precompute(coins)), LazyCell::new(|| precompute(&[])));
     inputs.all(|input| {
-        let (script, amount) = (script(&coins[input]), Some(amount(&coins[input])));
-        bitcoinkernel::verify(&script, amount, &transaction, input, Some(VERIFY_ALL), &shared)
-            .is_ok()
+        let coin = &coins[input];
+        let (flags, shared) = match Script::from_bytes(&coin.script).is_p2tr() {
+            true => (VERIFY_ALL, &*whole),
+            false => (VERIFY_ALL_PRE_TAPROOT, &*bare),
+        };
+        let (script, amount) = (script(coin), Some(amount(coin)));
+        bitcoinkernel::verify(&script, amount, &transaction, input, Some(flags), shared).is_ok()
     })
 }

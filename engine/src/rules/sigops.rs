@@ -51,17 +51,14 @@ enum Multisig {
 }
 
 /// Counts up to the first truncated push, as Core does.
-fn count(mut script: &[u8], multisig: Multisig) -> usize {
+fn count(script: &[u8], multisig: Multisig) -> usize {
     let (mut total, mut previous) = (0, None);
-    while let Some((opcode, _)) = next_op(&mut script) {
-        total += match (opcode, previous) {
-            (OP_CHECKSIG | OP_CHECKSIGVERIFY, _) => 1,
-            (OP_CHECKMULTISIG | OP_CHECKMULTISIGVERIFY, Some(keys @ OP_1..=OP_16))
-                if multisig == Multisig::Declared =>
-            {
-                usize::from(keys - OP_1) + 1
+    for (opcode, _) in ops(script) {
+        total += match opcode {
+            OP_CHECKSIG | OP_CHECKSIGVERIFY => 1,
+            OP_CHECKMULTISIG | OP_CHECKMULTISIGVERIFY => {
+                declared_keys(previous.filter(|_| multisig == Multisig::Declared))
             }
-            (OP_CHECKMULTISIG | OP_CHECKMULTISIGVERIFY, _) => 20,
             _ => 0,
         };
         previous = Some(opcode);
@@ -69,8 +66,21 @@ fn count(mut script: &[u8], multisig: Multisig) -> usize {
     total
 }
 
+/// The most keys that a multisig operation checks, given the opcode before it.
+pub(super) fn declared_keys(previous: Option<u8>) -> usize {
+    match previous {
+        Some(keys @ OP_1..=OP_16) => usize::from(keys - OP_1) + 1,
+        _ => 20,
+    }
+}
+
+/// Each opcode with the data that it pushes, up to the first truncated push.
+pub(super) fn ops(mut script: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
+    std::iter::from_fn(move || next_op(&mut script)).fuse()
+}
+
 /// The data of a script's last operation, if it does nothing but push.
-fn last_push(mut script: &[u8]) -> Option<&[u8]> {
+pub(super) fn last_push(mut script: &[u8]) -> Option<&[u8]> {
     let mut last = None;
     while !script.is_empty() {
         last = Some(next_op(&mut script).filter(|&(opcode, _)| opcode <= OP_16)?.1);

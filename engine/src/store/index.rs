@@ -150,6 +150,11 @@ impl Index {
         Ok(true)
     }
 
+    /// Fails if the store's own thread has ended, as it does when a compaction fails.
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        self.store.read().as_ref().map_or(Ok(()), Store::check).map_err(Error::at(&self.dir))
+    }
+
     /// Forgets the entries from `keep` on.
     pub(crate) fn rewind(&self, keep: LogIndex) {
         self.recent.iter().for_each(|shard| shard.lock().retain(|(_, entry)| *entry < keep));

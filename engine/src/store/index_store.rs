@@ -8,7 +8,7 @@ use bitcoin::{BlockHash, Txid};
 use coopmint_log::{Hash, TreeHead};
 use coopmint_protocol::LogIndex;
 use fjall::config::{PartitioningPolicy, PinningPolicy};
-use fjall::{Database, Keyspace, KeyspaceCreateOptions};
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode};
 
 use super::sections::damaged;
 
@@ -20,7 +20,7 @@ pub(super) struct Store {
     // The names carry the format's version, so a later layout starts afresh.
     transactions: Keyspace,
     outlines: Keyspace,
-    _database: Database,
+    database: Database,
 }
 
 impl Store {
@@ -38,7 +38,18 @@ impl Store {
         };
         let keyspace = |name| database.keyspace(name, unpinned).map_err(io::Error::other);
         let (transactions, outlines) = (keyspace("transactions-1")?, keyspace("outlines-1")?);
-        Ok(Store { transactions, outlines, _database: database })
+        Ok(Store { transactions, outlines, database })
+    }
+
+    /// The store tells of its worker's death only by refusing to persist, which is otherwise free.
+    pub(super) fn check(&self) -> io::Result<()> {
+        self.database.persist(PersistMode::Buffer).map_err(|error| match error {
+            fjall::Error::Poisoned => io::Error::other(
+                "the thread that compacts the index has died. Check the disk and restart the \
+                 node; if it dies again, delete this folder, which is rebuilt",
+            ),
+            error => io::Error::other(error),
+        })
     }
 
     /// The log's head when the last run was loaded.

@@ -66,7 +66,8 @@ fn full_blocks_overflow_into_later_ones_which_hold_what_the_receipts_say() {
 fn signature_operations_fill_a_block_too() {
     let (site, coins) = Site::funded(5);
     let mint = site.start();
-    let costly = |&coin| toy::pay_with_data(coin, &[OP_CHECKMULTISIG.to_u8(); 200]);
+    let costly =
+        |&coin| toy::with_fee(toy::pay_with_data(coin, &[OP_CHECKMULTISIG.to_u8(); 200]), 20_000);
     let expected = [0, 0, 0, 0, 1].map(|ahead| Ok(mint.next_height().plus(ahead)));
     assert_eq!(mint.verdicts(&coins.iter().map(costly).collect::<Vec<_>>()), expected);
 }
@@ -82,13 +83,16 @@ fn a_payment_that_no_block_can_hold_is_too_large() {
 fn beyond_six_blocks_of_backlog_the_mint_is_busy_until_the_next_seal() {
     let (site, coins) = with_small_blocks(14);
     let mint = site.start();
-    let backlog: Vec<_> = coins[..12].iter().map(bulky).collect();
+    // Only a fee that no chain with blocks of a real size could pay fills the last.
+    let dear = |coin| toy::with_fee(bulky(coin), 300_000_000);
+    let backlog: Vec<_> = coins[..12].iter().map(dear).collect();
     let receipts = mint.accept(&backlog);
     let last = verdict(&receipts[11]).unwrap();
     assert_eq!(last, mint.tip().height.plus(6));
 
-    let parent = bulky(&coins[12]);
-    let waiting = [parent.clone(), toy::pay(toy::coins(&parent)[0]), toy::pay(coins[13])];
+    let parent = dear(&coins[12]);
+    let child = toy::with_fee(toy::pay(toy::coins(&parent)[0]), 50_000_000);
+    let waiting = [parent, child, toy::with_fee(toy::pay(coins[13]), 50_000_000)];
     for _ in 0..2 {
         assert_eq!(mint.verdicts(&waiting), [Err(Reason::Busy); 3]);
     }

@@ -49,6 +49,12 @@ pub(crate) fn pay(coin: Coin) -> Transaction {
     spend(&[coin], 1)
 }
 
+/// `transaction` with `sat` more of its first output left as the fee.
+pub(crate) fn with_fee(mut transaction: Transaction, sat: u64) -> Transaction {
+    transaction.output[0].value -= Amount::from_sat(sat);
+    transaction
+}
+
 /// A payment from `coin` with a second output, which holds `script` and makes no coin.
 pub(crate) fn pay_with_data(coin: Coin, script: &[u8]) -> Transaction {
     let mut transaction = pay(coin);

@@ -6,14 +6,15 @@
 
 mod record;
 
-use std::ops::Range;
+use std::ops::{ControlFlow, Range};
 use std::path::Path;
 
 use bitcoin::Txid;
 use coopmint_log::{Batch, Error, Header, Options, Reader, Writer};
-use coopmint_protocol::{ChainId, Checkpoint, Epoch, LogIndex, SigningKey, Timestamp};
+use coopmint_protocol::{ChainId, Checkpoint, Epoch, LogIndex, SigningKey};
 use parking_lot::Mutex;
 
+use crate::clock;
 pub(crate) use record::is_signed_by;
 pub use record::{Deed, ProvenRecord, Record, Stamp, activity_id};
 
@@ -61,7 +62,7 @@ impl Activity {
         let activity = Activity {
             key,
             id: activity_id(chain),
-            epoch: signed.map_or(Epoch(Timestamp::now().seconds()), |signed| signed.epoch),
+            epoch: signed.map_or(Epoch(clock::now().seconds()), |signed| signed.epoch),
             prune: storage.keep_blocks.is_some(),
             uncommitted: Mutex::new(Uncommitted { first: log.size(), records: Vec::new() }),
             log,
@@ -75,7 +76,7 @@ impl Activity {
 
     /// Adds a record, which is durable after the next commit.
     pub(crate) fn record(&self, deed: Deed, ledger_size: LogIndex) -> LogIndex {
-        let record = Record { time: Timestamp::now(), ledger_size, deed }.encode();
+        let record = Record { time: clock::now(), ledger_size, deed }.encode();
         let mut uncommitted = self.uncommitted.lock();
         uncommitted.records.push(record);
         LogIndex(uncommitted.first.0 + uncommitted.records.len() as u64 - 1)
@@ -127,12 +128,15 @@ impl Activity {
     pub(crate) fn read(
         &self,
         mut range: Range<LogIndex>,
-        mut visit: impl FnMut(LogIndex, &Header, Option<&[u8]>),
+        mut visit: impl FnMut(LogIndex, &Header, Option<&[u8]>) -> ControlFlow<()>,
     ) -> Result<(), Error> {
         while !range.is_empty() {
             let span = self.log.span(range.clone())?;
             for record in span.iter() {
-                record.map(|record| visit(record.index, record.header, record.body))?;
+                if record.map(|record| visit(record.index, record.header, record.body))?.is_break()
+                {
+                    return Ok(());
+                }
             }
             range.start = span.range().end;
         }
@@ -154,6 +158,7 @@ impl Activity {
         let mut found = ([0; size_of::<Header>()], Vec::new());
         self.read(index..index.next(), |_, header, body| {
             found = (*header, body.unwrap_or_default().to_vec());
+            ControlFlow::Break(())
         })?;
         Ok(found)
     }

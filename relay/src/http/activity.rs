@@ -1,5 +1,7 @@
 //! The routes by which peers and `coopmint trace` read this node's activity log.
 
+use std::ops::ControlFlow;
+
 use axum::Json;
 use axum::extract::{Path, State};
 use coopmint_engine::Error;
@@ -21,7 +23,7 @@ pub(super) async fn page(State(node): Shared, page: Params<Page>) -> Answer {
         let (mut records, mut body_len) = (Vec::new(), 0);
         let listed = |index: LogIndex, header: &_, body: Option<&[u8]>| {
             if body_len >= MAX_PAGE_BODY_LEN {
-                return;
+                return ControlFlow::Break(());
             }
             body_len += body.map_or(0, <[u8]>::len);
             let record = body.and_then(|body| Record::decode(header, body).ok());
@@ -31,6 +33,7 @@ pub(super) async fn page(State(node): Shared, page: Params<Page>) -> Answer {
             fields["header"] = json!(const_hex::encode(header));
             fields["body"] = json!(body.map(const_hex::encode));
             records.push(fields);
+            ControlFlow::Continue(())
         };
         let range = wanted.start..wanted.end.min(checkpoint.size);
         node.activity.read(range, listed).map_err(Error::from)?;

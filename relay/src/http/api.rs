@@ -16,7 +16,7 @@ use coopmint_protocol::{Checkpoint, Entry, Event, Hash, Height, LogIndex, Receip
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::body::Parts;
+use super::body::{Halt, Parts};
 use super::{activity, events, status};
 use crate::{Backbone, Node};
 
@@ -146,13 +146,15 @@ async fn log(State(node): Shared, page: Params<Page>) -> Answer {
     node.blocking(move |node| {
         let size = node.ledger.size();
         let (mut entries, mut body_len) = (Vec::new(), 0);
-        node.ledger.entries(from..end.min(size), |index, entry, body_hash, body| {
-            if body_len < MAX_PAGE_BODY_LEN {
-                body_len += body.map_or(0, <[u8]>::len);
-                entries.push(Listed { index, entry, body_hash, body: body.map(const_hex::encode) });
+        let scan = node.ledger.entries(from..end.min(size), |index, entry, body_hash, body| {
+            if body_len >= MAX_PAGE_BODY_LEN {
+                return Err(Halt::FullAt(index));
             }
-            Ok::<_, Error>(())
-        })?;
+            body_len += body.map_or(0, <[u8]>::len);
+            entries.push(Listed { index, entry, body_hash, body: body.map(const_hex::encode) });
+            Ok(())
+        });
+        Halt::next(scan, end)?;
         let next = from.0 + entries.len() as u64;
         Ok(Json(json!({ "entries": entries, "next": next, "size": size })))
     })

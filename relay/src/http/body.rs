@@ -30,7 +30,7 @@ enum Part {
 pub(crate) struct Parts(VecDeque<Part>);
 
 /// Why a scan ends early.
-enum Halt {
+pub(crate) enum Halt {
     FullAt(LogIndex),
     Failed(Error),
 }
@@ -38,6 +38,17 @@ enum Halt {
 impl From<Error> for Halt {
     fn from(error: Error) -> Halt {
         Halt::Failed(error)
+    }
+}
+
+impl Halt {
+    /// The entry that a scan of the entries before `end` goes on from.
+    pub(crate) fn next(scan: Result<(), Halt>, end: LogIndex) -> Result<LogIndex, Error> {
+        match scan {
+            Ok(()) => Ok(end),
+            Err(Halt::FullAt(next)) => Ok(next),
+            Err(Halt::Failed(error)) => Err(error),
+        }
     }
 }
 
@@ -88,6 +99,16 @@ impl Parts {
         self.0.is_empty()
     }
 
+    /// Whether some of it is still to be read from the log.
+    pub(crate) fn is_streamed(&self) -> bool {
+        self.0.iter().any(|part| matches!(part, Part::Transactions(..)))
+    }
+
+    /// The bytes of it that are in memory already.
+    pub(crate) fn held_len(&self) -> usize {
+        self.0.iter().map(|part| if let Part::Bytes(bytes) = part { bytes.len() } else { 0 }).sum()
+    }
+
     pub(crate) fn push(&mut self, bytes: impl AsRef<[u8]>) {
         match self.0.back_mut() {
             Some(Part::Bytes(last)) => last.extend_from_slice(bytes.as_ref()),
@@ -130,12 +151,9 @@ impl Parts {
                         }
                         Ok(render(ledger, &mut out, index, txid, transaction)?)
                     });
-                    match scan {
-                        Ok(()) => {}
-                        Err(Halt::Failed(error)) => return Err(error),
-                        Err(Halt::FullAt(next)) => {
-                            self.0.push_front(Part::Transactions(next..entries.end, render));
-                        }
+                    let rest = Halt::next(scan, entries.end)?..entries.end;
+                    if !rest.is_empty() {
+                        self.0.push_front(Part::Transactions(rest, render));
                     }
                 }
             }
@@ -163,7 +181,7 @@ impl Parts {
         node: &Arc<Node>,
         len: usize,
     ) -> Result<(Vec<u8>, Parts), Error> {
-        if self.0.iter().all(|part| matches!(part, Part::Bytes(_))) {
+        if !self.is_streamed() {
             return Ok((self.take(&node.ledger, len)?, self));
         }
         node.blocking(move |node| Ok((self.take(&node.ledger, len)?, self))).await

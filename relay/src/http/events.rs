@@ -1,7 +1,7 @@
 //! `/api/events`: acks and blocks as server-sent events, so that a payee knows at once.
 //!
 //! An event's id is its ledger entry. The stream is read from the log as the
-//! client takes it, so it can resume anywhere and holds nothing for a slow client.
+//! client takes it, so it can resume anywhere and holds one piece for a slow client.
 
 use std::collections::HashMap;
 use std::fmt::Write;
@@ -12,24 +12,29 @@ use axum::body::Body;
 use axum::extract::{Query, State};
 use axum::http::{HeaderMap, header};
 use axum::response::{IntoResponse, Response};
-use bitcoin::Address;
 use bitcoin::address::NetworkUnchecked;
+use bitcoin::{Address, Amount, Txid};
 use coopmint_engine::{Error, Ledger};
-use coopmint_protocol::{Entry, Event, LogIndex};
+use coopmint_protocol::{Entry, Event, Height, LogIndex, Receipt, Timestamp};
 use futures_util::{StreamExt, stream};
-use serde_json::{Value, json};
+use serde::Serialize;
+use serde_json::json;
 
 use super::api::{Failure, Params, parse};
+use super::body::Halt;
 use crate::Node;
 
 const MAX_ADDRESSES: usize = 256;
 /// Entries looked at in one go.
 const STRIDE: u64 = 512;
+/// A piece takes no more events once it is this long, or has read this much of the ledger.
+const PIECE_LEN: usize = 64 << 10;
+const MAX_READ_LEN: usize = 4 << 20;
 /// With nothing to tell for this long, the stream says how far it has got.
 const HEARTBEAT: Duration = Duration::from_secs(15);
 
 /// The scripts to watch for, each with its address. With none, every ack is sent.
-type Filter = HashMap<Vec<u8>, Address>;
+type Filter = HashMap<Vec<u8>, String>;
 
 pub(super) async fn events(
     State(node): State<Arc<Node>>,
@@ -44,7 +49,7 @@ pub(super) async fn events(
             "address" => {
                 for address in value.split(',') {
                     let address = watched(&node.ledger, address)?;
-                    filter.insert(address.script_pubkey().into_bytes(), address);
+                    filter.insert(address.script_pubkey().into_bytes(), address.to_string());
                 }
             }
             _ => return Err(Failure::bad_request("the parameters are address and from")),
@@ -99,19 +104,24 @@ async fn tell(
         }
         let (filter, range) =
             (filter.clone(), next..node.ledger.size().min(LogIndex(next.0 + STRIDE)));
-        next = range.end;
-        let text = node.blocking(move |node| {
-            let mut text = String::new();
-            node.ledger.entries(range, |index, entry, _, body| {
+        let piece = node.blocking(move |node| {
+            let (mut text, mut read_len) = (String::new(), 0);
+            let scan = node.ledger.entries(range.clone(), |index, entry, _, body| {
+                if text.len() >= PIECE_LEN || read_len >= MAX_READ_LEN {
+                    return Err(Halt::FullAt(index));
+                }
+                read_len += body.map_or(0, <[u8]>::len);
                 if let Some((name, data)) = event(&node.ledger, &filter, (index, entry), body)? {
                     let _a_string_takes_all =
                         write!(text, "event: {name}\nid: {index}\ndata: {data}\n\n");
                 }
-                Ok::<_, Error>(())
-            })?;
-            Ok::<_, Error>(text)
+                Ok(())
+            });
+            text.shrink_to_fit();
+            Halt::next(scan, range.end).map(|next| (text, next))
         });
-        let text = text.await?;
+        let text;
+        (text, next) = piece.await?;
         if !text.is_empty() {
             return Ok(Some((text, next)));
         }
@@ -123,32 +133,52 @@ fn event(
     filter: &Filter,
     (index, entry): (LogIndex, Entry),
     body: Option<&[u8]>,
-) -> Result<Option<(&'static str, Value)>, Error> {
+) -> Result<Option<(&'static str, String)>, Error> {
     Ok(match entry.event {
         Event::Seal { hash, height } => {
             let transactions = ledger.block_at(height).map(|block| block.transactions);
             let data = json!({ "index": index, "height": height, "hash": hash, "transactions": transactions });
-            Some(("block", data))
+            Some(("block", data.to_string()))
         }
         Event::Accepted { txid, height, .. } => {
-            let mut data =
-                json!({ "index": index, "txid": txid, "height": height, "time_us": entry.time });
+            let mut ack = Ack { index, txid, height, time_us: entry.time, watched: None };
             if !filter.is_empty() {
                 let outputs =
                     coopmint_engine::outputs(body.ok_or(Error::Pruned(index))?).enumerate();
-                let paid = outputs.filter_map(|(vout, (value, script))| {
-                    Some(
-                        json!({ "vout": vout, "address": filter.get(script)?, "value_sat": value }),
-                    )
+                let paid = outputs.filter_map(|(vout, (value_sat, script))| {
+                    Some(Paid { vout, address: filter.get(script)?, value_sat })
                 });
-                let paid: Vec<_> = paid.collect();
-                if paid.is_empty() {
+                let outputs: Vec<_> = paid.collect();
+                if outputs.is_empty() {
                     return Ok(None);
                 }
-                (data["outputs"], data["receipt"]) = (paid.into(), json!(ledger.receipt(index)?));
+                ack.watched = Some(Watched { outputs, receipt: ledger.receipt(index)? });
             }
-            Some(("ack", data))
+            Some(("ack", serde_json::to_string(&ack).expect("it has only string keys")))
         }
         _ => None,
     })
+}
+
+#[derive(Serialize)]
+struct Ack<'a> {
+    index: LogIndex,
+    txid: Txid,
+    height: Height,
+    time_us: Timestamp,
+    #[serde(flatten)]
+    watched: Option<Watched<'a>>,
+}
+
+#[derive(Serialize)]
+struct Watched<'a> {
+    outputs: Vec<Paid<'a>>,
+    receipt: Receipt,
+}
+
+#[derive(Serialize)]
+struct Paid<'a> {
+    vout: usize,
+    address: &'a str,
+    value_sat: Amount,
 }

@@ -20,12 +20,13 @@ use crate::Node;
 use crate::meters::Histogram;
 
 /// Metrics that are a field of `/api/status`. A node that lacks the field lacks the metric.
-const OF_STATUS: [(&str, &str, &str); 10] = [
+const OF_STATUS: [(&str, &str, &str); 11] = [
     ("epoch", "epoch", "The mint's term."),
     ("height", "block_height", "The last sealed block."),
     ("log_size", "ledger_entries", "Entries that are signed for."),
     ("final_size", "ledger_final_entries", "Entries that are final."),
     ("unsealed", "unsealed_payments", "Accepted payments that are in no block yet."),
+    ("least_fee_sat_per_kvb", "least_fee_sat_per_kvb", "What 1,000 virtual bytes must pay now."),
     ("coins", "coins", "Unspent outputs."),
     ("followers", "followers", "Nodes that follow this one."),
     ("decision", "decision", "The number of the backbone's newest decision."),

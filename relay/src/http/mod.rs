@@ -7,6 +7,7 @@ pub(crate) mod auxpow;
 pub(crate) mod body;
 mod dashboard;
 mod events;
+mod metering;
 mod metrics;
 mod status;
 
@@ -23,6 +24,7 @@ use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
+use crate::budget::Connection;
 use crate::door::{self, Door, Refusal};
 use crate::meters::{Listener, Metered, Purpose};
 use crate::node::GRACE;
@@ -61,7 +63,8 @@ impl HttpServer {
             .with_state(node.clone())
             .route("/", rpc)
             .merge(dashboard::routes(node.clone()))
-            .nest("/api", api::routes(node.clone()));
+            .nest("/api", api::routes(node.clone()))
+            .layer(axum::middleware::from_fn(metering::meter));
         let mut connections = JoinSet::new();
         loop {
             tokio::select! {
@@ -69,7 +72,10 @@ impl HttpServer {
                 (stream, peer) = door::accept(&listener) => match door.enter(&stream, peer.ip()) {
                     Ok(seat) => {
                         let serving = serve(node.clone(), stream, routes.clone());
-                        connections.spawn(async move { (serving.await, drop(seat)) });
+                        let connection = Connection::new(node.budgets.of(peer.ip()));
+                        connections.spawn(async move {
+                            seat.keep(connection.attend(connection.timed(serving))).await
+                        });
                     }
                     Err(refusal) => door::turn_away(&stream, refusal_page(&refusal).as_bytes()),
                 },
@@ -83,11 +89,14 @@ impl HttpServer {
 }
 
 async fn serve(node: Arc<Node>, stream: TcpStream, routes: Router) {
+    crate::budget::pace().await;
     let stream = Metered(stream, Purpose::Http);
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(node.limits.idle)
         .max_buf_size(MAX_HEAD_LEN)
+        // Pieces are queued as they are, so that each is counted until it has been sent.
+        .writev(true)
         .title_case_headers(true)
         .half_close(true)
         .serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes));

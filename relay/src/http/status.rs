@@ -8,7 +8,7 @@ use rustix::time::{ClockId, clock_gettime};
 use serde_json::{Value, json};
 
 use super::api::Shared;
-use crate::{Node, Relay};
+use crate::{Node, Relay, clock};
 
 /// A node that trails an upstream by more entries than this is still catching up.
 const MAX_READY_LAG: u64 = 100_000;
@@ -31,12 +31,15 @@ pub(super) fn describe(node: &Node) -> Value {
         "log_size": status.held,
         "final_size": status.size,
         "stalled": node.stalled(),
+        "warnings": node.warnings(),
         "upstreams": node.relay().map(Relay::standings),
         "followers": node.peers.followers().len(),
         "chain": rules.name,
         "chain_id": ledger.chain().id(),
         "address_network": rules.addresses,
         "max_block_weight": rules.max_block_weight,
+        "min_fee_sat_per_kvb": rules.min_fee_sat_per_kvb,
+        "least_fee_sat_per_kvb": node.least_fee_rate(),
         "coins": ledger.coin_count(),
         "unsealed": ledger.drafts().iter().map(|draft| draft.transactions).sum::<u64>(),
         "open_block": open_block(node),
@@ -65,7 +68,7 @@ pub(super) async fn meters(State(node): Shared) -> Json<Value> {
 
 /// The block that is sealed next.
 fn open_block(node: &Node) -> Value {
-    let (height, now) = (node.ledger.tip().height.plus(1), Timestamp::now());
+    let (height, now) = (node.ledger.tip().height.plus(1), clock::now());
     let draft = node.ledger.drafts().into_iter().next().unwrap_or_default();
     let interval = block_interval(node, now.seconds());
     let due = interval.map(|each| (now.seconds() - now.seconds() % each).saturating_add(each));
@@ -92,7 +95,7 @@ fn block_interval(node: &Node, now: u32) -> Option<u32> {
 }
 
 /// Why only a restart would help, if that is so.
-fn why_unhealthy(node: &Node) -> Option<String> {
+fn why_failed(node: &Node) -> Option<String> {
     let closed = || node.ledger.marks().closed.then(|| "the ledger is closed".into());
     node.failure().map(str::to_owned).or_else(closed)
 }
@@ -101,14 +104,14 @@ fn why_unhealthy(node: &Node) -> Option<String> {
 pub(super) fn why_unready(node: &Node) -> Option<String> {
     let held = node.ledger.marks().held.0;
     let lag = node.relay().map_or(0, |relay| relay.upstream_size().0.saturating_sub(held));
-    why_unhealthy(node)
+    why_failed(node)
         .or_else(|| node.stalled())
         .or_else(|| (node.ledger.size().0 == 0).then(|| "no entry is final yet".into()))
         .or_else(|| (lag > MAX_READY_LAG).then(|| format!("it is {lag} entries behind")))
 }
 
 pub(super) async fn health(State(node): Shared) -> (StatusCode, Json<Value>) {
-    verdict(why_unhealthy(&node))
+    verdict(why_failed(&node).or_else(|| node.ledger.index_trouble()).or_else(clock::trouble))
 }
 
 pub(super) async fn ready(State(node): Shared) -> (StatusCode, Json<Value>) {

@@ -18,6 +18,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 
+use crate::budget::{self, Hold};
 pub use message::{Message, Pulse};
 
 /// The kind of the empty frame that asks a node's native listener for a link.
@@ -151,7 +152,7 @@ impl Link {
 
         let agreed = [SharedSecret::new(&their_public, &secret).as_ref(), &transcript].concat();
         let tags = |side: Side| Tags { key: blake3::derive_key(side.domain(), &agreed), count: 0 };
-        let reader = LinkReader { stream: reader, tags: tags(theirs) };
+        let reader = LinkReader { stream: reader, tags: tags(theirs), hold: None };
         Ok(Link { peer, reader, writer: LinkWriter { stream: writer, tags: tags(ours) } })
     }
 }
@@ -183,24 +184,26 @@ fn frame(kind: u8, payload: &[u8]) -> Vec<u8> {
     bytes
 }
 
-/// One whole frame. Memory follows the bytes that arrive, not the length claimed.
+/// One whole frame. Memory follows the bytes that arrive, not the length claimed. On a link that
+/// the peer has made, a long one waits for room, and is counted with the copies that are made of it.
 async fn read_frame(
     stream: &mut BufReader<OwnedReadHalf>,
     limit: usize,
-) -> Result<Vec<u8>, LinkError> {
+) -> Result<(Vec<u8>, Option<Hold>), LinkError> {
     let mut bytes = vec![0; PREFIX_LEN];
     stream.read_exact(&mut bytes).await?;
     let len = Frame::measure(&bytes, limit)?.ok_or(DecodeError::Truncated)?;
+    let hold = budget::make_room(2 * len).await;
     bytes.reserve(len.min(64 << 10));
     stream.take((len - PREFIX_LEN) as u64).read_to_end(&mut bytes).await?;
-    if bytes.len() < len { Err(LinkError::Closed) } else { Ok(bytes) }
+    if bytes.len() < len { Err(LinkError::Closed) } else { Ok((bytes, hold)) }
 }
 
 async fn handshake_payload(
     stream: &mut BufReader<OwnedReadHalf>,
     kind: u8,
 ) -> Result<Vec<u8>, LinkError> {
-    let bytes = read_frame(stream, MAX_HANDSHAKE_LEN).await?;
+    let (bytes, _) = read_frame(stream, MAX_HANDSHAKE_LEN).await?;
     match Frame::decode(&bytes)? {
         Frame::Unknown(found) if found == kind => Ok(bytes[PREFIX_LEN..].to_vec()),
         Frame::Goodbye { message, .. } => Err(LinkError::Refused(message.into())),
@@ -226,13 +229,18 @@ impl Tags {
 pub struct LinkReader {
     stream: BufReader<OwnedReadHalf>,
     tags: Tags,
+    /// Stands for the last message, until the next is asked for.
+    hold: Option<Hold>,
 }
 
 impl LinkReader {
     /// The next message. Kinds that a later release added are skipped.
     pub async fn receive(&mut self) -> Result<Message, LinkError> {
         loop {
-            let bytes = read_frame(&mut self.stream, MAX_MESSAGE_LEN).await?;
+            self.hold = None;
+            budget::pace().await;
+            let bytes;
+            (bytes, self.hold) = read_frame(&mut self.stream, MAX_MESSAGE_LEN).await?;
             let tagged = bytes[PREFIX_LEN..].split_last_chunk::<TAG_LEN>();
             let (kind, (payload, tag)) = (bytes[1], tagged.ok_or(DecodeError::Truncated)?);
             if self.tags.next(kind, payload) != *tag {
@@ -265,6 +273,7 @@ impl LinkWriter {
             kind
         });
         message::purpose(bytes[1]).sent(bytes.len());
+        let _hold = budget::hold(2 * bytes.len());
         Ok(self.stream.write_all(&bytes).await?)
     }
 }

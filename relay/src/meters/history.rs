@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::{Connections, Flow, Histogram, Listener, Purpose, Quantiles, total};
-use crate::Node;
+use crate::{Node, clock};
 
 pub(crate) const SAMPLES: usize = 120;
 const PERIOD: Duration = Duration::from_secs(1);
@@ -115,13 +115,8 @@ impl History {
         past.payments.rejected += new.rejected;
         let rate = |count: u64| (10.0 * count as f64 / span.as_secs_f64()).round() / 10.0;
         let (accepted_per_s, rejected_per_s) = (rate(new.accepted), rate(new.rejected));
-        let sample = Sample {
-            time: Timestamp::now(),
-            accepted_per_s,
-            rejected_per_s,
-            to_accepted,
-            to_final,
-        };
+        let sample =
+            Sample { time: clock::now(), accepted_per_s, rejected_per_s, to_accepted, to_final };
         push(&mut past.samples, sample, SAMPLES);
         push(&mut past.waits, waits, RECENT);
     }

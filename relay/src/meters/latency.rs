@@ -41,10 +41,10 @@ pub(crate) struct Stopwatch {
 }
 
 impl Stopwatch {
-    /// Counts `payments` as submitted.
-    pub(crate) fn start(payments: usize) -> Stopwatch {
+    /// Counts `payments` as submitted at `start`.
+    pub(crate) fn since(start: Instant, payments: usize) -> Stopwatch {
         ours().submitted.fetch_add(payments as u64, Relaxed);
-        Stopwatch { start: Instant::now(), payments: payments as u64 }
+        Stopwatch { start, payments: payments as u64 }
     }
 
     pub(crate) fn reached(self, level: Level) {

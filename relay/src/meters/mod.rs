@@ -147,6 +147,6 @@ impl Listener {
 }
 
 /// Counts rejections that have put an address over its budget.
-pub(crate) fn throttled(rejections: u32) {
-    ours().throttled.fetch_add(rejections.into(), Relaxed);
+pub(crate) fn throttled(rejections: u64) {
+    ours().throttled.fetch_add(rejections, Relaxed);
 }

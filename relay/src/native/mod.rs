@@ -14,22 +14,22 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
-use coopmint_engine::Mint;
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
+use crate::budget::{Connection, Resource};
 use crate::door::{self, Door, Seat};
 use crate::meters::Listener;
 use crate::node::GRACE;
-use crate::submissions::Submissions;
-use crate::{ListenError, Node, link, tier};
+use crate::{Limits, ListenError, Node, link, tier};
 pub use transport::Transport;
 
 const HELLO_TIME: Duration = Duration::from_secs(10);
-
-/// A core that never runs out of work lets its sockets move after this much of it.
-const BREATH_COST: usize = 16 * Submissions::LEAST_COST;
+/// How long a connection to a full listener has to ask for a link.
+const SPARE_TIME: Duration = Duration::from_secs(2);
+/// What it takes to open, welcome and close a connection.
+const CONNECTION_WORK: Duration = Duration::from_micros(100);
 
 /// One core's job.
 pub struct Core {
@@ -69,7 +69,7 @@ impl Core {
     pub fn bind(node: &Arc<Node>, address: SocketAddr) -> Result<Vec<Core>, ListenError> {
         let listeners = door::listen(address, node.lanes.len())?;
         // Room for every seat, so that handing a connection over never fails.
-        let channel = |_| mpsc::channel(node.limits.connections.max(1));
+        let channel = |_| mpsc::channel(node.limits.connections + Limits::EXTRA_CONNECTIONS);
         let (senders, receivers): (Vec<_>, Vec<_>) = listeners.iter().map(channel).unzip();
         let lobby = Arc::new(Lobby {
             node: node.clone(),
@@ -95,7 +95,10 @@ impl Core {
         let (node, number) = (self.lobby.node.clone(), self.number);
         let lane = &node.lanes[number];
         let served = node.transport.block_on(async |transport| {
-            let judging = tokio::task::spawn_local(judge(node.clone(), number, transport));
+            let judge = node.clone();
+            let judging = tokio::task::spawn_local(async move {
+                judge.lanes[number].run(&judge, transport).await;
+            });
             let served = self.serve(transport).await;
             judging.abort();
             served
@@ -125,48 +128,37 @@ impl Core {
     }
 }
 
-async fn judge(node: Arc<Node>, lane: usize, transport: Transport) {
-    let lane = &node.lanes[lane];
-    loop {
-        let mut cost = 0;
-        while cost < BREATH_COST {
-            lane.wait().await;
-            cost += lane.serve_batch(mint_with_room(&node).await.as_deref());
-        }
-        transport.breathe().await;
-    }
-}
-
-/// The node's mint, if it has one, once its tail is short enough to take more.
-async fn mint_with_room(node: &Node) -> Option<Arc<Mint>> {
-    let Some(relay) = node.relay() else { return node.mint() };
-    let (mut marks, mut minting) = (node.ledger.watch(), relay.minting.subscribe());
-    loop {
-        match node.mint() {
-            Some(mint) if mint.is_full() => {}
-            mint => return mint,
-        }
-        tokio::select! { _ = marks.changed() => {}, _ = minting.changed() => {} }
-    }
-}
-
 impl Arrival {
     /// Serves a client here. A node that asks for a link is handed to the shared runtime.
     async fn serve(self, node: Arc<Node>, lane: usize, transport: Transport) -> io::Result<()> {
         let Arrival { stream, peer, seat, place: _place } = self;
-        let deadline = Instant::now() + HELLO_TIME.min(node.limits.idle);
-        let (stream, mut start) = (tokio::net::TcpStream::from_std(stream)?, [0; 2]);
-        tokio::select! {
-            peeked = stream.peek(&mut start) => { peeked?; }
-            () = tokio::time::sleep_until(deadline) => {}
-            () = node.stopping() => {}
-        }
-        let stream = stream.into_std()?;
-        if start == link::OPENING {
-            let arrival = tier::Arrival { stream, address: peer, seat };
-            let _the_node_has_stopped = node.link_arrivals.0.try_send(arrival);
-        } else {
-            session::run(&node, lane, (transport.adopt(stream)?, peer), deadline).await;
+        let connection = Connection::new(node.budgets.of(peer.ip()));
+        let stream = tokio::net::TcpStream::from_std(stream)?;
+        let opening = async {
+            connection.account.pace(Resource::Requests).await;
+            connection.account.charge(Resource::Requests, CONNECTION_WORK);
+            let patience = if seat.is_spare { SPARE_TIME } else { HELLO_TIME };
+            let (deadline, mut start) = (Instant::now() + patience.min(node.limits.idle), [0; 2]);
+            tokio::select! {
+                peeked = stream.peek(&mut start) => { peeked.ok()?; }
+                () = tokio::time::sleep_until(deadline) => {}
+                () = node.stopping() => {}
+            }
+            Some((start, deadline))
+        };
+        match seat.keep(opening).await {
+            Some((link::OPENING, _)) => {
+                let arrival = tier::Arrival { stream: stream.into_std()?, address: peer, seat };
+                let _the_node_has_stopped = node.link_arrivals.0.try_send(arrival);
+            }
+            _ if seat.is_spare => door::turn_away(&stream, &seat.refusal().goodbye()),
+            Some((_, deadline)) => {
+                let socket = (transport.adopt(stream.into_std()?)?, peer);
+                let session =
+                    std::pin::pin!(session::run(&node, (&connection, lane), socket, deadline));
+                seat.keep(connection.attend(session)).await;
+            }
+            None => {}
         }
         Ok(())
     }

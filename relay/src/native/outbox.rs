@@ -6,6 +6,7 @@
 use std::cell::Cell;
 use std::io;
 use std::pin::pin;
+use std::sync::Arc;
 
 use coopmint_engine::Error;
 use coopmint_protocol::frame::{Backing, Cause, Frame, Welcome};
@@ -15,15 +16,15 @@ use tokio::sync::{Mutex, mpsc};
 
 use super::transport::Socket;
 use crate::Node;
+use crate::budget::{Connection, Hold};
 use crate::door::Refusal;
-use crate::node::rejections;
 use crate::pending::{Finals, Pending, receipts};
 
 const WRITE_LEN: usize = 64 << 10;
 
 pub(super) enum Outgoing {
     Welcome(Box<Welcome>, Level),
-    Answers(Pending),
+    Answers(Pending, Hold),
     Goodbye(Refusal),
 }
 
@@ -57,13 +58,16 @@ pub(super) struct Outbox<'a> {
     socket: Mutex<&'a Socket>,
     /// The roster changes that the client has been sent.
     changes: Cell<usize>,
-    /// Is told of the rejections that are written.
-    charge: &'a dyn Fn(u32),
+    connection: &'a Arc<Connection>,
 }
 
 impl<'a> Outbox<'a> {
-    pub(super) fn new(node: &'a Node, socket: &'a Socket, charge: &'a dyn Fn(u32)) -> Outbox<'a> {
-        Outbox { node, socket: Mutex::new(socket), changes: Cell::new(0), charge }
+    pub(super) fn new(
+        node: &'a Node,
+        socket: &'a Socket,
+        connection: &'a Arc<Connection>,
+    ) -> Outbox<'a> {
+        Outbox { node, socket: Mutex::new(socket), changes: Cell::new(0), connection }
     }
 
     pub(super) async fn run(&self, outgoing: mpsc::Receiver<Outgoing>) -> io::Result<()> {
@@ -97,13 +101,13 @@ impl<'a> Outbox<'a> {
                     level = if ledger.is_backbone() { asked } else { Level::Final };
                     self.welcome(*welcome, out);
                 }
-                Outgoing::Answers(pending) if level == Level::Final => {
-                    let answers = self.flush_before(out, pending.settled(ledger)).await??;
+                Outgoing::Answers(pending, _hold) if level == Level::Final => {
+                    let answers = self.await_node(out, pending.settled(ledger)).await??;
                     self.write_final(&answers, Frame::Receipts, out).await?;
                 }
-                Outgoing::Answers(pending) => {
+                Outgoing::Answers(pending, _hold) => {
                     let (answers, finals) =
-                        self.flush_before(out, pending.accepted(ledger)).await??;
+                        self.await_node(out, pending.accepted(ledger)).await??;
                     for run in answers.receipts(ledger)? {
                         self.write_run(run, Frame::Receipts, out).await?;
                     }
@@ -120,7 +124,7 @@ impl<'a> Outbox<'a> {
     async fn final_answers(&self, mut waiting: mpsc::Receiver<Finals>) -> Result<(), Halt> {
         let out = &mut Vec::new();
         while let Some(finals) = self.flush_before(out, waiting.recv()).await? {
-            let answers = self.flush_before(out, finals.wait()).await??;
+            let answers = self.await_node(out, finals.wait()).await??;
             self.write_final(&answers, Frame::Finals, out).await?;
         }
         Ok(self.flush(out).await?)
@@ -160,12 +164,8 @@ impl<'a> Outbox<'a> {
         frame: Framing,
         out: &mut Vec<u8>,
     ) -> io::Result<()> {
-        let (rejected, frame) = (rejections(&run), frame(run.into()));
-        if rejected > 0 && matches!(frame, Frame::Receipts(_)) {
-            (self.charge)(rejected);
-        }
         self.tell_of_rosters(out);
-        frame.encode(out);
+        frame(run.into()).encode(out);
         if out.len() >= WRITE_LEN { self.flush(out).await } else { Ok(()) }
     }
 
@@ -173,7 +173,22 @@ impl<'a> Outbox<'a> {
         if out.is_empty() {
             return Ok(());
         }
+        let _hold = self.connection.hold(out.capacity());
         self.socket.lock().await.write(std::mem::take(out)).await
+    }
+
+    /// Awaits answers, and first sends `out` if that means waiting. The wait is not the client's doing.
+    async fn await_node<T>(
+        &self,
+        out: &mut Vec<u8>,
+        next: impl Future<Output = T>,
+    ) -> io::Result<T> {
+        let mut next = pin!(next);
+        if let Some(ready) = next.as_mut().now_or_never() {
+            return Ok(ready);
+        }
+        self.flush(out).await?;
+        Ok(self.connection.excused(next).await)
     }
 
     /// Awaits `next`, but first sends `out` if that means waiting. Ready answers share a write.

@@ -4,9 +4,9 @@
 //! a client that stops reading is soon no longer read from. However a connection
 //! ends, every payment taken before that point is answered first.
 
-use std::cell::Cell;
 use std::net::{Shutdown, SocketAddr};
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use coopmint_protocol::frame::{Cause, Frame, Welcome};
@@ -18,14 +18,17 @@ use super::inbox::Inbox;
 use super::outbox::{Outbox, Outgoing};
 use super::transport::Socket;
 use crate::Node;
+use crate::admission::{Sender, Source};
+use crate::budget::Connection;
 use crate::door::Refusal;
-use crate::node::Source;
 use crate::submissions::Submissions;
 
 /// Batches that are ordered but whose receipts are not written yet.
 const MAX_UNANSWERED: usize = 128;
 /// A backbone takes longer to answer, so more must be under way for the same rate.
 const MAX_UNANSWERED_ON_BACKBONE: usize = 2048;
+/// What one of them takes in memory, besides its answers.
+const PENDING_LEN: usize = 256;
 /// Closing on unread bytes would reset the connection, and could cost the client its receipts.
 const LINGER: Duration = Duration::from_secs(1);
 
@@ -55,22 +58,20 @@ struct Session<'a> {
     node: &'a Node,
     lane: usize,
     socket: Socket,
-    peer: SocketAddr,
+    connection: &'a Arc<Connection>,
     hello_deadline: Instant,
-    /// Set by rejections: nothing is read before then.
-    resume: Cell<Option<Instant>>,
 }
 
 pub(super) async fn run(
     node: &Node,
-    lane: usize,
+    (connection, lane): (&Arc<Connection>, usize),
     (socket, peer): (Socket, SocketAddr),
     hello_deadline: Instant,
 ) {
-    let session = Session { node, lane, socket, peer, hello_deadline, resume: Cell::new(None) };
+    let session = Session { node, lane, socket, connection, hello_deadline };
     let room = if node.ledger.is_backbone() { MAX_UNANSWERED_ON_BACKBONE } else { MAX_UNANSWERED };
-    let ((outgoing, to_write), charge) = (mpsc::channel(room), |rejected| session.charge(rejected));
-    let outbox = Outbox::new(node, &session.socket, &charge);
+    let (outgoing, to_write) = mpsc::channel(room);
+    let outbox = Outbox::new(node, &session.socket, connection);
     let reading = async {
         let Err(end) = session.read(&outgoing).await;
         if let End::Refused(refusal) = end {
@@ -95,14 +96,12 @@ impl Session<'_> {
         &self,
         outgoing: &mpsc::Sender<Outgoing>,
     ) -> Result<std::convert::Infallible, End> {
-        let mut inbox = Inbox::default();
+        let mut inbox = Inbox::new(self.connection.clone());
         let mut stopping = pin!(self.node.stopping());
         let level = self.greet(&mut inbox, &mut stopping).await?;
         let welcome = Outgoing::Welcome(self.welcome().await?.into(), level);
         outgoing.send(welcome).await.map_err(|_| End::Closed)?;
-        // A new connection is no way round what its address owes.
-        self.charge(0);
-        self.pay_off(&mut stopping).await?;
+        let mut sender = Sender::new(self.connection.clone(), self.lane, Source::Client);
         let mut deadline = Instant::now() + self.node.limits.idle;
         loop {
             let mut batch = Submissions::default();
@@ -112,11 +111,15 @@ impl Session<'_> {
                 self.fill(&mut inbox, deadline, &mut stopping).await?;
                 continue;
             }
-            let room = outgoing.reserve().await.map_err(|_| End::Closed)?;
-            let pending = self.node.take(self.lane, batch, Source::Client).await;
-            room.send(Outgoing::Answers(pending.map_err(|_| End::stopping())?));
+            while !batch.is_empty() {
+                let room = outgoing.reserve().await.map_err(|_| End::Closed)?;
+                let len = batch.len();
+                let pending = self.node.take(&mut sender, &mut batch).await;
+                let hold =
+                    self.connection.hold(PENDING_LEN + (len - batch.len()) * size_of::<LogIndex>());
+                room.send(Outgoing::Answers(pending.map_err(|_| End::stopping())?, hold));
+            }
             gathered?;
-            self.pay_off(&mut stopping).await?;
             deadline = Instant::now() + self.node.limits.idle;
         }
     }
@@ -150,36 +153,20 @@ impl Session<'_> {
         Ok(Welcome { chain_id: ledger.chain().id(), node: self.node.key, mint })
     }
 
-    fn charge(&self, rejections: u32) {
-        let now = Instant::now();
-        let resume = self.node.throttle.charge(self.peer.ip(), rejections, now);
-        self.resume.set(Some(resume).filter(|&resume| resume > now));
-    }
-
-    async fn pay_off(&self, stopping: &mut impl Signal) -> Result<(), End> {
-        let Some(resume) = self.resume.take() else { return Ok(()) };
-        tokio::select! {
-            () = sleep_until(resume) => Ok(()),
-            () = stopping => Err(End::stopping()),
-        }
-    }
-
     async fn fill(
         &self,
         inbox: &mut Inbox,
         deadline: Instant,
         stopping: &mut impl Signal,
     ) -> Result<(), End> {
-        let bytes = tokio::select! {
+        tokio::select! {
             biased;
-            () = stopping => return Err(End::stopping()),
-            read = self.socket.read(inbox.lend()) => read.map_err(|_| End::Closed)?,
+            () = stopping => Err(End::stopping()),
+            read = inbox.fill(&self.socket) => read.map_err(|_| End::Closed),
             () = sleep_until(deadline) => {
-                return Err(End::refused(Cause::IDLE, "the connection was idle for too long"));
+                Err(End::refused(Cause::IDLE, "the connection was idle for too long"))
             }
-        };
-        inbox.give_back(bytes);
-        Ok(())
+        }
     }
 }
 

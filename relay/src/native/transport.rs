@@ -5,7 +5,11 @@
 use std::fmt;
 use std::io;
 use std::net::{Shutdown, TcpStream};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
+use rustix::buffer::spare_capacity;
+use rustix::io::ioctl_fionread;
+use rustix::net::{RecvFlags, recv};
 use socket2::SockRef;
 use tokio_uring::buf::BoundedBuf;
 
@@ -43,7 +47,7 @@ impl Transport {
     }
 
     /// Runs `main` on this thread, with the transport that could in fact be had.
-    pub(super) fn block_on<T>(self, main: impl AsyncFnOnce(Transport) -> T) -> io::Result<T> {
+    pub(crate) fn block_on<T>(self, main: impl AsyncFnOnce(Transport) -> T) -> io::Result<T> {
         if self == Transport::IoUring {
             match tokio_uring::Runtime::new(tokio_uring::builder().entries(RING_ENTRIES)) {
                 Ok(runtime) => return Ok(runtime.block_on(main(self))),
@@ -58,7 +62,7 @@ impl Transport {
     ///
     /// A ring's submissions are flushed only when its thread parks, which a busy
     /// core would never do. Waiting on an empty operation makes it.
-    pub(super) async fn breathe(self) {
+    pub(crate) async fn breathe(self) {
         match self {
             Transport::IoUring => drop(tokio_uring::no_op().await),
             Transport::Epoll => tokio::task::yield_now().await,
@@ -97,6 +101,20 @@ impl Socket {
         };
         Purpose::Clients.received(read);
         if read == 0 { Err(io::ErrorKind::UnexpectedEof.into()) } else { Ok(buffer) }
+    }
+
+    /// Adds to `buffer` at most `len` of the bytes that have arrived, without waiting for any.
+    pub(super) fn read_arrived(&self, buffer: &mut Vec<u8>, len: usize) {
+        let socket = match self {
+            // SAFETY: the stream owns the descriptor, and is borrowed for as long as this is used.
+            #[allow(unsafe_code, reason = "tokio-uring gives its descriptor in no other way")]
+            Socket::Ring(stream) => unsafe { BorrowedFd::borrow_raw(stream.as_raw_fd()) },
+            Socket::Polled(stream) => stream.as_fd(),
+        };
+        buffer.reserve_exact(len.min(ioctl_fionread(socket).unwrap_or(0) as usize));
+        // A failure is met again by the next read that waits.
+        let read = recv(socket, spare_capacity(buffer), RecvFlags::DONTWAIT);
+        Purpose::Clients.received(read.map_or(0, |(read, _)| read));
     }
 
     pub(super) async fn write(&self, bytes: Vec<u8>) -> io::Result<()> {

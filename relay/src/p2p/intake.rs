@@ -2,19 +2,17 @@
 //!
 //! The protocol promises no order, so one that is rejected for want of a parent is
 //! kept, within a bound, and submitted again once this peer has brought the parent.
-//! Every rejection is charged to the peer's address, and slows the peer down.
 
 use std::collections::{HashSet, VecDeque};
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use bitcoin::consensus::deserialize;
 use bitcoin::{Transaction, Txid};
 use coopmint_engine::{Error, Ledger};
 use coopmint_protocol::{Event, LogIndex, Reason};
-use tokio::time::{Instant, sleep_until};
 
 use crate::Node;
+use crate::budget::{self, Hold, Resource};
 use crate::submissions::{Submissions, verdicts};
 
 const MAX_ORPHANS: usize = 100;
@@ -24,10 +22,10 @@ const MAX_AWAITED: usize = 32;
 
 pub(super) struct Intake<'a> {
     node: &'a Arc<Node>,
-    peer: IpAddr,
     batch: Submissions,
     /// Oldest first.
     orphans: VecDeque<Orphan>,
+    orphans_hold: Option<Hold>,
 }
 
 struct Orphan {
@@ -40,13 +38,17 @@ struct Orphan {
 #[derive(Default)]
 struct Outcome {
     accepted: HashSet<Txid>,
-    rejections: u32,
     orphans: Vec<Orphan>,
 }
 
 impl<'a> Intake<'a> {
-    pub(super) fn new(node: &'a Arc<Node>, peer: IpAddr) -> Intake<'a> {
-        Intake { node, peer, batch: Submissions::default(), orphans: VecDeque::new() }
+    pub(super) fn new(node: &'a Arc<Node>) -> Intake<'a> {
+        Intake {
+            node,
+            batch: Submissions::default(),
+            orphans: VecDeque::new(),
+            orphans_hold: budget::hold(0),
+        }
     }
 
     pub(super) fn push(&mut self, transaction: &[u8]) {
@@ -64,16 +66,13 @@ impl<'a> Intake<'a> {
             let batch = std::mem::take(&mut self.batch);
             let answers = self.node.submit(Submissions::pack(batch.iter())).await?;
             let read = move |node: &Node| Outcome::read(&node.ledger, &batch, &answers);
-            let Outcome { accepted, rejections, orphans } = self.node.blocking(read).await?;
+            let Outcome { accepted, orphans } = self.node.charged(Resource::Requests, read).await?;
             wanted.extend(orphans.iter().flat_map(|orphan| &orphan.awaited));
             self.orphans.extend(orphans);
             self.release(&accepted);
             self.evict();
             let awaited: HashSet<_> = self.orphans.iter().flat_map(|it| &it.awaited).collect();
             wanted.retain(|parent| awaited.contains(parent));
-            if rejections > 0 {
-                sleep_until(self.node.throttle.charge(self.peer, rejections, Instant::now())).await;
-            }
         }
         Ok(wanted)
     }
@@ -93,6 +92,7 @@ impl<'a> Intake<'a> {
         while self.orphans.len() > MAX_ORPHANS || len > MAX_ORPHANS_LEN {
             len -= self.orphans.pop_front().map_or(len, |oldest| oldest.bytes.len());
         }
+        self.orphans_hold.iter_mut().for_each(|hold| hold.resize(len));
     }
 }
 
@@ -103,10 +103,9 @@ impl Outcome {
             match event {
                 Event::Accepted { txid, .. } => _ = outcome.accepted.insert(txid),
                 Event::Rejected { reason: Reason::MissingOrSpent, .. } => {
-                    outcome.rejections += 1;
                     outcome.orphans.extend(Orphan::new(ledger, bytes, index));
                 }
-                _ => outcome.rejections += 1,
+                _ => {}
             }
         }
         Ok(outcome)

@@ -30,6 +30,7 @@ use coopmint_engine::{Error, Ledger};
 use coopmint_protocol::Height;
 use tokio::task::JoinSet;
 
+use crate::budget::Connection;
 use crate::door::{self, Door};
 use crate::meters::Listener;
 use crate::{ListenError, Node};
@@ -75,9 +76,11 @@ async fn serve(node: Arc<Node>, listener: tokio::net::TcpListener) {
                 Ok(seat) => {
                     let node = node.clone();
                     peers.spawn(async move {
-                        let Err(end) = peer::serve(&node, stream, address).await;
+                        let connection = Connection::new(node.budgets.of(address.ip()));
+                        let serving = connection.timed(peer::serve(&node, stream, address));
+                        let ended = seat.keep(connection.attend(serving)).await;
+                        let Err(end) = ended.unwrap_or(Err(End::Displaced));
                         tracing::debug!("the Bitcoin peer {address} is gone: {end}");
-                        drop(seat);
                     });
                 }
                 Err(refusal) => tracing::debug!("refused the peer {address}: {}", refusal.message),
@@ -104,6 +107,8 @@ enum End {
     Closed,
     #[error("it sent nothing or read nothing for too long")]
     Idle,
+    #[error("its place or its memory was needed for others")]
+    Displaced,
     #[error("it sent {0}")]
     Breach(&'static str),
     #[error(transparent)]

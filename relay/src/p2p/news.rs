@@ -4,6 +4,7 @@
 //! sealed meanwhile, and hears of the newest block, from which it finds the rest.
 
 use std::collections::HashMap;
+use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -34,7 +35,9 @@ pub(super) struct News {
     next: LogIndex,
     tip: Height,
     /// Two generations, the newer first. The ledger itself finds entries only by txid.
-    announced: [HashMap<Wtxid, LogIndex>; 2],
+    announced: [HashMap<u64, LogIndex>; 2],
+    /// Makes the keys of those, which take a quarter of the room of a wtxid.
+    hasher: RandomState,
 }
 
 impl News {
@@ -47,6 +50,7 @@ impl News {
             next: ledger.size(),
             tip: ledger.tip().height,
             announced: Default::default(),
+            hasher: RandomState::new(),
         }
     }
 
@@ -57,7 +61,9 @@ impl News {
 
     /// The entry of a transaction that was lately announced by its wtxid.
     pub(super) fn find(&self, wtxid: &Wtxid) -> Option<LogIndex> {
-        self.announced.iter().find_map(|generation| generation.get(wtxid).copied())
+        self.announced
+            .iter()
+            .find_map(|generation| generation.get(&self.hasher.hash_one(wtxid)).copied())
     }
 
     /// Announces the new blocks and the next few transactions, and says whether more wait.
@@ -114,7 +120,7 @@ impl News {
             self.announced.swap(0, 1);
             self.announced[0].clear();
         }
-        self.announced[0].insert(wtxid, index);
+        self.announced[0].insert(self.hasher.hash_one(wtxid), index);
         Inventory::WTx(wtxid)
     }
 }

@@ -15,7 +15,6 @@ use bitcoin::p2p::message_network::VersionMessage;
 use bitcoin::p2p::{Address, Magic, ServiceFlags};
 use bitcoin::secp256k1::rand;
 use coopmint_engine::{Error, Ledger};
-use coopmint_protocol::Timestamp;
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::mpsc::{self, Sender};
@@ -26,14 +25,14 @@ use super::news::News;
 use super::speaker::Speaker;
 use super::wire::{self, Message};
 use super::{End, PROTOCOL_VERSION, USER_AGENT};
-use crate::Node;
 use crate::meters::{Metered, Purpose};
+use crate::{Node, budget, clock};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(20);
 /// The first version in which a peer says whether it wants transactions.
 const MIN_VERSION: u32 = 70_001;
 /// A peer with this many requests unanswered is not read from.
-const MAX_REQUESTS: usize = 256;
+const MAX_REQUESTS: usize = 32;
 /// Longer lists are split, so that the queue of requests is bounded in bytes too.
 const MAX_REQUEST_ITEMS: usize = 128;
 
@@ -54,7 +53,7 @@ pub(super) async fn serve(
     let news = shake_hands(node, address, &mut inbox, &mut outbox).await?;
     let _counted = Counted::among(&node.p2p_peers);
     let (requests, queue) = mpsc::channel(MAX_REQUESTS);
-    let listener = Listener { node, inbox, intake: Intake::new(node, address.ip()), requests };
+    let listener = Listener { node, inbox, intake: Intake::new(node), requests };
     tokio::select! {
         end = listener.run() => end,
         end = Speaker::new(node, outbox, news).run(queue) => end,
@@ -98,7 +97,7 @@ fn version(ledger: &Ledger, peer: SocketAddr) -> Result<VersionMessage, Error> {
     Ok(VersionMessage {
         version: PROTOCOL_VERSION,
         services,
-        timestamp: Timestamp::now().seconds().into(),
+        timestamp: clock::now().seconds().into(),
         receiver: Address::new(&peer, ServiceFlags::NONE),
         sender: Address { services, address: [0; 8], port: 0 },
         nonce: rand::random(),
@@ -130,6 +129,9 @@ impl Listener<'_> {
     }
 
     async fn take(&mut self, message: Message) -> Result<(), End> {
+        if !matches!(message, Message::Transaction(_)) {
+            budget::pace().await;
+        }
         match message {
             Message::Transaction(bytes) => {
                 self.intake.push(&bytes);

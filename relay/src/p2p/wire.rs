@@ -14,6 +14,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufWriter};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::End;
+use crate::budget::{self, Hold};
 
 /// The longest payload that Core sends or takes.
 pub(super) const MAX_PAYLOAD_LEN: usize = 4_000_000;
@@ -68,15 +69,20 @@ pub(super) struct Inbox<R> {
     bytes: Vec<u8>,
     /// Where the next header is. It is past the end while a payload is being dropped.
     start: usize,
+    /// The length of the payload that has begun to arrive.
+    awaited_len: usize,
+    /// Stands for a long payload and its copy, until the next message is waited for.
+    hold: Option<Hold>,
 }
 
 impl<R: AsyncRead + Unpin> Inbox<R> {
     pub(super) fn new(socket: R, magic: Magic) -> Inbox<R> {
-        Inbox { socket, magic, bytes: Vec::new(), start: 0 }
+        Inbox { socket, magic, bytes: Vec::new(), start: 0, awaited_len: 0, hold: None }
     }
 
     /// The next message, waiting for it until `deadline`.
     pub(super) async fn receive(&mut self, deadline: Instant) -> Result<Message, End> {
+        self.hold = None;
         loop {
             if let Some(message) = self.buffered()? {
                 return Ok(message);
@@ -84,7 +90,11 @@ impl<R: AsyncRead + Unpin> Inbox<R> {
             let done = self.start.min(self.bytes.len());
             self.bytes.drain(..done);
             self.start -= done;
-            self.bytes.shrink_to(2 * (self.bytes.len() + READ_LEN));
+            budget::pace().await;
+            if self.hold.is_none() {
+                self.bytes.shrink_to(self.bytes.len() + READ_LEN);
+                self.hold = budget::make_room(2 * self.awaited_len).await;
+            }
             self.bytes.reserve(READ_LEN);
             let read = timeout_at(deadline, self.socket.read_buf(&mut self.bytes)).await;
             if read.map_err(|_| End::Idle)?? == 0 {
@@ -108,7 +118,9 @@ impl<R: AsyncRead + Unpin> Inbox<R> {
             if header.len > max_len {
                 return Err(End::Breach("a message that is too long for its kind"));
             }
+            self.awaited_len = header.len;
             let Some(payload) = rest.get(..header.len) else { break };
+            self.awaited_len = 0;
             self.start += HEADER_LEN + header.len;
             if sha256d::Hash::hash(payload)[..4] != *header.checksum {
                 return Err(End::Breach("a wrong checksum"));
@@ -183,6 +195,7 @@ impl<W: AsyncWrite + Unpin> Outbox<W> {
     }
 
     pub(super) async fn write(&mut self, bytes: &[u8]) -> Result<(), End> {
+        let _hold = budget::hold(bytes.len());
         Ok(timeout(self.patience, self.socket.write_all(bytes)).await.map_err(|_| End::Idle)??)
     }
 

@@ -28,7 +28,7 @@ pub(super) fn test(node: &Node, params: &Params) -> Outcome {
     let package = texts.into_iter().map(decode).collect::<Result<Vec<_>, _>>()?;
     let results = match flaw(&package) {
         Some(flaw) => package.iter().map(|it| named(it).field("package-error", flaw)).collect(),
-        None => judge(&node.ledger, &package, limit)?,
+        None => judge(node, &package, limit)?,
     };
     Ok(Parts::of(object::array(results)))
 }
@@ -59,13 +59,11 @@ fn flaw(package: &[Transaction]) -> Option<&'static str> {
 }
 
 /// Those after one that pays too much get no verdict, since it would not be sent.
-fn judge(
-    ledger: &Ledger,
-    package: &[Transaction],
-    limit: MaxFeeRate,
-) -> Result<Vec<Object>, Error> {
+fn judge(node: &Node, package: &[Transaction], limit: MaxFeeRate) -> Result<Vec<Object>, Error> {
     let encoded: Vec<_> = package.iter().map(serialize).collect();
-    let previews = ledger.preview(&encoded.iter().map(Vec::as_slice).collect::<Vec<_>>())?;
+    let (ledger, encoded) = (&node.ledger, &encoded.iter().map(Vec::as_slice).collect::<Vec<_>>());
+    let previews =
+        node.mint().map_or_else(|| ledger.preview(encoded), |mint| mint.preview(encoded))?;
     let (mut results, mut overpaid) = (Vec::new(), false);
     for (transaction, preview) in package.iter().zip(previews) {
         let result = named(transaction);

@@ -6,13 +6,13 @@ use std::time::{Duration, Instant};
 
 use bitcoin::Address;
 use coopmint_engine::{Error, Mint};
-use coopmint_protocol::{NodeKey, Timestamp};
+use coopmint_protocol::NodeKey;
 use futures_util::FutureExt;
 use serde_json::json;
 
 use super::params::Params;
 use super::{Code, Outcome, RpcError, json, methods};
-use crate::Node;
+use crate::{Node, clock};
 
 const MAX_GENERATED: i32 = 100_000;
 /// How long a mint that is between two epochs is waited for.
@@ -42,7 +42,15 @@ pub(super) fn generate_to_address(node: &Node, params: &Params) -> Outcome {
         if mint.is_full() {
             node.ledger.confirm(node.ledger.marks().held, era)?;
         }
-        match mint.seal(&address, Timestamp::now()) {
+        let (left, sealable) =
+            (count.cast_unsigned() - blocks.len() as u32, mint.sealable(clock::now()));
+        if left > sealable {
+            let message = format!(
+                "Only {sealable} blocks can be sealed just now: more would be dated two hours ahead"
+            );
+            return Err(RpcError::new(Code::INVALID_PARAMETER, message));
+        }
+        match mint.seal(&address, clock::now()) {
             Err(Error::Stopped) if node.ledger.is_backbone() => {
                 mint = next_term(node, Some(&mint))?
             }

@@ -13,6 +13,7 @@ impl Code {
     pub(super) const MISC: Code = Code(-1);
     pub(super) const TYPE: Code = Code(-3);
     pub(super) const INVALID_ADDRESS_OR_KEY: Code = Code(-5);
+    pub(super) const OUT_OF_MEMORY: Code = Code(-7);
     pub(super) const INVALID_PARAMETER: Code = Code(-8);
     pub(super) const DATABASE: Code = Code(-20);
     pub(super) const DESERIALIZATION: Code = Code(-22);

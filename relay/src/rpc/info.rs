@@ -39,7 +39,7 @@ pub(super) fn blockchain(node: &Node, _: &Params) -> Outcome {
         .field("size_on_disk", ledger.byte_len())
         .field("pruned", pruned)
         .optional("pruneheight", pruned.then_some(whole_from), Object::field)
-        .field("warnings", warnings(node));
+        .field("warnings", node.warnings());
     Ok(object.into())
 }
 
@@ -62,14 +62,10 @@ pub(super) fn network(node: &Node, _: &Params) -> Outcome {
         .amount("relayfee", mempool::min_fee_rate(&node.ledger))
         .amount("incrementalfee", mempool::min_fee_rate(&node.ledger))
         .field("localaddresses", NOTHING)
-        .field("warnings", warnings(node));
+        .field("warnings", node.warnings());
     Ok(object.into())
 }
 
 fn progress(size: u64, goal: u64) -> Value {
     if size >= goal.max(1) { json!(1) } else { json!(size as f64 / goal.max(1) as f64) }
-}
-
-fn warnings(node: &Node) -> Vec<String> {
-    node.stalled().into_iter().collect()
 }

@@ -6,8 +6,8 @@ use std::io::Write;
 use std::ops::Range;
 
 use bitcoin::{Amount, Txid};
-use coopmint_engine::{Error, Ledger};
-use coopmint_protocol::{Event, Height, LogIndex};
+use coopmint_engine::{BACKLOG_BLOCKS, Ledger, UnsealedTotals};
+use coopmint_protocol::{Height, LogIndex};
 
 use super::family::{Family, Member};
 use super::object::Object;
@@ -16,8 +16,6 @@ use super::{Code, Outcome, RpcError};
 use crate::Node;
 use crate::http::body::Parts;
 
-/// The mint answers `busy` once this many blocks are full and unsealed.
-const BACKLOG_BLOCKS: u64 = 6;
 const MAX_TARGET: i32 = 1008;
 const ESTIMATE_MODES: [&str; 3] = ["unset", "economical", "conservative"];
 
@@ -103,24 +101,15 @@ fn describe(ledger: &Ledger, member: &Member) -> Object {
 
 pub(super) fn info(node: &Node, _: &Params) -> Outcome {
     let ledger = &node.ledger;
-    let (mut count, mut vsize, mut len, mut fees) = (0u64, 0, 0, Amount::ZERO);
-    ledger.entries(ledger.unsealed(), |_, entry, _, body| {
-        if let Event::Accepted { fee, weight, .. } = entry.event {
-            count += 1;
-            vsize += u64::from(weight.div_ceil(4));
-            len += body.map_or(0, <[u8]>::len);
-            fees += fee;
-        }
-        Ok::<_, Error>(())
-    })?;
+    let UnsealedTotals { count, vsize, len, fees } = ledger.unsealed_totals()?;
     let object = Object::new()
         .field("loaded", true)
         .field("size", count)
         .field("bytes", vsize)
         .field("usage", len)
         .amount("total_fee", fees)
-        .field("maxmempool", BACKLOG_BLOCKS * ledger.chain().rules().max_block_weight)
-        .amount("mempoolminfee", min_fee_rate(ledger))
+        .field("maxmempool", u64::from(BACKLOG_BLOCKS) * ledger.chain().rules().max_block_weight)
+        .amount("mempoolminfee", node.least_fee_rate())
         .amount("minrelaytxfee", min_fee_rate(ledger))
         .amount("incrementalrelayfee", min_fee_rate(ledger))
         .field("unbroadcastcount", 0)
@@ -129,7 +118,7 @@ pub(super) fn info(node: &Node, _: &Params) -> Outcome {
     Ok(object.into())
 }
 
-/// The first to come is the first served, so no fee above the least buys anything.
+/// The first to come is the first served, so no fee above the least of the moment buys anything.
 pub(super) fn estimate_fee(node: &Node, params: &Params) -> Outcome {
     let (target, mode) = (params.integer(0)?, params.optional(1, |at| params.string(at))?);
     let invalid = |words: String| Err(RpcError::new(Code::INVALID_PARAMETER, words));
@@ -140,9 +129,8 @@ pub(super) fn estimate_fee(node: &Node, params: &Params) -> Outcome {
         let modes = ESTIMATE_MODES.join("\", \"");
         return invalid(format!("Invalid estimate_mode parameter, must be one of: \"{modes}\""));
     }
-    let ledger = &node.ledger;
-    let backlog = ledger.drafts().len().max(1);
-    Ok(Object::new().amount("feerate", min_fee_rate(ledger)).field("blocks", backlog).into())
+    let backlog = node.ledger.drafts().len().max(1);
+    Ok(Object::new().amount("feerate", node.least_fee_rate()).field("blocks", backlog).into())
 }
 
 /// What 1,000 virtual bytes must pay so as not to count as free.

@@ -7,6 +7,7 @@ mod amount;
 mod asm;
 mod auxpow;
 mod blocks;
+mod body;
 mod coins;
 mod control;
 mod error;
@@ -34,15 +35,19 @@ use serde_json::value::RawValue;
 use tokio::sync::Semaphore;
 
 use crate::Node;
+use crate::budget::{self, Connection, Resource};
 use crate::http::body::Parts;
 use error::{Code, RpcError};
-use methods::Handler;
+use methods::{Cost, Handler};
 use request::{Envelope, Request};
 
-const MAX_BODY_LEN: usize = 64 << 20;
 const MAX_BATCH_LEN: usize = 50_000;
-/// Requests worked on at once. Others wait, unread.
+/// Calls worked on at once. Others wait.
 const MAX_IN_PROGRESS: usize = 16;
+/// Once a batch's answers hold this much memory, its further calls are refused.
+const MAX_BATCH_ANSWER_LEN: usize = 128 << 20;
+/// What the answer to a scan may hold besides its text.
+const SCAN_ANSWER_LEN: usize = 32 << 20;
 /// Longer answers are streamed. Any block that Core itself could hold is shorter.
 const WHOLE_ANSWER_LEN: usize = 32 << 20;
 
@@ -57,13 +62,33 @@ pub(crate) struct Server {
     node: Arc<Node>,
     /// Hashes compare in constant time.
     credentials: blake3::Hash,
-    in_progress: Semaphore,
+    in_progress: Arc<Semaphore>,
+    bodies: body::Room,
 }
 
 impl Server {
     pub(crate) fn new(node: Arc<Node>, credentials: &str) -> Arc<Server> {
         let credentials = blake3::hash(credentials.as_bytes());
-        Arc::new(Server { node, credentials, in_progress: Semaphore::new(MAX_IN_PROGRESS) })
+        let in_progress = Arc::new(Semaphore::new(MAX_IN_PROGRESS));
+        Arc::new(Server { node, credentials, in_progress, bodies: body::Room::new() })
+    }
+
+    /// Runs one call when its caller's budget and a thread allow.
+    async fn call(
+        &self,
+        cost: Cost,
+        call: impl FnOnce(&Node) -> Outcome + Send + 'static,
+    ) -> Outcome {
+        budget::pace().await;
+        let connection = Connection::current().filter(|_| cost == Cost::Scan);
+        let turn = async { connection?.turn_for_scan().await }.await;
+        let thread = self.in_progress.clone().acquire_owned().await;
+        let call = |node: &Node| (call(node), drop((turn, thread))).0;
+        match cost {
+            Cost::Small => self.node.charged(Resource::Requests, call).await,
+            Cost::Scan => self.node.charged(Resource::Scans, call).await,
+            Cost::Command => self.node.unmetered(call).await,
+        }
     }
 
     fn admits(&self, headers: &HeaderMap) -> bool {
@@ -80,21 +105,11 @@ pub(crate) async fn handle(State(server): State<Arc<Server>>, request: HttpReque
         let challenge = [(header::WWW_AUTHENTICATE, r#"Basic realm="jsonrpc""#)];
         return (StatusCode::UNAUTHORIZED, challenge).into_response();
     }
-    let too_large = || {
-        let cause = format!("a request may have at most {MAX_BODY_LEN} bytes\n");
-        (StatusCode::PAYLOAD_TOO_LARGE, cause).into_response()
-    };
-    let body = request.into_body();
-    if hyper::body::Body::size_hint(&body).lower() > MAX_BODY_LEN as u64 {
-        return too_large();
-    }
-    let _turn = server.in_progress.acquire().await;
     let node = &server.node;
-    let read = tokio::time::timeout(node.limits.idle, axum::body::to_bytes(body, MAX_BODY_LEN));
-    let (status, mut answer) = match read.await {
-        Ok(Ok(body)) => answer(node, &body).await,
-        Ok(Err(_)) => return too_large(),
-        Err(_) => return StatusCode::REQUEST_TIMEOUT.into_response(),
+    let (status, mut answer) = match server.bodies.read(request.into_body(), node.limits.idle).await
+    {
+        Ok((body, _room)) => answer(&server, &body).await,
+        Err(refusal) => return refusal.into_response(),
     };
     if status == StatusCode::NO_CONTENT {
         return status.into_response();
@@ -106,12 +121,12 @@ pub(crate) async fn handle(State(server): State<Arc<Server>>, request: HttpReque
     }
 }
 
-async fn answer(node: &Arc<Node>, body: &[u8]) -> (StatusCode, Parts) {
+async fn answer(server: &Server, body: &[u8]) -> (StatusCode, Parts) {
     let refuse =
         |code, message: &str| Envelope::default().single(Err(RpcError::new(code, message)));
     match body.trim_ascii_start().first() {
         Some(b'[') => match serde_json::from_slice::<Vec<&RawValue>>(body) {
-            Ok(calls) if calls.len() <= MAX_BATCH_LEN => batch(node, &calls).await,
+            Ok(calls) if calls.len() <= MAX_BATCH_LEN => batch(server, &calls).await,
             Ok(_) => {
                 let message = format!("A batch may have at most {MAX_BATCH_LEN} calls");
                 refuse(Code::INVALID_REQUEST, &message)
@@ -121,7 +136,7 @@ async fn answer(node: &Arc<Node>, body: &[u8]) -> (StatusCode, Parts) {
         first => match serde_json::from_slice(body) {
             Ok(call) if first == Some(&b'{') => {
                 let (envelope, request) = Request::parse(call);
-                let outcome = execute(node, vec![request]).await.remove(0);
+                let outcome = execute(server, vec![request]).await.remove(0);
                 envelope.single(outcome)
             }
             Ok(_) => refuse(Code::PARSE, "Top-level object parse error"),
@@ -130,10 +145,10 @@ async fn answer(node: &Arc<Node>, body: &[u8]) -> (StatusCode, Parts) {
     }
 }
 
-async fn batch(node: &Arc<Node>, calls: &[&RawValue]) -> (StatusCode, Parts) {
+async fn batch(server: &Server, calls: &[&RawValue]) -> (StatusCode, Parts) {
     let (envelopes, requests): (Vec<_>, _) = calls.iter().copied().map(Request::parse).unzip();
     let (mut answer, mut answered) = (Parts::of("["), 0);
-    for (envelope, outcome) in envelopes.iter().zip(execute(node, requests).await) {
+    for (envelope, outcome) in envelopes.iter().zip(execute(server, requests).await) {
         if !envelope.is_notification() {
             answer.push(if answered > 0 { "," } else { "" });
             envelope.wrap(outcome, &mut answer);
@@ -146,15 +161,25 @@ async fn batch(node: &Arc<Node>, calls: &[&RawValue]) -> (StatusCode, Parts) {
 }
 
 /// Runs calls in order. Payments that stand together go through the pipeline together.
-async fn execute(node: &Arc<Node>, requests: Vec<Result<Request<'_>, RpcError>>) -> Vec<Outcome> {
-    let mut outcomes = Vec::with_capacity(requests.len());
-    let mut payments = Vec::new();
+async fn execute(server: &Server, requests: Vec<Result<Request<'_>, RpcError>>) -> Vec<Outcome> {
+    let (node, mut outcomes) = (&server.node, Vec::with_capacity(requests.len()));
+    let (mut payments, mut held_len) = (Vec::new(), 0);
     for request in requests {
         match request.and_then(methods::resolve) {
             Ok((Handler::Send, params)) => payments.push(send::Payment::new(&params)),
-            Ok((Handler::Call(call), params)) => {
+            Ok(_) if held_len > MAX_BATCH_ANSWER_LEN => {
+                let words = "The answers to this batch are too long: send this call in another";
+                payments.push(Err(RpcError::new(Code::OUT_OF_MEMORY, words)));
+            }
+            Ok((Handler::Call(cost, call), params)) => {
                 outcomes.extend(send::send(node, std::mem::take(&mut payments)).await);
-                outcomes.push(node.blocking(move |node| call(node, &params)).await);
+                let cost = cost(&params);
+                let outcome = server.call(cost, move |node| call(node, &params)).await;
+                held_len += outcome.as_ref().map_or(0, |parts| match cost {
+                    Cost::Scan if parts.is_streamed() => SCAN_ANSWER_LEN,
+                    _ => parts.held_len(),
+                });
+                outcomes.push(outcome);
             }
             // It keeps its place among the payments without parting them.
             Err(error) => payments.push(Err(error)),

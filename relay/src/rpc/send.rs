@@ -15,6 +15,7 @@ use super::amount::{self, MaxFeeRate};
 use super::params::Params;
 use super::{Code, Outcome, RpcError, json};
 use crate::Node;
+use crate::budget::{self, Resource};
 use crate::submissions::{Submissions, verdicts};
 
 /// How far behind the mint a node of a backbone may be.
@@ -64,11 +65,13 @@ pub(super) async fn send(node: &Arc<Node>, calls: Vec<Call>) -> Vec<Outcome> {
         return calls.into_iter().filter_map(Result::err).map(Err).collect();
     }
     let calls = if node.ledger.is_backbone() { await_coins(node, calls).await } else { calls };
-    let calls = node.blocking(|node| screen(node, calls)).await;
+    let calls = node.charged(Resource::Requests, |node| screen(node, calls)).await;
     let batches = Submissions::pack(calls.iter().flatten().map(|payment| &payment.bytes));
     let sealed = node.ledger.tip().height;
     let events = match node.submit(batches).await {
-        Ok(answers) => node.blocking(move |node| verdicts(&node.ledger, &answers)).await,
+        Ok(answers) => {
+            node.charged(Resource::Requests, move |node| verdicts(&node.ledger, &answers)).await
+        }
         Err(error) => Err(error),
     };
     let mut events = events.map(Vec::into_iter).map_err(RpcError::from);
@@ -87,8 +90,9 @@ async fn await_coins(node: &Arc<Node>, mut calls: Vec<Call>) -> Vec<Call> {
             let lacks = |quote: &Quote| quote.fee == Fee::Unknown;
             (limited && node.ledger.quote(payments).iter().flatten().any(lacks), calls)
         };
+        budget::pace().await;
         let is_lacking;
-        (is_lacking, calls) = node.blocking(lacking).await;
+        (is_lacking, calls) = node.charged(Resource::Requests, lacking).await;
         if !is_lacking
             || Instant::now() > deadline
             || timeout_at(deadline, marks.changed()).await.is_err()

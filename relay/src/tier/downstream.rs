@@ -3,25 +3,26 @@
 //! The ledger is read from the log at the follower's own pace, so a slow one
 //! costs a piece of memory and holds nobody up.
 
-use std::net::{SocketAddr, TcpStream};
+use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use coopmint_engine::{Feed, submission_id};
-use coopmint_protocol::frame::Cause;
-use coopmint_protocol::{LogIndex, ReceiptRun};
-use tokio::sync::{Mutex, Notify, Semaphore, mpsc, oneshot};
-use tokio::time::{Instant, sleep_until, timeout};
+use coopmint_protocol::{LogIndex, NodeKey, ReceiptRun};
+use tokio::sync::{Mutex, Notify, mpsc, oneshot};
+use tokio::time::timeout;
 
 use super::peers::Direction;
 use super::{Break, Endless, HANDSHAKE_TIME, PULSE_EVERY, Pulses};
-use crate::Node;
 use crate::activity::{Deed, Stamp};
-use crate::door::{self, Refusal, Seat};
+use crate::admission::{Sender, Source};
+use crate::budget::{self, Connection};
+use crate::door::{RESERVED_PLACES, Seat};
 use crate::link::{Identity, Link, LinkError, LinkReader, LinkWriter, Message, Peer};
-use crate::node::Source;
 use crate::pending::{Answers, Pending};
+use crate::places::{Place, Places, WhenFull};
 use crate::submissions::Submissions;
+use crate::{Limits, Node};
 
 const FULL: &str = "the node has as many followers as it takes";
 const PIECE_LEN: usize = 256 << 10;
@@ -44,70 +45,118 @@ struct Downstream {
     node: Arc<Node>,
     peer: Peer,
     address: SocketAddr,
-    lane: usize,
+    connection: Arc<Connection>,
     writer: Mutex<LinkWriter>,
     /// The size of its ledger, as it last said.
     size: AtomicU64,
     introduced: Notify,
-    /// Set by rejections: nothing is read before then.
-    resume: parking_lot::Mutex<Instant>,
 }
 
-/// Serves a link until it ends. Only a super peer's needs none of the `seats`.
-pub(super) async fn serve(node: Arc<Node>, us: Identity, arrival: Arrival, seats: Arc<Semaphore>) {
-    let Arrival { stream, address, seat: _connection } = arrival;
-    let Ok(stream) = tokio::net::TcpStream::from_std(stream) else { return };
-    let mut seat = seats.try_acquire_owned().ok();
-    if seat.is_none() && !node.ledger.is_backbone() {
-        return door::turn_away(&stream, &Refusal::new(Cause::FULL, FULL).goodbye());
+/// The places that links take, once their keys are proved.
+pub(super) struct Seats {
+    followers: Places<IpAddr>,
+    reserved: Places<NodeKey>,
+}
+
+impl Seats {
+    pub(super) fn new(limits: &Limits) -> Seats {
+        let reserved = Places::new(RESERVED_PLACES, WhenFull::DropOldest);
+        Seats { followers: Places::new(limits.links, WhenFull::EvenOut), reserved }
     }
+
+    /// Moves a known node's link to a reserved place, and gives a follower a place as such.
+    fn assign(
+        &self,
+        node: &Node,
+        (key, address): (NodeKey, SocketAddr),
+        (seat, first): (&mut Seat, &Message),
+    ) -> Result<Option<Place>, String> {
+        let Limits { allow_keys, known_followers, .. } = &node.limits;
+        if key == node.key {
+            return Err("a node cannot follow itself, or another with its key".into());
+        }
+        if is_known(node, key) {
+            seat.place = self.reserved.take(key).expect("the oldest makes way");
+        } else if !allow_keys.is_empty() {
+            return Err("the follower's key is not on the allow-list".into());
+        } else if seat.is_spare {
+            return Err(seat.refusal().message);
+        }
+        if node.is_member(key)
+            || known_followers.contains(&key)
+            || matches!(first, Message::Call(_))
+        {
+            return Ok(None);
+        }
+        node.backbone.get().and_then(|backbone| backbone.refusal(key)).map_or(Ok(()), Err)?;
+        self.followers.take(budget::holder(address.ip())).map(Some).ok_or_else(|| FULL.into())
+    }
+}
+
+/// Whether `key` is a super peer's, or one that the operator has named.
+fn is_known(node: &Node, key: NodeKey) -> bool {
+    let Limits { allow_keys, known_followers, .. } = &node.limits;
+    node.is_member(key) || allow_keys.contains(&key) || known_followers.contains(&key)
+}
+
+/// Serves a link until it ends.
+pub(super) async fn serve(node: Arc<Node>, us: Identity, arrival: Arrival, seats: Arc<Seats>) {
+    let Arrival { stream, address, mut seat } = arrival;
+    let Ok(stream) = tokio::net::TcpStream::from_std(stream) else { return };
+    let mut connection = Connection::new(node.budgets.of(address.ip()));
     let greet = async {
+        budget::pace().await;
         let mut link = Link::accept(stream, &us).await?;
         link.reader.receive().await.map(|first| (link, first))
     };
-    let (mut link, first) = match timeout(HANDSHAKE_TIME, greet).await {
-        Ok(Ok(greeted)) => greeted,
-        Ok(Err(error)) => return tracing::debug!("no link with {address}: {error}"),
-        Err(_) => return,
+    let greeting = timeout(HANDSHAKE_TIME, connection.timed(greet));
+    let (mut link, first) = match seat.keep(connection.attend(greeting)).await {
+        Some(Ok(Ok(greeted))) => greeted,
+        Some(Ok(Err(error))) => return tracing::debug!("no link with {address}: {error}"),
+        _ => return,
     };
-    let (key, allowed, backbone) = (link.peer.key, &node.limits.allow_keys, node.backbone.get());
-    let refusal = if key == node.key {
-        Some("a node cannot follow itself, or another with its key".into())
-    } else if node.is_member(key) {
-        seat = None;
-        None
-    } else if seat.is_none() {
-        Some(FULL.into())
-    } else if !allowed.is_empty() && !allowed.contains(&key) {
-        Some("the follower's key is not on the allow-list".into())
-    } else {
-        backbone.filter(|_| !matches!(first, Message::Call(_))).and_then(|it| it.refusal(key))
+    let place = match seats.assign(&node, (link.peer.key, address), (&mut seat, &first)) {
+        Ok(place) => place,
+        Err(refusal) => {
+            tracing::debug!("no link with {address}: {refusal}");
+            let goodbye = Message::Goodbye(refusal);
+            let _a_courtesy = timeout(PULSE_EVERY, link.writer.send(&goodbye)).await;
+            return;
+        }
     };
-    match (refusal, first, backbone) {
-        (Some(refusal), ..) => {
-            tracing::info!("the link with follower {address} has ended: {refusal}");
-            let _a_courtesy =
-                timeout(PULSE_EVERY, link.writer.send(&Message::Goodbye(refusal))).await;
-        }
-        (None, Message::Call(call), Some(backbone)) => {
-            backbone.clone().answer(link, address, call).await
-        }
-        (None, first, _) => lead_on(node, link, address, first).await,
+    if is_known(&node, link.peer.key) {
+        connection = Connection::new(node.budgets.of_known_node());
     }
-    drop(seat);
+    let serving = async {
+        match (first, node.backbone.get().cloned()) {
+            (Message::Call(call), Some(backbone)) => {
+                connection.timed(backbone.answer(link, address, call)).await;
+            }
+            (first, _) => lead_on(node.clone(), (link, connection.clone()), address, first).await,
+        }
+    };
+    let lost = async {
+        place.as_ref()?.lost().await;
+        Some(())
+    };
+    tokio::select! { _ = seat.keep(connection.attend(serving)) => {}, Some(()) = lost => {} }
 }
 
-async fn lead_on(node: Arc<Node>, link: Link, address: SocketAddr, first: Message) {
+async fn lead_on(
+    node: Arc<Node>,
+    (link, connection): (Link, Arc<Connection>),
+    address: SocketAddr,
+    first: Message,
+) {
     let Link { peer, reader, writer } = link;
     let link = Downstream {
-        lane: node.next_lane(),
+        connection,
         node,
         peer,
         address,
         writer: Mutex::new(writer),
         size: AtomicU64::new(0),
         introduced: Notify::new(),
-        resume: parking_lot::Mutex::new(Instant::now()),
     };
     let Err(cause) = link.run(reader, first).await;
     tracing::info!("the link with follower {address} has ended: {cause}");
@@ -124,7 +173,7 @@ impl Downstream {
         let (taken, to_answer) = mpsc::channel(MAX_UNANSWERED);
         let (subscribe, subscribed) = oneshot::channel();
         tokio::select! {
-            end = self.listen((reader, first), taken, subscribe) => end,
+            end = self.connection.timed(self.listen((reader, first), taken, subscribe)) => end,
             end = self.answer(to_answer) => end,
             end = self.feed(subscribed) => end,
             end = self.pulse() => end,
@@ -142,6 +191,7 @@ impl Downstream {
         subscribe: oneshot::Sender<(LogIndex, u32)>,
     ) -> Endless {
         let (mut pulses, mut subscribe) = (Pulses::default(), Some(subscribe));
+        let mut sender = self.node.sender(Source::Follower);
         loop {
             let mut subscribe_from = |start| {
                 let sent = subscribe.take().and_then(|feed| feed.send(start).ok());
@@ -157,11 +207,8 @@ impl Downstream {
                 Message::SubscribeTerms(from, changes) => subscribe_from((from, changes))?,
                 Message::Forward { stamp, transactions } => {
                     let room = taken.reserve().await.map_err(|_| LinkError::Closed)?;
-                    room.send(self.take(stamp, transactions).await?);
-                    let resume = *self.resume.lock();
-                    if resume > Instant::now() {
-                        sleep_until(resume).await;
-                    }
+                    room.send(self.take(&mut sender, stamp, transactions).await?);
+                    sender.end_batch().await;
                 }
                 _ => return Err(Break::peer("a follower sent an upstream's message")),
             }
@@ -170,7 +217,12 @@ impl Downstream {
         }
     }
 
-    async fn take(&self, stamp: Box<Stamp>, transactions: Vec<Vec<u8>>) -> Result<Taken, Break> {
+    async fn take(
+        &self,
+        sender: &mut Sender,
+        stamp: Box<Stamp>,
+        transactions: Vec<Vec<u8>>,
+    ) -> Result<Taken, Break> {
         let (node, peer) = (&self.node, self.peer.key);
         if transactions.is_empty() || !transactions.iter().all(|bytes| Submissions::takes(bytes)) {
             return Err(Break::peer("a forwarded batch is empty, or has an oversize payment"));
@@ -182,7 +234,7 @@ impl Downstream {
         let record = node.log(Deed::Received { peer, txids, stamp }).await?;
         let mut pending = Vec::new();
         for batch in Submissions::pack(transactions) {
-            pending.push(node.take(self.lane, batch, Source::Follower).await?);
+            node.take_all(sender, batch, &mut pending).await?;
         }
         Ok((record, pending))
     }
@@ -192,12 +244,6 @@ impl Downstream {
             let (record, pending) = taken.recv().await.ok_or(LinkError::Closed)?;
             let (activity, runs) =
                 tokio::try_join!(self.node.cover(record), self.receipts(pending))?;
-            // A follower that the operator has named speaks for many clients, and meters them itself.
-            if self.node.limits.allow_keys.is_empty() && !self.node.is_member(self.peer.key) {
-                let rejections = runs.iter().map(crate::node::rejections).sum();
-                let now = Instant::now();
-                *self.resume.lock() = self.node.throttle.charge(self.address.ip(), rejections, now);
-            }
             self.send(&Message::Answer { activity: activity.into(), runs }).await?;
         }
     }
@@ -217,21 +263,24 @@ impl Downstream {
     async fn feed(&self, subscribed: oneshot::Receiver<(LogIndex, u32)>) -> Endless {
         let (from, changes) = subscribed.await.map_err(|_| LinkError::Closed)?;
         let ledger = &self.node.ledger;
-        let mut feed = Feed::new(ledger, from, changes as usize);
+        let (mut feed, history) = (Feed::new(ledger, from, changes as usize), ledger.marks().held);
         if !ledger.is_backbone() {
             ledger.reach(from).await?;
             self.send(&Message::Feed(feed.opening(ledger)?)).await?;
         }
         loop {
             feed.wait(ledger).await?;
-            let is_near = feed.lag(ledger) <= NEAR_ENTRIES;
+            self.connection.room().await;
+            // News is bounded by the followers' places. History is charged for, as any read is.
+            let lag = feed.lag(ledger);
+            let is_news = lag <= NEAR_ENTRIES.min(ledger.marks().held.0.saturating_sub(history.0));
             let read = move |node: &Node| {
                 let mut feed = feed;
                 feed.piece(&node.ledger, PIECE_LEN).map(|piece| (feed, piece))
             };
             let piece;
             (feed, piece) =
-                if is_near { read(&self.node) } else { self.node.blocking(read).await }?;
+                if is_news { read(&self.node) } else { self.node.blocking(read).await }?;
             self.send(&Message::Feed(piece)).await?;
         }
     }

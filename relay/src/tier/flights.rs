@@ -13,7 +13,7 @@ use coopmint_protocol::{Epoch, LogIndex};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 
-use crate::node::Source;
+use crate::admission::{Fate, Source, Surety};
 use crate::pending::{Answers, Pending};
 use crate::submissions::Submissions;
 
@@ -33,6 +33,7 @@ struct Waiter {
     count: usize,
     accepted: Option<oneshot::Sender<Answers>>,
     finalised: oneshot::Sender<Vec<LogIndex>>,
+    surety: Option<Surety>,
     _cost: Option<OwnedSemaphorePermit>,
 }
 
@@ -63,6 +64,26 @@ struct Unsettled {
     _place: Option<OwnedSemaphorePermit>,
 }
 
+impl Unsettled {
+    /// Settles each sender's surety.
+    fn charge(&mut self, indexes: &[LogIndex], mut fates: Vec<Fate>, fresh_from: &mut LogIndex) {
+        let senders = self.waiters.iter().flat_map(|it| std::iter::repeat_n(&it.surety, it.count));
+        for ((fate, &index), surety) in fates.iter_mut().zip(indexes).zip(senders) {
+            if index < *fresh_from || surety.as_ref().is_some_and(|it| index < it.sent_at) {
+                *fate = Fate::Repeated;
+            }
+            *fresh_from = index.next().max(*fresh_from);
+        }
+        let (mut owes_batch, mut rest) = (!fates.contains(&Fate::Paid), &fates[..]);
+        for waiter in &mut self.waiters {
+            let own = rest.split_off(..waiter.count).expect("each payment has an answer");
+            if let Some(surety) = waiter.surety.take() {
+                surety.settle(own, std::mem::take(&mut owes_batch));
+            }
+        }
+    }
+}
+
 /// Where new payments go.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Outlet {
@@ -84,6 +105,8 @@ struct Lists {
     queued: usize,
     /// Since when an answer has been owed, without any coming.
     owed_since: Option<Instant>,
+    /// New entries come in order, so an answer before this one is a repeat.
+    fresh_from: LogIndex,
 }
 
 pub(crate) struct Flights {
@@ -114,10 +137,12 @@ impl Flights {
         &self,
         submissions: Submissions,
         source: Source,
+        surety: Option<Surety>,
     ) -> Result<Pending, Submissions> {
         let cost = self.cost.clone().acquire_many_owned(submissions.cost() as u32).await;
         let mut lists = self.lists.lock();
         if *self.outlet.borrow() != Outlet::Queue {
+            surety.into_iter().for_each(Surety::refund);
             return Err(submissions);
         }
         let ((accepted, first), (finalised, last)) = (oneshot::channel(), oneshot::channel());
@@ -125,6 +150,7 @@ impl Flights {
             count: submissions.len(),
             accepted: Some(accepted),
             finalised,
+            surety,
             _cost: cost.ok(),
         };
         // The channel has a place for the least cost. If it is closed, the waiter's drop says so.
@@ -147,8 +173,13 @@ impl Flights {
             return Err(submissions);
         }
         let (finalised, last) = oneshot::channel();
-        let waiters =
-            vec![Waiter { count: submissions.len(), accepted: None, finalised, _cost: None }];
+        let waiters = vec![Waiter {
+            count: submissions.len(),
+            accepted: None,
+            finalised,
+            surety: None,
+            _cost: None,
+        }];
         let unsettled = Unsettled { flight: Flight::of(submissions), waiters, _place: None };
         lists.answered.push_back((unsettled, answers.clone()));
         Ok(Pending::ordered(answers, Some(last)))
@@ -191,7 +222,9 @@ impl Flights {
     /// Forgets every answer that is not final. Returns the flights to send again, salvage first.
     pub(super) fn restart(&self, marks: Marks) -> Vec<Arc<Flight>> {
         self.confirm(marks);
-        let Lists { answered, unanswered, owed_since, salvage, .. } = &mut *self.lists.lock();
+        let Lists { answered, unanswered, owed_since, salvage, fresh_from, .. } =
+            &mut *self.lists.lock();
+        *fresh_from = LogIndex(0);
         let salvaged = salvage.drain(..).map(|submissions| Unsettled {
             flight: Flight::of(submissions),
             waiters: Vec::new(),
@@ -220,9 +253,17 @@ impl Flights {
     }
 
     /// Gives the senders of the oldest unanswered flight the mint's answers.
-    pub(super) fn settle(&self, answers: Answers) {
+    ///
+    /// `fates` says what each answer's entry is, repeat or not. Without them, nobody is charged.
+    pub(super) fn settle(&self, answers: Answers, fates: Option<Vec<Fate>>) {
         let mut lists = self.lists.lock();
         let mut oldest = lists.unanswered.pop_front().expect("a flight was answered");
+        match fates {
+            Some(fates) => oldest.charge(&answers.indexes, fates, &mut lists.fresh_from),
+            None => {
+                oldest.waiters.iter_mut().filter_map(|it| it.surety.take()).for_each(Surety::refund)
+            }
+        }
         let mut rest = answers.indexes.iter().copied();
         for waiter in &mut oldest.waiters {
             let indexes = rest.by_ref().take(waiter.count).collect();

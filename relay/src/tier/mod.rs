@@ -16,11 +16,11 @@ use std::time::{Duration, Instant};
 
 use coopmint_engine::{Error, Follower};
 use coopmint_protocol::{Checkpoint, LogIndex};
-use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
 use crate::Node;
 use crate::activity::{Deed, is_signed_by};
+use crate::budget::Connection;
 use crate::link::{Identity, LinkError, Peer, Pulse};
 pub(crate) use downstream::Arrival;
 pub(crate) use flights::Outlet;
@@ -28,6 +28,8 @@ pub(crate) use peers::Peers;
 pub use relay::{Relay, Upstream};
 
 const PULSE_EVERY: Duration = Duration::from_secs(1);
+/// What the record of a pulse counts as in a follower's budget.
+const PULSE_ENTRIES: f64 = 3.0;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 const PRUNE_EVERY: Duration = Duration::from_secs(60);
 
@@ -39,7 +41,7 @@ pub async fn keep_links(node: Arc<Node>, api: SocketAddr, backbone: impl Future)
     let mut tasks = JoinSet::new();
     tasks.spawn(keep_upstreams(node.clone(), identity.clone()));
     tasks.spawn(keep_final(node.clone()));
-    let seats = Arc::new(Semaphore::new(node.limits.links));
+    let seats = Arc::new(downstream::Seats::new(&node.limits));
     let mut arrivals = node.link_arrivals.1.lock().await;
     let mut pruning = tokio::time::interval(PRUNE_EVERY);
     loop {
@@ -154,7 +156,7 @@ impl Node {
     }
 
     async fn commit_activity(self: &Arc<Node>) -> Result<Checkpoint, Break> {
-        let committed = self.blocking(|node| node.activity.commit()).await;
+        let committed = self.unmetered(|node| node.activity.commit()).await;
         Ok(committed.inspect_err(|error| self.fail_unless_disk_full(error))?)
     }
 
@@ -193,7 +195,8 @@ impl Node {
 
 /// Logs a peer's pulses, at their due pace and only when they bring news of the ledger.
 ///
-/// An idle network's logs thus stand still, and a flood of pulses fills no disk.
+/// An idle network's logs thus stand still, and a flood of pulses fills no disk. A stranger's are
+/// logged only out of what the budget has to spare.
 #[derive(Default)]
 struct Pulses {
     last: Option<(Instant, Option<Checkpoint>)>,
@@ -204,7 +207,8 @@ impl Pulses {
         let is_news = |(time, ledger): (Instant, _)| {
             ledger != pulse.ledger && time.elapsed() >= PULSE_EVERY / 2
         };
-        if self.last.is_none_or(is_news) {
+        let may_log = |it: Arc<Connection>| it.account.take_spare_entries(PULSE_ENTRIES);
+        if self.last.is_none_or(is_news) && Connection::current().is_none_or(may_log) {
             self.last = Some((Instant::now(), pulse.ledger));
             node.hear(peer, pulse.activity, pulse.ledger).await?;
         }

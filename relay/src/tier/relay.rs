@@ -6,14 +6,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use coopmint_engine::{Error, Evidence, FollowError, Follower, Ledger, Marks, Mint, replace_file};
-use coopmint_protocol::{Epoch, LogIndex, NodeKey, Timestamp};
+use coopmint_protocol::{Epoch, LogIndex, NodeKey};
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{mpsc, watch};
 
 use super::Break;
 use super::flights::{Flights, Job};
-use crate::Node;
+use crate::{Node, clock};
 
 const EVIDENCE_DIR: &str = "evidence";
 
@@ -158,7 +158,7 @@ impl Node {
 
     /// Checks and stores pieces of the feed.
     pub(super) fn take_feed(&self, pieces: &[Vec<u8>]) -> Result<(), Break> {
-        let followed = self.with_follower(|follower| follower.follow(pieces, Timestamp::now()))?;
+        let followed = self.with_follower(|follower| follower.follow(pieces, clock::now()))?;
         followed.map_err(|error| match error {
             FollowError::Local(error) => {
                 match &error {

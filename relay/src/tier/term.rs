@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use coopmint_engine::{Error, MintOptions};
-use coopmint_protocol::Timestamp;
 
 use super::Relay;
 use super::flights::{Flight, Outlet};
-use crate::Node;
+use crate::admission::Source;
 use crate::pending::Answers;
+use crate::{Node, clock};
 
 impl Node {
     /// Mints until `over`, if the ledger is at the start of a term of this node's.
@@ -21,9 +21,8 @@ impl Node {
     ) -> Result<(), Error> {
         let relay = self.relay().ok_or(Error::Stopped)?;
         relay.choose(&[]);
-        let begin = |node: &Node| {
-            node.with_follower(|follower| follower.begin_term(options, Timestamp::now()))
-        };
+        let begin =
+            |node: &Node| node.with_follower(|follower| follower.begin_term(options, clock::now()));
         let Some((mint, committer)) = self.blocking(begin).await?? else { return Ok(()) };
         let mint = Arc::new(mint);
         relay.minting.send_replace(Some(mint.clone()));
@@ -54,11 +53,15 @@ impl Node {
         relay.flights.set_outlet(Outlet::Draining);
         let era = self.ledger.marks().era;
         let admit = async |flight: Arc<Flight>| {
-            let mut indexes = Vec::new();
-            for part in &flight.parts {
-                indexes.extend(self.lanes[0].admit(part.clone()).await?);
+            let (mut sender, mut indexes) = (self.sender(Source::Follower), Vec::new());
+            for mut part in flight.parts.iter().cloned() {
+                while !part.is_empty() {
+                    let answers = self.admit(&mut sender, &mut part).await?;
+                    part.take_front(answers.len());
+                    indexes.extend(answers);
+                }
             }
-            relay.flights.settle(Answers { indexes, era });
+            relay.flights.settle(Answers { indexes, era }, None);
             relay.flights.confirm(self.ledger.marks());
             Ok::<_, Error>(())
         };

@@ -23,6 +23,8 @@ use crate::data_dir::DataDir;
 use crate::host;
 use crate::values::{self, BlockInterval};
 
+const MAX_REJECTIONS: u32 = 500;
+
 #[derive(clap::Args)]
 pub(crate) struct Args {
     /// `regtest` or a chain file [default: the data folder's chain, or regtest]
@@ -180,6 +182,9 @@ pub(super) struct Hardware {
     /// What verifies signatures: auto, ifma or libsecp
     #[arg(long, value_name = "BACKEND", default_value = "auto")]
     pub(super) sigverify: Backend,
+    /// Believe the system clock, though it jumped while this node last ran
+    #[arg(long)]
+    pub(super) trust_clock: bool,
 }
 
 #[derive(clap::Args)]
@@ -216,9 +221,12 @@ pub(super) struct PeerLimits {
     /// How long a peer may send nothing, or read nothing, before it is dropped
     #[arg(long, value_name = "TIME", default_value = "10m", value_parser = values::duration)]
     pub(super) idle_timeout: Duration,
-    /// Rejections per second from one address, past which its connections are slowed
-    #[arg(long, value_name = "PER_S", default_value_t = 5000, value_parser = value_parser!(u32).range(1..))]
+    /// Rejections and other unpaid entries per second from one address, past which it waits
+    #[arg(long, value_name = "PER_S", default_value_t = MAX_REJECTIONS, value_parser = value_parser!(u32).range(1..))]
     pub(super) max_rejections: u32,
+    /// The same for all addresses together [default: --max-rejections, and at least 500]
+    #[arg(long, value_name = "PER_S", value_parser = value_parser!(u32).range(1..))]
+    pub(super) max_total_rejections: Option<u32>,
     /// An address or network that may connect. Repeat for more [default: all]
     #[arg(long, value_name = "CIDR", value_parser = values::network)]
     pub(super) allow: Vec<IpNet>,
@@ -228,6 +236,9 @@ pub(super) struct PeerLimits {
     /// A node that may follow this one. Repeat for more [default: all]
     #[arg(long, value_name = "KEY")]
     pub(super) allow_key: Vec<NodeKey>,
+    /// A node that always has a place as a follower, and meters its own clients. Repeat for more
+    #[arg(long, value_name = "KEY")]
+    pub(super) known_follower: Vec<NodeKey>,
 }
 
 impl Storage {
@@ -248,9 +259,13 @@ impl PeerLimits {
             http_connections: self.max_http_connections as usize,
             idle: self.idle_timeout,
             rejections_per_second: self.max_rejections,
+            total_rejections_per_second: self
+                .max_total_rejections
+                .unwrap_or(self.max_rejections.max(MAX_REJECTIONS)),
             allow: self.allow,
             links: self.max_followers.into(),
             allow_keys: self.allow_key,
+            known_followers: self.known_follower,
         }
     }
 }

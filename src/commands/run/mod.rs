@@ -9,8 +9,8 @@ use bitcoin::Address;
 use coopmint_backbone::agents::Installer;
 use coopmint_backbone::{Contact, Settings};
 use coopmint_engine::{Follower, Mint, MintOptions, Options, treasury};
-use coopmint_protocol::{Chain, Epoch, NodeKey, SigningKey, Timestamp};
-use coopmint_relay::{Activity, Node, Relay, Role, Transport, Upstream};
+use coopmint_protocol::{Chain, Epoch, NodeKey, SigningKey};
+use coopmint_relay::{Activity, Node, Relay, Role, Transport, Upstream, clock};
 use coopmint_sigverify::Verifier;
 
 use crate::data_dir::DataDir;
@@ -38,6 +38,7 @@ pub(super) fn run(args: Args) -> Result<()> {
     let key = dir.key_or_new()?;
     let _lock = dir.lock()?;
     dir.withdraw();
+    let clock = clock::Watch::open(dir.path(), hardware.trust_clock);
     let chain = choose_chain(&dir, named, minting.max_block_weight)?;
     let (chain_id, rules) = (chain.id(), chain.rules());
     let name = key.public().address(rules.addresses);
@@ -74,6 +75,7 @@ pub(super) fn run(args: Args) -> Result<()> {
         dir,
         node: Node::new(key, role, activity, (cores, transport), limits.limits()),
         duty,
+        clock,
         block_interval,
         listen: args.listen,
         rpc_listen: args.rpc_listen,
@@ -195,7 +197,7 @@ impl Minting {
         options.max_block_weight = self.max_block_weight;
         options.new_epoch = self.new_epoch.map(Epoch);
         let (mint, committer) =
-            Mint::open(chain, storage, options, Timestamp::now(), &Meter::new().progress())?;
+            Mint::open(chain, storage, options, clock::now(), &Meter::new().progress())?;
         if dir.is_backup() {
             dir.clear_backup_mark()?;
         }

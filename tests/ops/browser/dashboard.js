@@ -116,6 +116,7 @@ try {
   await page.goto(lone);
   await see("#about", "Mint");
   await see("#state", "All well");
+  await see("#block dd", "100 sat/kvB");
   await page.locator("#throughput svg").waitFor();
   assert.deepEqual(faults, []);
 } catch (error) {

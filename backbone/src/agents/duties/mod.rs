@@ -16,6 +16,7 @@ use std::time::{Duration, Instant};
 
 use coopmint_engine::MAX_RECORD_LEN;
 use coopmint_protocol::{Event, Hash, NodeKey, Timestamp};
+use coopmint_relay::clock;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::sleep;
 
@@ -85,8 +86,7 @@ pub(crate) async fn keep(station: Arc<Station>) {
 impl Station {
     /// Puts deeds on record, in order. Returns once they are final, or a little after if any is refused.
     pub(crate) async fn record(&self, deeds: impl IntoIterator<Item = Deed>) {
-        let sign =
-            |deed: Deed| deed.sign(&self.identity.key, self.identity.chain_id, Timestamp::now());
+        let sign = |deed: Deed| deed.sign(&self.identity.key, self.identity.chain_id, clock::now());
         self.submit(&deeds.into_iter().map(sign).collect::<Vec<_>>()).await;
     }
 
@@ -124,7 +124,7 @@ impl Clerk {
     }
 
     fn review(&mut self, government: &Arc<Government>) {
-        let (us, now) = (self.station.key(), Timestamp::now());
+        let (us, now) = (self.station.key(), clock::now());
         self.press_charges(government);
         if government.is_banned(us) {
             return;

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use coopmint_protocol::{NodeKey, Timestamp};
+use coopmint_protocol::NodeKey;
+use coopmint_relay::clock;
 use tokio::time::sleep;
 
 use super::TICK;
@@ -38,7 +39,7 @@ pub(super) async fn conduct(station: Arc<Station>, government: Arc<Government>) 
             key: step.key,
             healthy: stays_well(&station, step.key).await,
         }),
-        Some(step) => (Timestamp::now().seconds() > step.since.seconds() + INSTALL_SECONDS)
+        Some(step) => (clock::now().seconds() > step.since.seconds() + INSTALL_SECONDS)
             .then_some(Deed::Verdict { release, key: step.key, healthy: false }),
     };
     match deed {

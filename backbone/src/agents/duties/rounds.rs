@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopmint_protocol::{BackboneRules, NodeKey, Timestamp};
+use coopmint_relay::clock;
 use rand::Rng;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
@@ -36,7 +37,7 @@ async fn round<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
 ) -> Vec<(NodeKey, T)> {
     let periods = [station.rules.audit_seconds, station.rules.cycle_seconds];
     let window = periods
-        .map(|seconds| left_of(seconds, Timestamp::now()) / 2)
+        .map(|seconds| left_of(seconds, clock::now()) / 2)
         .into_iter()
         .min()
         .unwrap_or_default();

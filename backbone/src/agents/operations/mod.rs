@@ -26,6 +26,7 @@ use std::time::{Duration, Instant};
 use axum::Json;
 use axum::extract::State;
 use coopmint_protocol::{NodeKey, Timestamp};
+use coopmint_relay::clock;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -104,7 +105,7 @@ impl Operations {
     }
 
     fn note_mint(&self, mint: Option<NodeKey>) {
-        let (mut mints, now) = (self.mints.lock(), Timestamp::now());
+        let (mut mints, now) = (self.mints.lock(), clock::now());
         mints.retain(|_, until| until.seconds().abs_diff(now.seconds()) < MINT_MEMORY_SECONDS);
         mints.extend(mint.map(|mint| (mint, now)));
     }
@@ -265,7 +266,7 @@ pub(crate) async fn route(State(station): State<Arc<Station>>) -> Json<Value> {
 fn scene(station: &Station, hosting_since: Instant) -> Scene {
     let is_linked = |key| key == station.key() || station.mesh.alive(key).is_some();
     Scene {
-        now: Timestamp::now(),
+        now: clock::now(),
         hosted: hosting_since.elapsed(),
         mints: station.operations.mints.lock().clone(),
         final_size: station.ledger().size(),

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use coopmint_protocol::{ChainId, LogIndex, Timestamp};
+use coopmint_relay::clock;
 use coopmint_relay::meters::{Flow, Purpose, Quantiles, Reading, Storage};
 use serde::{Deserialize, Serialize};
 
@@ -81,7 +82,7 @@ impl Reporter {
         };
         let turned_away = |it: &Reading| it.connections.values().map(|it| it.turned_away).sum();
         Report {
-            time: Timestamp::now(),
+            time: clock::now(),
             name: station.settings.name.clone(),
             version: env!("CARGO_PKG_VERSION").into(),
             minting: node.mint().is_some(),

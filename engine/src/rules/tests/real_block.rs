@@ -10,6 +10,7 @@ use serde_json::Value;
 use super::{coins, hex, output, report, shared_data};
 use crate::blocks::Trees;
 use crate::blocks::seal::witness_commitment;
+use crate::rules::work::Work;
 use crate::rules::{self, Spend, scripts};
 
 /// Each transaction after the coinbase, with the outputs that it spends.
@@ -76,4 +77,16 @@ fn the_merkle_root_and_the_witness_commitment_are_rebuilt() {
     assert_eq!(root, block.header.merkle_root.to_byte_array());
     let commitment = witness_commitment(trees.wtxids.root([0; 32]), &coinbase.input[0].witness[0]);
     assert!(coinbase.output.iter().any(|output| output.script_pubkey == commitment));
+}
+
+#[test]
+fn every_transaction_is_within_the_limits_on_work_and_none_is_priced_for_it() {
+    let Some(transactions) = transactions() else { return };
+    let is_priced_for_work = |transaction: &&(Vec<u8>, Vec<TxOut>)| {
+        let spend = spend(transaction);
+        let work = Work::of(spend.tx(), spend.coins());
+        assert!(work.is_within_limits(), "{}", spend.tx().txid);
+        work.total().as_micros() > spend.cost().weight.into()
+    };
+    assert_eq!(transactions.iter().filter(is_priced_for_work).count(), 0);
 }

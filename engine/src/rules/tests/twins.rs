@@ -116,8 +116,10 @@ proptest! {
         let (tx, at) = (Tx::parse(&bytes).unwrap(), signer.index(spent.len()));
         let (ours, mut twin) = (Sighashes::new(&tx, &coins), SighashCache::new(&transaction));
 
-        let legacy = twin.legacy_signature_hash(at, &spent[at].script_pubkey, 1);
-        prop_assert_eq!(ours.legacy(at, 1), legacy.unwrap().to_byte_array());
+        for at in [at].into_iter().chain(0..spent.len()) {
+            let legacy = twin.legacy_signature_hash(at, &spent[at].script_pubkey, 1);
+            prop_assert_eq!(ours.legacy(at, 1), legacy.unwrap().to_byte_array());
+        }
         let program = ScriptBuf::new_p2wpkh(&WPubkeyHash::from_byte_array(key_hash));
         let segwit = twin.p2wpkh_signature_hash(at, &program, spent[at].value, EcdsaSighashType::All);
         prop_assert_eq!(ours.segwit(at, &key_hash), segwit.unwrap().to_byte_array());

@@ -8,6 +8,7 @@
  * @typedef {{ address: string, state: string, log_size: number, error: string | null }} Upstream
  * @typedef {{ role: string, key: string, name?: string, mint: string | null, epoch: number,
  *   height: number, tip: string, log_size: number, final_size: number, stalled: string | null,
+ *   warnings: string[], least_fee_sat_per_kvb: number,
  *   upstreams: Upstream[] | null, chain: string, max_block_weight: number, open_block: OpenBlock,
  *   decision?: number, version: string }} Status
  * @typedef {{ bytes: Flows, to_accepted: Quantiles | null, to_final: Quantiles | null,

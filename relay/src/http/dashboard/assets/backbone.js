@@ -121,9 +121,11 @@ export function showAlerts(status, operations) {
   const agents = operations?.alerts ?? [];
   const open = agents.filter((alert) => alert.cleared_us === null);
   const isKnown = open.some(({ kind, subject }) => kind === "stalled" && subject === status?.key);
+  const warnings = status?.warnings.filter((warning) => warning !== status.stalled) ?? [];
   const own = [
     ...(status ? [] : [item("unreachable", true, [])]),
     ...(status?.stalled && !isKnown ? [item("stalled", true, [status.stalled])] : []),
+    ...warnings.map((warning) => item("warning", true, [warning])),
     ...(status && operations?.stale ? [item("stale", true, [])] : []),
   ];
   const cleared = agents.filter((alert) => alert.cleared_us !== null);

@@ -77,7 +77,7 @@ export function showTraffic({ bytes: flows }) {
 }
 
 /** @param {Status} status */
-export function showBlock({ open_block: block, max_block_weight, tip }) {
+export function showBlock({ open_block: block, max_block_weight, least_fee_sat_per_kvb, tip }) {
   // The node says how long is left, so the reader's clock need not agree with its own.
   seal =
     block.due_in_ms === null || block.interval_s === null
@@ -88,6 +88,7 @@ export function showBlock({ open_block: block, max_block_weight, tip }) {
     [say("block.payments"), number(block.transactions)],
     [say("block.full"), percent(block.weight / max_block_weight)],
     [say("block.fees"), say("sat", { count: block.fees_sat })],
+    [say("block.least"), say("fee.rate", { count: least_fee_sat_per_kvb })],
     [say("block.parent"), make("code", brief(tip))],
   ]);
   fill("block", ...pairs);

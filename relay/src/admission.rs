@@ -1,0 +1,306 @@
+//! The one way in for submissions, however they arrive: to a core, or on to the mint.
+//!
+//! Their sender's account is charged first. A mint does the work at once, so it stops where the
+//! account runs out. A node that forwards learns the verdicts later, so it takes a deposit.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use coopmint_engine::{Era, Error, LIGHT_WORK, MAX_WORK, Outcome, Shortfall};
+use coopmint_protocol::LogIndex;
+
+use crate::Node;
+use crate::budget::{Account, Connection, Deposit, Resource};
+use crate::lane::{Job, SLICE};
+use crate::meters::Stopwatch;
+use crate::pending::{Answers, Pending};
+use crate::submissions::Submissions;
+use crate::tier::Outlet;
+
+/// The work of one forwarded batch past which only light payments are taken from it.
+const MAX_BATCH_WORK: Duration = MAX_WORK.saturating_mul(2);
+/// The entries that the activity log's records of one batch count as, if none of it is paid for.
+const BATCH_ENTRIES: f64 = 8.0;
+/// The same for one txid in such a record.
+const TXID_ENTRIES: f64 = 1.0 / 6.0;
+
+/// Who handed this node a payment.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Source {
+    Client,
+    Follower,
+}
+
+/// One stream of submissions.
+pub(crate) struct Sender {
+    connection: Arc<Connection>,
+    lane: usize,
+    source: Source,
+    /// What the next submission is known to need.
+    shortfall: Option<Shortfall>,
+    /// What this node's own cores have done for a follower's present batch.
+    done: Done,
+}
+
+#[derive(Default)]
+struct Done {
+    work: Duration,
+    answered: u64,
+    paid: u64,
+}
+
+impl Sender {
+    pub(crate) fn new(connection: Arc<Connection>, lane: usize, source: Source) -> Sender {
+        Sender { connection, lane, source, shortfall: None, done: Done::default() }
+    }
+
+    /// Ends a follower's batch. At a mint, it waits to pay for the record of what no fee has.
+    pub(crate) async fn end_batch(&mut self) {
+        let Done { answered, paid, .. } = std::mem::take(&mut self.done);
+        if answered > paid {
+            let batch = if paid == 0 { BATCH_ENTRIES } else { 0.0 };
+            let entries = batch + TXID_ENTRIES * (answered - paid) as f64;
+            self.connection.account.take(Resource::Entries, entries).await;
+        }
+    }
+
+    /// Sets aside what `job` needs next, waiting until the account has it.
+    async fn fund(&mut self, job: &mut Job) {
+        let (account, len) = (&self.connection.account, job.submissions.len());
+        // A plain payment takes well under half a microsecond for each byte of its cost.
+        let usual = SLICE.min(Duration::from_micros(job.submissions.cost() as u64 / 2));
+        (job.work, job.max_work_each) = (usual, Duration::MAX);
+        match self.shortfall.take() {
+            Some(Shortfall::Entries(count)) => {
+                job.entries.take().into_iter().for_each(Deposit::refund);
+                let turn = account.entries_per_turn();
+                job.entries = Some(account.take(Resource::Entries, turn.max(count as f64)).await);
+                job.count = len.min(turn as usize);
+            }
+            Some(Shortfall::Work(work)) => {
+                job.work = work.max(SLICE.min(work + usual));
+                // Others' payments are in line behind a follower's, so a costly one cannot wait.
+                if self.source == Source::Follower && work > LIGHT_WORK {
+                    job.checks = account.try_take(Resource::Checks, job.work.as_secs_f64());
+                    if job.checks.is_none() {
+                        (job.work, job.max_work_each) = (usual, LIGHT_WORK);
+                    }
+                }
+            }
+            None => {}
+        }
+        if self.source == Source::Follower && self.done.work > MAX_BATCH_WORK {
+            job.max_work_each = LIGHT_WORK;
+        }
+        if job.checks.is_none() {
+            job.checks = Some(account.take(Resource::Checks, job.work.as_secs_f64()).await);
+        }
+    }
+}
+
+/// What was set aside for submissions that are on their way to the mint.
+pub(crate) struct Surety {
+    entries: Deposit,
+    checks: Deposit,
+    /// The work of each.
+    work: Vec<Duration>,
+    /// An answer before this entry is of a payment that was accepted earlier.
+    pub(crate) sent_at: LogIndex,
+}
+
+/// What a forwarded submission has turned out to be.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fate {
+    Paid,
+    Repeated,
+    Rejected,
+    /// Accepted without a fee.
+    Free,
+}
+
+impl Surety {
+    /// Keeps what `fates` have not paid for. `owes_batch` adds the records of their whole batch.
+    pub(crate) fn settle(mut self, fates: &[Fate], owes_batch: bool) {
+        let account = self.checks.account.clone();
+        let count = |fate| fates.iter().filter(|&&each| each == fate).count() as u64;
+        let works = self.work.iter().zip(fates);
+        let paid_work = works.filter(|(_, fate)| **fate == Fate::Paid).map(|(work, _)| work).sum();
+        account.charge(Resource::Checks, self.work.iter().sum::<Duration>() - paid_work);
+        self.checks.refund();
+        self.entries.spend((count(Fate::Rejected) + count(Fate::Free)) as f64);
+        self.entries.refund();
+        // Each txid is in two records: as it was taken, and as it was forwarded.
+        let txids = 2.0 * TXID_ENTRIES * (fates.len() as u64 - count(Fate::Paid)) as f64;
+        account.owe(Resource::Entries, txids + if owes_batch { BATCH_ENTRIES } else { 0.0 });
+        account.note_rejections(count(Fate::Rejected));
+        account.earn(count(Fate::Paid), paid_work);
+    }
+
+    /// Gives it all back.
+    pub(crate) fn refund(self) {
+        self.checks.refund();
+        self.entries.refund();
+    }
+}
+
+impl Node {
+    /// A sender for the running task's connection, or else for the node itself.
+    pub(crate) fn sender(&self, source: Source) -> Sender {
+        let own = || Connection::new(self.budgets.of_known_node());
+        Sender::new(Connection::current().unwrap_or_else(own), self.next_lane(), source)
+    }
+
+    /// Takes at least one submission off the front of `batch`, waiting for budget and for room.
+    ///
+    /// Those taken later come later in the ledger.
+    pub(crate) async fn take(
+        &self,
+        sender: &mut Sender,
+        batch: &mut Submissions,
+    ) -> Result<Pending, Error> {
+        let (start, len) = (Instant::now(), batch.len());
+        let pending = match self.relay() {
+            Some(_) => self.take_as_relay(sender, batch).await?,
+            None => {
+                let indexes = self.admit(sender, batch).await?;
+                batch.take_front(indexes.len());
+                Pending::ordered(Answers { indexes, era: Era::default() }, None)
+            }
+        };
+        Ok(pending.timed(Stopwatch::since(start, len - batch.len())))
+    }
+
+    /// Takes the whole of `batch`.
+    pub(crate) async fn take_all(
+        &self,
+        sender: &mut Sender,
+        mut batch: Submissions,
+        pending: &mut Vec<Pending>,
+    ) -> Result<(), Error> {
+        while !batch.is_empty() {
+            pending.push(self.take(sender, &mut batch).await?);
+        }
+        Ok(())
+    }
+
+    /// Submits from outside the cores, in order, and waits until every answer is final.
+    pub(crate) async fn submit(&self, batches: Vec<Submissions>) -> Result<Vec<LogIndex>, Error> {
+        let (mut sender, mut pending, mut answers) = (self.sender(Source::Client), vec![], vec![]);
+        for batch in batches {
+            self.take_all(&mut sender, batch, &mut pending).await?;
+        }
+        for pending in pending {
+            answers.extend(sender.connection.excused(pending.settled(&self.ledger)).await?);
+        }
+        Ok(answers)
+    }
+
+    async fn take_as_relay(
+        &self,
+        sender: &mut Sender,
+        batch: &mut Submissions,
+    ) -> Result<Pending, Error> {
+        let (flights, connection) =
+            (&self.relay().ok_or(Error::Stopped)?.flights, sender.connection.clone());
+        let mut outlets = flights.outlet.subscribe();
+        loop {
+            let outlet = *outlets.borrow_and_update();
+            let taken = match outlet {
+                Outlet::Queue => {
+                    let surety =
+                        self.unless_stopping(self.surety(&connection.account, batch)).await?;
+                    let front =
+                        batch.take_front(surety.as_ref().map_or(batch.len(), |it| it.work.len()));
+                    connection.excused(flights.push(front, sender.source, surety)).await
+                }
+                Outlet::Draining => Err(Submissions::default()),
+                Outlet::Direct(_, era) => match self.admit(sender, batch).await {
+                    Ok(indexes) => flights.adopt(
+                        batch.take_front(indexes.len()),
+                        Answers { indexes, era },
+                        outlet,
+                    ),
+                    Err(_) => Err(Submissions::default()),
+                },
+            };
+            match taken {
+                Ok(pending) => {
+                    // A repeat may be final already, and then no decision would bring its answer.
+                    flights.confirm(self.ledger.marks());
+                    return Ok(pending);
+                }
+                Err(front) => batch.put_back(front),
+            }
+            let changed = self.unless_stopping(connection.excused(outlets.changed())).await?;
+            changed.map_err(|_| Error::Stopped)?;
+        }
+    }
+
+    /// Has a core judge the front of `batch`, and returns the entry that answers each of those.
+    pub(crate) async fn admit(
+        &self,
+        sender: &mut Sender,
+        batch: &mut Submissions,
+    ) -> Result<Vec<LogIndex>, Error> {
+        let mut job = Job {
+            count: batch.len(),
+            submissions: std::mem::take(batch),
+            work: Duration::ZERO,
+            max_work_each: Duration::MAX,
+            account: sender.connection.account.clone(),
+            checks: None,
+            entries: None,
+        };
+        let answers = loop {
+            if let Err(stopped) = self.unless_stopping(sender.fund(&mut job)).await {
+                break Err(stopped);
+            }
+            // What is longer than a slice has threads of its own, which the kernel can interrupt.
+            let lane = if job.work > SLICE { &self.slow_lane } else { &self.lanes[sender.lane] };
+            let outcome;
+            (job, outcome) = sender.connection.excused(lane.serve(job)).await?;
+            let Some(Outcome { answers, shortfall, work, paid, .. }) = outcome else {
+                break Err(Error::Stopped);
+            };
+            // After a turn's entries have all gone, more junk is likely, so little is tried at once.
+            let is_spent = job.entries.as_ref().is_some_and(|left| left.amount() < 1.0);
+            let has_more = answers.len() < job.submissions.len();
+            sender.shortfall =
+                shortfall.or((is_spent && has_more).then_some(Shortfall::Entries(1)));
+            sender.done.work += work;
+            sender.done.answered += answers.len() as u64;
+            sender.done.paid += paid;
+            if !answers.is_empty() {
+                break Ok(answers);
+            }
+        };
+        job.entries.into_iter().for_each(Deposit::refund);
+        *batch = job.submissions;
+        answers
+    }
+
+    /// Sets aside what the front of `batch` may cost the mint. A known node has done so itself.
+    async fn surety(&self, account: &Arc<Account>, batch: &Submissions) -> Option<Surety> {
+        if account.is_known() {
+            return None;
+        }
+        let wanted = batch.len() as f64;
+        let entries = match account.try_take(Resource::Entries, wanted) {
+            Some(entries) => entries,
+            None => account.take(Resource::Entries, wanted.min(account.entries_per_turn())).await,
+        };
+        account.pace(Resource::Checks).await;
+        let mut total = Duration::ZERO;
+        let estimate =
+            |bytes| (total < SLICE).then(|| self.ledger.work(bytes)).inspect(|&work| total += work);
+        let work =
+            batch.iter().take(entries.amount().round() as usize).map_while(estimate).collect();
+        let checks = account.owe(Resource::Checks, total.as_secs_f64());
+        Some(Surety { entries, checks, work, sent_at: self.ledger.marks().held })
+    }
+
+    /// Gives up a wait when the node stops. What needs no wait is still done.
+    async fn unless_stopping<T>(&self, wait: impl Future<Output = T>) -> Result<T, Error> {
+        tokio::select! { biased; done = wait => Ok(done), () = self.stopping() => Err(Error::Stopped) }
+    }
+}

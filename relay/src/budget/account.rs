@@ -1,0 +1,315 @@
+//! One address's budget: time, ledger entries and memory.
+//!
+//! Each kind of time has a bucket of its own, so that a heavy reader still has its payments
+//! checked and its health probe answered.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore};
+use tokio::time::sleep;
+
+use super::bucket::{Bucket, Drawn, Rate};
+use crate::submissions::Submissions;
+use crate::{Limits, meters};
+
+/// The seconds of each kind of work that an address may have at once, and may earn besides.
+const TIME_BURST: f64 = 2.0;
+/// An address may run this many seconds ahead of its rate of entries, and one batch more.
+const ENTRIES_BURST_SECONDS: f64 = 10.0;
+const BATCH: f64 = Submissions::MAX_COUNT as f64;
+const MAX_EARNED_ENTRIES: f64 = 65_536.0;
+/// What a paid payment earns for its share of the messages around it.
+const EARNED_REQUEST_TIME: Duration = Duration::from_micros(30);
+/// Entries that are waited for come this many times a second, in turn by address.
+const TURNS_PER_SECOND: f64 = 50.0;
+/// For each second that all addresses together owe, time costs each this many times more.
+const SURCHARGE_PER_SECOND: f64 = 10.0;
+/// The buffers that one address may hold, for each of the node's cores.
+const HELD_LEN_PER_CORE: usize = 4 << 20;
+/// The jobs of strangers that may be on threads at once. The rest are for the node and its RPC.
+const MAX_JOBS: usize = 12;
+
+/// What is metered. Time is in seconds of one core.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Resource {
+    /// Checking submissions.
+    Checks,
+    /// Serving connections, requests and messages.
+    Requests,
+    /// Calls that may read a whole block, or every coin.
+    Scans,
+    /// What is stored for ever, counted in rejections.
+    Entries,
+}
+
+const RESOURCES: usize = 4;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Standing {
+    Stranger,
+    /// It never waits, since honest payments are in line behind whatever it forwards.
+    Known,
+}
+
+/// What all addresses share.
+pub(super) struct Commons {
+    each: [Rate; RESOURCES],
+    all: Mutex<[Bucket; RESOURCES]>,
+    pub(super) held: AtomicUsize,
+    /// The most that one address may hold. All together may hold three times that.
+    pub(super) max_held_each: usize,
+    pub(super) jobs: Arc<Semaphore>,
+    jobs_each: usize,
+}
+
+impl Commons {
+    pub(super) fn new(limits: &Limits, cores: usize) -> Commons {
+        let rates = |scale: f64, entries: u32| {
+            let time = |share: f64| Rate { per_second: share * scale, burst: TIME_BURST * scale };
+            let per_second = f64::from(entries.max(1));
+            let burst = ENTRIES_BURST_SECONDS * per_second + BATCH;
+            [time(0.25), time(0.5), time(0.25), Rate { per_second, burst }]
+        };
+        let cores = cores.max(2);
+        let (all, jobs) = (
+            rates(cores as f64 / 2.0, limits.total_rejections_per_second),
+            MAX_JOBS.min(2 * cores),
+        );
+        Commons {
+            each: rates(1.0, limits.rejections_per_second),
+            all: Mutex::new(all.map(Bucket::full)),
+            held: AtomicUsize::new(0),
+            max_held_each: HELD_LEN_PER_CORE * cores,
+            jobs: Arc::new(Semaphore::new(jobs)),
+            jobs_each: jobs / 2,
+        }
+    }
+}
+
+pub(crate) struct Account {
+    pub(super) commons: Arc<Commons>,
+    standing: Standing,
+    /// Locked before the commons'.
+    buckets: Mutex<[Bucket; RESOURCES]>,
+    /// One connection of the address waits for each resource, and the rest wait for that one.
+    turns: [tokio::sync::Mutex<()>; RESOURCES],
+    pub(super) room_turn: tokio::sync::Mutex<()>,
+    refunded: Notify,
+    pub(super) held: AtomicUsize,
+    pub(super) jobs: Arc<Semaphore>,
+    pub(super) scans: Arc<Semaphore>,
+    /// Its batches that are waiting for a core.
+    pub(crate) queued: AtomicUsize,
+}
+
+impl Account {
+    pub(super) fn new(commons: Arc<Commons>, standing: Standing) -> Arc<Account> {
+        let mut rates = commons.each;
+        if standing == Standing::Known {
+            rates[Resource::Checks as usize] = Rate { per_second: 1.0, burst: 2.0 * TIME_BURST };
+        }
+        Arc::new(Account {
+            buckets: Mutex::new(rates.map(Bucket::full)),
+            turns: Default::default(),
+            room_turn: Default::default(),
+            refunded: Notify::new(),
+            held: AtomicUsize::new(0),
+            jobs: Arc::new(Semaphore::new(commons.jobs_each)),
+            scans: Arc::new(Semaphore::new(1)),
+            queued: AtomicUsize::new(0),
+            commons,
+            standing,
+        })
+    }
+
+    pub(crate) fn is_known(&self) -> bool {
+        self.standing == Standing::Known
+    }
+
+    /// Whether forgetting it would forgive nothing.
+    pub(super) fn is_as_new(&self) -> bool {
+        self.buckets.lock().iter_mut().all(|bucket| bucket.free() >= bucket.rate.burst)
+    }
+
+    /// The entries that are given out at a turn.
+    pub(crate) fn entries_per_turn(&self) -> f64 {
+        (self.commons.each[Resource::Entries as usize].per_second / TURNS_PER_SECOND)
+            .floor()
+            .max(1.0)
+    }
+
+    /// Sets `amount` aside if it is there now.
+    pub(crate) fn try_take(self: &Arc<Self>, resource: Resource, amount: f64) -> Option<Deposit> {
+        self.draw(resource, amount, Haste::Now).ok().map(|(deposit, _)| deposit)
+    }
+
+    /// Sets `amount` aside, waiting for it if need be.
+    pub(crate) async fn take(self: &Arc<Self>, resource: Resource, amount: f64) -> Deposit {
+        let haste = if self.is_known() { Haste::Regardless } else { Haste::Now };
+        if let Ok((deposit, _)) = self.draw(resource, amount, haste) {
+            return deposit;
+        }
+        let _turn = self.turns[resource as usize].lock().await;
+        loop {
+            let refunded = self.refunded.notified();
+            match self.draw(resource, amount, Haste::InTurn) {
+                Ok((deposit, Duration::ZERO)) => return deposit,
+                Ok((deposit, turn)) => return (sleep(turn).await, deposit).1,
+                Err(time) => tokio::select! { () = sleep(time) => {}, () = refunded => {} },
+            }
+        }
+    }
+
+    /// Sets `amount` aside, in debt if need be.
+    pub(crate) fn owe(self: &Arc<Self>, resource: Resource, amount: f64) -> Deposit {
+        self.draw(resource, amount, Haste::Regardless).expect("a debt needs no wait").0
+    }
+
+    /// Waits until the account is not in debt.
+    pub(crate) async fn pace(self: &Arc<Self>, resource: Resource) {
+        drop(self.take(resource, 0.0).await);
+    }
+
+    /// The deposit and the time until its turn, or else the time until it can be drawn.
+    fn draw(
+        self: &Arc<Self>,
+        resource: Resource,
+        amount: f64,
+        haste: Haste,
+    ) -> Result<(Deposit, Duration), Duration> {
+        let deposit = |drawn| Deposit { account: self.clone(), resource, drawn };
+        if self.is_known() && resource != Resource::Checks {
+            return Ok((deposit(Drawn::default()), Duration::ZERO));
+        }
+        let own = &mut self.buckets.lock()[resource as usize];
+        let (drawn, mut turn) = (own.split(amount), Duration::ZERO);
+        let is_earned = drawn.free == 0.0 && own.earned > 0.0;
+        let wait = if is_earned { Duration::ZERO } else { own.wait_for(drawn.free) };
+        if !wait.is_zero() && haste != Haste::Regardless {
+            return Err(wait);
+        }
+        if resource == Resource::Entries && !is_earned {
+            // Those who wait are served in the order that they ran it into debt.
+            let all = &mut self.commons.all.lock()[resource as usize];
+            turn = all.wait_for(drawn.free);
+            if !turn.is_zero() && haste == Haste::Now {
+                return Err(turn);
+            }
+            all.draw(Drawn { earned: 0.0, ..drawn });
+        }
+        own.draw(drawn);
+        Ok((deposit(drawn), turn))
+    }
+
+    /// Takes `count` entries for something that can be done without, if there are plenty.
+    pub(crate) fn take_spare_entries(self: &Arc<Self>, count: f64) -> bool {
+        let has_plenty = || {
+            let all = &mut self.commons.all.lock()[Resource::Entries as usize];
+            all.free() > all.rate.burst / 2.0
+        };
+        self.is_known() || (has_plenty() && self.try_take(Resource::Entries, count).is_some())
+    }
+
+    /// Charges for time that was used and that no fee has paid for.
+    pub(crate) fn charge(&self, resource: Resource, time: Duration) {
+        if time.is_zero() || (self.is_known() && resource != Resource::Checks) {
+            return;
+        }
+        let own = &mut self.buckets.lock()[resource as usize];
+        let mut drawn = own.split(time.as_secs_f64());
+        if self.is_known() {
+            drawn.free = drawn.free.min(own.free().max(0.0));
+        } else if resource != Resource::Scans {
+            // The price rises until all addresses together are within their rate. A light user
+            // hardly notices it. Scans are few at a time, and one may be minutes long.
+            let all = &mut self.commons.all.lock()[resource as usize];
+            let surcharge = SURCHARGE_PER_SECOND * (-all.free()).max(0.0);
+            all.add(-drawn.free);
+            drawn.free *= 1.0 + surcharge;
+        }
+        own.draw(drawn);
+    }
+
+    /// Credits `count` payments whose fees have paid for `work`.
+    pub(crate) fn earn(&self, count: u64, work: Duration) {
+        if count == 0 {
+            return;
+        }
+        let earnings = [
+            (Resource::Checks, work.as_secs_f64(), TIME_BURST),
+            (Resource::Requests, count as f64 * EARNED_REQUEST_TIME.as_secs_f64(), TIME_BURST),
+            (Resource::Entries, count as f64, MAX_EARNED_ENTRIES),
+        ];
+        let mut buckets = self.buckets.lock();
+        for (resource, amount, most) in earnings {
+            let earned = &mut buckets[resource as usize].earned;
+            *earned = most.min(*earned + amount);
+        }
+        drop(buckets);
+        self.refunded.notify_waiters();
+    }
+
+    /// Tells the meters of `count` rejections, if they are past the burst.
+    pub(crate) fn note_rejections(&self, count: u64) {
+        let is_low = |buckets: &Mutex<[Bucket; RESOURCES]>| {
+            buckets.lock()[Resource::Entries as usize].free() < BATCH
+        };
+        if count > 0 && !self.is_known() && (is_low(&self.buckets) || is_low(&self.commons.all)) {
+            meters::throttled(count);
+        }
+    }
+}
+
+/// What to do when an amount is not there.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Haste {
+    /// Go without.
+    Now,
+    /// Wait for the address's own bucket, and then join the line for the common one.
+    InTurn,
+    /// Run into debt.
+    Regardless,
+}
+
+/// What has been set aside. Whatever is not refunded is spent.
+pub(crate) struct Deposit {
+    pub(crate) account: Arc<Account>,
+    resource: Resource,
+    drawn: Drawn,
+}
+
+impl Deposit {
+    /// What is left of it.
+    pub(crate) fn amount(&self) -> f64 {
+        self.drawn.earned + self.drawn.free
+    }
+
+    /// Spends `amount` of it, if it has so much.
+    pub(crate) fn spend(&mut self, amount: f64) -> bool {
+        let is_there = amount <= self.amount();
+        if is_there {
+            let earned = amount.min(self.drawn.earned);
+            self.drawn = Drawn {
+                earned: self.drawn.earned - earned,
+                free: self.drawn.free - (amount - earned),
+            };
+        }
+        is_there
+    }
+
+    /// Gives back what is left.
+    pub(crate) fn refund(self) {
+        let Deposit { account, resource, drawn } = self;
+        let mut buckets = account.buckets.lock();
+        buckets[resource as usize].add(drawn.free);
+        buckets[resource as usize].earned += drawn.earned;
+        if resource == Resource::Entries {
+            account.commons.all.lock()[resource as usize].add(drawn.free);
+        }
+        drop(buckets);
+        account.refunded.notify_waiters();
+    }
+}

@@ -1,0 +1,125 @@
+//! A fixed number of places, of which no holder can keep more than its share from the others.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+/// Who gives way when all places are taken. It is always one of the holder with the most.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum WhenFull {
+    /// Its newest, if that makes the shares more even. Otherwise the newcomer is refused.
+    EvenOut,
+    /// Its oldest. The newcomer always gets in.
+    DropOldest,
+}
+
+pub(crate) struct Places<K> {
+    limit: usize,
+    when_full: WhenFull,
+    table: Arc<Mutex<Table<K>>>,
+}
+
+struct Table<K> {
+    /// By holder, and then by arrival.
+    taken: BTreeMap<(K, u64), Arc<Notify>>,
+    counts: BTreeMap<K, usize>,
+    by_count: BTreeSet<(usize, K)>,
+    arrivals: u64,
+}
+
+/// One place. Dropping it frees the place.
+pub(crate) struct Place {
+    lost: Arc<Notify>,
+    free: Option<Box<dyn FnOnce() + Send + Sync>>,
+}
+
+impl Place {
+    /// Waits until the place has gone to another, after which its connection must close at once.
+    pub(crate) async fn lost(&self) {
+        self.lost.notified().await;
+    }
+}
+
+impl Drop for Place {
+    fn drop(&mut self) {
+        self.free.take().into_iter().for_each(|free| free());
+    }
+}
+
+impl<K: Ord + Copy + Send + Sync + 'static> Places<K> {
+    pub(crate) fn new(limit: usize, when_full: WhenFull) -> Places<K> {
+        let (taken, counts, by_count) = Default::default();
+        let table = Arc::new(Mutex::new(Table { taken, counts, by_count, arrivals: 0 }));
+        Places { limit, when_full, table }
+    }
+
+    pub(crate) fn take(&self, holder: K) -> Option<Place> {
+        let mut table = self.table.lock();
+        if table.taken.len() >= self.limit {
+            let &(most, largest) = table.by_count.last()?;
+            let mut its = table.taken.range((largest, 0)..=(largest, u64::MAX)).map(|(id, _)| *id);
+            let loser = match self.when_full {
+                WhenFull::EvenOut => its.next_back().filter(|_| most >= table.count(holder) + 2),
+                WhenFull::DropOldest => its.next(),
+            };
+            table.remove(loser?)?.notify_one();
+        }
+        table.arrivals += 1;
+        let (id, lost, shared) =
+            ((holder, table.arrivals), Arc::<Notify>::default(), self.table.clone());
+        table.taken.insert(id, lost.clone());
+        table.recount(holder, 1);
+        Some(Place { lost, free: Some(Box::new(move || drop(shared.lock().remove(id)))) })
+    }
+}
+
+impl<K: Ord + Copy> Table<K> {
+    fn count(&self, holder: K) -> usize {
+        self.counts.get(&holder).copied().unwrap_or(0)
+    }
+
+    fn remove(&mut self, id: (K, u64)) -> Option<Arc<Notify>> {
+        self.taken.remove(&id).inspect(|_| self.recount(id.0, -1))
+    }
+
+    fn recount(&mut self, holder: K, change: isize) {
+        let before = self.counts.remove(&holder).unwrap_or(0);
+        self.by_count.remove(&(before, holder));
+        if let count @ 1.. = before.saturating_add_signed(change) {
+            self.counts.insert(holder, count);
+            self.by_count.insert((count, holder));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    fn lost(places: &[Place]) -> Vec<bool> {
+        places.iter().map(|place| place.lost().now_or_never().is_some()).collect()
+    }
+
+    #[test]
+    fn one_holder_may_have_all_places_until_another_comes_for_its_half() {
+        let places = Places::new(5, WhenFull::EvenOut);
+        let [first, second] =
+            ['a', 'b'].map(|holder| Vec::from_iter(std::iter::from_fn(|| places.take(holder))));
+        assert_eq!(lost(&first), [false, false, false, true, true]);
+        assert_eq!(lost(&second), [false; 2]);
+        assert!(places.take('a').is_none());
+        drop((first, second));
+        assert!(places.table.lock().by_count.is_empty());
+    }
+
+    #[test]
+    fn a_flood_pushes_out_only_its_own_oldest() {
+        let places = Places::new(3, WhenFull::DropOldest);
+        let taken = ['a', 'b', 'b', 'b', 'b'].map(|holder| places.take(holder).unwrap());
+        assert_eq!(lost(&taken), [false, true, true, false, false]);
+    }
+}

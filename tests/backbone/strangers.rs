@@ -1,0 +1,127 @@
+//! What strangers can do to a backbone, and what its mint may refuse them.
+
+use bitcoin::consensus::serialize;
+use bitcoin::{Amount, OutPoint, ScriptBuf, Sequence, TxOut, absolute};
+use coopmint_bench::{Coin, Layout, Shape, Wallet, sign, spend};
+use coopmint_protocol::frame::Cause;
+use coopmint_protocol::{Client, ClientError, Event, Level, Reason, Receipt};
+use serde_json::json;
+
+use crate::rig::{Network, payments, wait_for};
+
+fn reason(receipt: &Receipt) -> Option<Reason> {
+    if let Event::Rejected { reason, .. } = receipt.entry.event { Some(reason) } else { None }
+}
+
+/// Requires that `mint` is still the mint in `epoch`, and that nobody has anything against it.
+fn assert_unblamed(network: &Network, mint: usize, epoch: &serde_json::Value) {
+    assert_eq!((network.mint(), &network.status(mint)["epoch"]), (mint, epoch));
+    for (at, host) in network.hosts().iter().enumerate() {
+        assert_eq!(network.status(at)["grievance"], json!(null));
+        assert!(!host.data_dir.join("evidence").exists());
+    }
+}
+
+#[test]
+fn the_mint_moves_though_one_address_holds_every_connection() {
+    let mut layout = Layout::new(4, 0);
+    layout.flags = vec!["--max-connections=24".into()];
+    let mut network = Network::start(&layout);
+    let (all, mint) = (payments(&network.coins(2)), network.mint());
+    let others = network.founders_but(mint);
+    let mut payer = network.client(others[0], Level::Final);
+    // The strangers have the same address as the super peers, so only a key tells them apart.
+    let mut held = Vec::new();
+    for &at in &others {
+        wait_for("the listener to be full", || {
+            match Client::connect(network.hosts()[at].listen, Some(network.trust())) {
+                Err(ClientError::Refused { cause: Cause::FULL, .. }) => return Some(()),
+                client => held.push(client.unwrap()),
+            }
+            None
+        });
+    }
+    network.hosts_mut()[mint].kill();
+    // Whatever place a broken link has left is taken at once.
+    let connect = |&at: &usize| Client::connect(network.hosts()[at].listen, None).ok();
+    for _ in 0..100 {
+        held.extend(others.iter().filter_map(connect));
+    }
+    assert_eq!(reason(&payer.submit(&all[0]).unwrap()), None);
+
+    // A super peer that comes back finds its places too, and its vote is then needed.
+    network.launch([mint]).unwrap();
+    network.mint();
+    network.hosts_mut()[others[1]].kill();
+    assert_eq!(reason(&payer.submit(&all[1]).unwrap()), None);
+}
+
+#[test]
+fn what_a_mint_refuses_by_policy_is_never_held_against_it() {
+    let mut layout = Layout::new(4, 0);
+    layout.flags = vec!["--max-block-weight=400000".into()];
+    let network = Network::start(&layout);
+    let (coins, mint) = (network.coins(20), network.mint());
+    let (other, epoch) = (network.founders_but(mint)[0], network.status(mint)["epoch"].clone());
+    let paying = |coin: &Coin, sat, more: &[TxOut]| {
+        let change = coin.key.output(coin.output.value - Amount::from_sat(sat));
+        spend(std::slice::from_ref(coin), [&[change], more].concat())
+    };
+    let worthless = |script_pubkey| TxOut { value: Amount::ZERO, script_pubkey };
+    let shape = Shape::ALL.into_iter().find(|shape| shape.name.contains("40 times")).unwrap();
+    let funding = paying(&coins[0], 6_000_000, &shape.with(100).coins());
+    let made: Vec<_> = (1..=100).map(|vout| OutPoint::new(funding.compute_txid(), vout)).collect();
+    let free = paying(&coins[1], 0, &vec![worthless(ScriptBuf::new()); 9]);
+    let receipt = network.client(other, Level::Final).submit(&serialize(&free)).unwrap();
+    assert_eq!(reason(&receipt), Some(Reason::FreeQuota));
+    network.pay(other, &[serialize(&funding)]);
+
+    let data = [worthless([vec![0x6a], vec![0; 9800]].concat().into())];
+    let backlog: Vec<_> =
+        coins[5..].iter().map(|coin| serialize(&paying(coin, 9000, &data))).collect();
+    network.pay(mint, &backlog);
+    // The chain's rules would take this one into the later block.
+    let (mut locked, next) =
+        (paying(&coins[2], 9000, &[]), network.status(mint)["height"].as_u64().unwrap() + 1);
+    (locked.lock_time, locked.input[0].sequence) =
+        (absolute::LockTime::from_consensus(next as u32), Sequence::ZERO);
+    sign(&mut locked, &coins[2..3]);
+    let refused =
+        [locked, paying(&coins[3], 11, &[]), shape.with(100).spend(&made)].map(|it| serialize(&it));
+    for at in network.founders_but(mint) {
+        let receipts = network.client(at, Level::Final).submit_all(&refused).unwrap();
+        let reasons: Vec<_> = receipts.iter().filter_map(reason).collect();
+        assert_eq!(reasons, [Reason::Busy, Reason::Busy, Reason::TooLarge]);
+    }
+    Wallet::new(network.http(mint)).generate(1).unwrap();
+    network.pay(other, &refused[..2]);
+    assert_unblamed(&network, mint, &epoch);
+}
+
+#[test]
+fn costly_junk_through_every_super_peer_neither_stops_a_payer_nor_unseats_the_mint() {
+    let network = Network::start(&Layout::new(4, 0));
+    let (coins, mint) = (network.coins(31), network.mint());
+    let (costly, epoch) =
+        (Shape::TAPSCRIPT_CHECKS.with(1000), network.status(mint)["epoch"].clone());
+    let funding = spend(&coins[..1], costly.coins());
+    network.pay(mint, &[serialize(&funding)]);
+    let mut altered = costly.spend(&[OutPoint::new(funding.compute_txid(), 0)]);
+    altered.output[0].value = Amount::ONE_SAT;
+    let (junk, all) = (vec![serialize(&altered); 60], payments(&coins[1..]));
+    std::thread::scope(|scope| {
+        for (at, some) in network.founders_but(mint).into_iter().zip(all.chunks(10)) {
+            let (mut sender, junk, network) = (network.client(at, Level::Final), &junk, &network);
+            scope.spawn(move || {
+                let receipts = sender.submit_all(junk).unwrap();
+                assert!(
+                    receipts
+                        .iter()
+                        .all(|it| matches!(reason(it), Some(Reason::Script | Reason::Busy)))
+                );
+            });
+            scope.spawn(move || some.chunks(1).for_each(|one| drop(network.pay(at, one))));
+        }
+    });
+    assert_unblamed(&network, mint, &epoch);
+}
