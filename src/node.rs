@@ -16,6 +16,7 @@
 //!  which wakes receipts, feeds and events, and:
 //!  assembler  hashes the open block       indexer  moves txids to disk
 //!  archivist  writes snapshots, prunes    runtime  counts verdicts, watches the system clock
+//!  reader     makes large answers for strangers
 //! ```
 
 use std::net::SocketAddr;
@@ -42,9 +43,8 @@ const CLOCK_TICK: Duration = Duration::from_millis(500);
 /// How long a backbone's mint that is asked to stop tries to hand over first.
 const STEP_DOWN_TIME: Duration = Duration::from_secs(3);
 const RUNTIME_THREADS: usize = 2;
-/// Well over the JSON-RPC calls and strangers' jobs that may be in progress, since those can wait
-/// for the node's own work.
-const BLOCKING_THREADS: usize = 48;
+/// Twice the JSON-RPC calls that may be in progress, since those can wait for the others' work.
+const BLOCKING_THREADS: usize = 32;
 const CORES_PER_SLOW_THREAD: usize = 4;
 
 /// All that is needed to run.
@@ -132,6 +132,13 @@ pub(crate) fn run(plan: Plan) -> Result<Option<Installation>> {
     for number in 0..cores.len().div_ceil(CORES_PER_SLOW_THREAD) {
         let node = node.clone();
         threads.spawn(&format!("slow-{number}"), move || Ok(node.run_slow_lane()?))?;
+    }
+    // These only read, and a node that is stopping need not wait for that.
+    for reader in node.readers() {
+        thread::Builder::new()
+            .name("reader".into())
+            .spawn(reader)
+            .context("cannot start a reader")?;
     }
     let mut cpus = plan.cpus.iter().copied().cycle();
     for (number, core) in cores.into_iter().enumerate() {

@@ -11,7 +11,7 @@ use coopmint_protocol::LogIndex;
 
 use crate::Node;
 use crate::budget::{Account, Connection, Deposit, Resource};
-use crate::lane::{Job, SLICE};
+use crate::lane::{Job, SLICE, UNEARNED_SLICE};
 use crate::meters::Stopwatch;
 use crate::pending::{Answers, Pending};
 use crate::submissions::Submissions;
@@ -65,10 +65,13 @@ impl Sender {
     }
 
     /// Sets aside what `job` needs next, waiting until the account has it.
-    async fn fund(&mut self, job: &mut Job) {
+    ///
+    /// Returns whether that is more than this sender may have of a core at a stretch.
+    async fn fund(&mut self, job: &mut Job) -> bool {
         let (account, len) = (&self.connection.account, job.submissions.len());
+        let slice = account.earned_work().clamp(UNEARNED_SLICE, SLICE);
         // A plain payment takes well under half a microsecond for each byte of its cost.
-        let usual = SLICE.min(Duration::from_micros(job.submissions.cost() as u64 / 2));
+        let usual = slice.min(Duration::from_micros(job.submissions.cost() as u64 / 2));
         (job.work, job.max_work_each) = (usual, Duration::MAX);
         match self.shortfall.take() {
             Some(Shortfall::Entries(count)) => {
@@ -78,7 +81,7 @@ impl Sender {
                 job.count = len.min(turn as usize);
             }
             Some(Shortfall::Work(work)) => {
-                job.work = work.max(SLICE.min(work + usual));
+                job.work = work.max(slice.min(work + usual));
                 // Others' payments are in line behind a follower's, so a costly one cannot wait.
                 if self.source == Source::Follower && work > LIGHT_WORK {
                     job.checks = account.try_take(Resource::Checks, job.work.as_secs_f64());
@@ -95,6 +98,7 @@ impl Sender {
         if job.checks.is_none() {
             job.checks = Some(account.take(Resource::Checks, job.work.as_secs_f64()).await);
         }
+        job.work > slice
     }
 }
 
@@ -252,11 +256,12 @@ impl Node {
             entries: None,
         };
         let answers = loop {
-            if let Err(stopped) = self.unless_stopping(sender.fund(&mut job)).await {
-                break Err(stopped);
-            }
-            // What is longer than a slice has threads of its own, which the kernel can interrupt.
-            let lane = if job.work > SLICE { &self.slow_lane } else { &self.lanes[sender.lane] };
+            let lane = match self.unless_stopping(sender.fund(&mut job)).await {
+                // The slow lane has threads of its own, which the kernel can interrupt.
+                Ok(true) => &self.slow_lane,
+                Ok(false) => &self.lanes[sender.lane],
+                Err(stopped) => break Err(stopped),
+            };
             let outcome;
             (job, outcome) = sender.connection.excused(lane.serve(job)).await?;
             let Some(Outcome { answers, shortfall, work, paid, .. }) = outcome else {

@@ -19,6 +19,9 @@ use crate::{Node, Transport, clock};
 
 /// The work that a core does at a stretch, which bounds how long others wait for it.
 pub(crate) const SLICE: Duration = Duration::from_millis(20);
+/// The same for a sender whose fees have not earned it more. Such work fills a slice sooner too.
+pub(crate) const UNEARNED_SLICE: Duration = Duration::from_millis(2);
+const UNEARNED_FACTOR: u32 = 5;
 /// A core that never runs out of work lets its sockets move after this much of it.
 const BREATH: Duration = Duration::from_millis(1);
 
@@ -140,7 +143,8 @@ impl Lane {
             let senders = queue.jobs.len() as u32 + 1;
             queue.virtual_time += job.work / senders;
             job.account.queued.fetch_sub(1, Relaxed);
-            work += job.work;
+            let is_earned = job.checks.as_ref().is_none_or(Deposit::is_earned);
+            work += job.work * if is_earned { 1 } else { UNEARNED_FACTOR };
             jobs.push((job, reply));
         }
         jobs

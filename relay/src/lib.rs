@@ -13,6 +13,7 @@ mod budget;
 pub mod clock;
 mod door;
 mod http;
+mod jobs;
 mod lane;
 #[doc(hidden)]
 pub mod link;

@@ -10,7 +10,8 @@ use coopmint_protocol::{NodeKey, SigningKey};
 use tokio::sync::{Mutex, mpsc, watch};
 
 use crate::activity::Activity;
-use crate::budget::{Budgets, Connection, Resource};
+use crate::budget::Budgets;
+use crate::jobs::Readers;
 use crate::lane::Lane;
 use crate::meters::History;
 use crate::tier::{Arrival, Outlet, Peers, Relay};
@@ -47,6 +48,7 @@ pub struct Node {
     pub(crate) limits: Limits,
     pub(crate) transport: Transport,
     pub(crate) budgets: Budgets,
+    pub(crate) readers: Readers,
     /// The Bitcoin peers that have shaken hands.
     pub(crate) p2p_peers: AtomicUsize,
     pub(crate) peers: Peers,
@@ -76,13 +78,15 @@ impl Node {
     ) -> Arc<Node> {
         let (arrive, arrivals) = mpsc::channel(limits.connections + Limits::EXTRA_CONNECTIONS);
         let cores = cores.max(1);
+        let budgets = Budgets::new(&limits, cores);
         Arc::new(Node {
             key: key.public(),
             secret: key,
             ledger: role.ledger().clone(),
             role,
             activity,
-            budgets: Budgets::new(&limits, cores),
+            readers: Readers::new(budgets.threads()),
+            budgets,
             limits,
             transport,
             p2p_peers: AtomicUsize::new(0),
@@ -212,50 +216,5 @@ impl Node {
     /// A lane for a sender that is on no core. They are given out in turn.
     pub(crate) fn next_lane(&self) -> usize {
         self.next_lane.fetch_add(1, Relaxed) % self.lanes.len()
-    }
-
-    /// Runs `work`, which may read the disk or wait, off the runtime's own threads.
-    ///
-    /// If a connection's task calls this, the work waits its turn and is charged to that address.
-    pub async fn blocking<T: Send + 'static>(
-        self: &Arc<Node>,
-        work: impl FnOnce(&Node) -> T + Send + 'static,
-    ) -> T {
-        let turn = async { Connection::current()?.turn_for_job().await }.await;
-        self.charged(Resource::Requests, |node| (work(node), drop(turn)).0).await
-    }
-
-    /// The same for a job that may take seconds. An address has one at a time, on a budget apart.
-    pub async fn scan<T: Send + 'static>(
-        self: &Arc<Node>,
-        work: impl FnOnce(&Node) -> T + Send + 'static,
-    ) -> T {
-        let turn = async { Connection::current()?.turn_for_scan().await }.await;
-        self.charged(Resource::Scans, |node| (work(node), drop(turn)).0).await
-    }
-
-    /// The same with no wait for a turn.
-    pub(crate) async fn charged<T: Send + 'static>(
-        self: &Arc<Node>,
-        resource: Resource,
-        work: impl FnOnce(&Node) -> T + Send + 'static,
-    ) -> T {
-        let Some(connection) = Connection::current() else { return self.unmetered(work).await };
-        let payer = connection.clone();
-        connection.excused(self.unmetered(move |node| payer.charged(resource, || work(node)))).await
-    }
-
-    /// The same for the node's own work, which nobody is charged for.
-    pub(crate) async fn unmetered<T: Send + 'static>(
-        self: &Arc<Node>,
-        work: impl FnOnce(&Node) -> T + Send + 'static,
-    ) -> T {
-        let node = self.clone();
-        match tokio::task::spawn_blocking(move || work(&node)).await {
-            Ok(result) => result,
-            Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-            // Cancelled: the runtime is ending, and this task with it.
-            Err(_) => std::future::pending().await,
-        }
     }
 }

@@ -14,7 +14,7 @@ use super::{Mint, Request};
 use crate::charter::is_record;
 use crate::coins::{Coin, Key, Origin};
 use crate::policy::{Policy, Price, Terms};
-use crate::rules::work::{self, MAX_SPENT_LEN, Work};
+use crate::rules::work::{self, FAILURE_WORK, MAX_SPENT_LEN, REPEAT_WORK, Work};
 use crate::rules::{self, Input, Spend, Tx, Verified};
 
 /// A submission that has been judged.
@@ -92,11 +92,14 @@ impl Mint {
             }
         }
         let mut scripts = rules::verify(pass.spends, &self.ledger.options.verifier);
-        let judged = |(sender, bytes, screened)| {
+        let judged = |(sender, bytes, screened): (usize, _, _)| {
             let verdict = match screened {
                 Screened::Payment((), keys, price) => match scripts.next().flatten() {
                     Some(verified) => Verdict::Valid(verified, keys, price),
-                    None => Verdict::Settled(Settled::Reject(Reason::Script)),
+                    None => {
+                        requests[sender].outcome.work += FAILURE_WORK;
+                        Verdict::Settled(Settled::Reject(Reason::Script))
+                    }
                 },
                 Screened::Settled(settled) => Verdict::Settled(settled),
                 Screened::Record => {
@@ -150,6 +153,9 @@ impl<'m, 'a> Pass<'m, 'a> {
                     work if work <= request.max_work_each => (Screened::Record, work),
                     _ => (Screened::Settled(Settled::Reject(Reason::Busy)), screening),
                 }
+            }
+            Err(repeat @ Settled::Repeat(_)) => {
+                (Screened::Settled(repeat), screening + REPEAT_WORK)
             }
             Err(settled) => (Screened::Settled(settled), screening),
         };

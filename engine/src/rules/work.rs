@@ -22,6 +22,11 @@ pub const MAX_WORK: Duration = Duration::from_millis(250);
 /// What a payment of a few plain inputs stays under.
 pub const LIGHT_WORK: Duration = Duration::from_micros(300);
 
+/// What a repeat takes besides: its receipt is read from the log, and shares no proof with others.
+pub(crate) const REPEAT_WORK: Duration = Duration::from_micros(30);
+/// What a failing script takes besides: a plain signature is tried again by the interpreter.
+pub(crate) const FAILURE_WORK: Duration = Duration::from_micros(70);
+
 /// Answering anything: a look in the index, an entry and its receipt.
 const ANSWER_NS: u64 = 12_000;
 const BYTE_NS: u64 = 8;
@@ -35,9 +40,9 @@ const SLOW_OP_NS: u64 = 3_000;
 /// A spent script is not among the transaction's bytes, and may be 10,000 opcodes long.
 const COIN_BYTE_NS: u64 = 125;
 
-/// Work that grows with the square of the size may be this much, and a quarter of the rest.
-const FREE_REPEATED_NS: u64 = 1_000_000;
-const REPEATED_SHARE: u64 = 4;
+/// Work that grows with the square of the size may be this much, and a fifth of the rest.
+const FREE_REPEATED_NS: u64 = 500_000;
+const REPEATED_SHARE: u64 = 5;
 
 /// Coins whose scripts are longer than this in all are over [`MAX_WORK`] by that alone.
 pub(crate) const MAX_SPENT_LEN: usize = (MAX_WORK.as_nanos() as u64 / COIN_BYTE_NS) as usize;
@@ -81,8 +86,8 @@ impl Work {
         if taproot_scripts > 0 {
             // For each of these, `bitcoinkernel` copies every spent output.
             let copy_ns = |coin: &Coin| match coin.script.len() as u64 {
-                ..=34 => 12,
-                len => 60 + len / 4,
+                ..=34 => 55,
+                len => 100 + len / 4,
             };
             work.repeated_ns += taproot_scripts * coins.iter().map(copy_ns).sum::<u64>();
         }

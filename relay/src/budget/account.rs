@@ -15,8 +15,9 @@ use super::bucket::{Bucket, Drawn, Rate};
 use crate::submissions::Submissions;
 use crate::{Limits, meters};
 
-/// The seconds of each kind of work that an address may have at once, and may earn besides.
-const TIME_BURST: f64 = 2.0;
+/// The seconds of each kind of work that an address may have at once.
+const TIME_BURST: f64 = 1.0;
+const MAX_EARNED_TIME: f64 = 4.0;
 /// An address may run this many seconds ahead of its rate of entries, and one batch more.
 const ENTRIES_BURST_SECONDS: f64 = 10.0;
 const BATCH: f64 = Submissions::MAX_COUNT as f64;
@@ -28,9 +29,9 @@ const TURNS_PER_SECOND: f64 = 50.0;
 /// For each second that all addresses together owe, time costs each this many times more.
 const SURCHARGE_PER_SECOND: f64 = 10.0;
 /// The buffers that one address may hold, for each of the node's cores.
-const HELD_LEN_PER_CORE: usize = 4 << 20;
-/// The jobs of strangers that may be on threads at once. The rest are for the node and its RPC.
-const MAX_JOBS: usize = 12;
+const HELD_LEN_PER_CORE: usize = 2 << 20;
+/// Only this much of one job bears on the price, or one long scan would make all time dear.
+const MAX_SURCHARGED: f64 = 0.25;
 
 /// What is metered. Time is in seconds of one core.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -62,10 +63,16 @@ pub(super) struct Commons {
     /// The most that one address may hold. All together may hold three times that.
     pub(super) max_held_each: usize,
     pub(super) jobs: Arc<Semaphore>,
+    pub(super) scans: Arc<Semaphore>,
     jobs_each: usize,
 }
 
 impl Commons {
+    /// The most jobs and scans that can be under way. It is asked before any is.
+    pub(super) fn threads(&self) -> usize {
+        self.jobs.available_permits() + self.scans.available_permits()
+    }
+
     pub(super) fn new(limits: &Limits, cores: usize) -> Commons {
         let rates = |scale: f64, entries: u32| {
             let time = |share: f64| Rate { per_second: share * scale, burst: TIME_BURST * scale };
@@ -74,16 +81,15 @@ impl Commons {
             [time(0.25), time(0.5), time(0.25), Rate { per_second, burst }]
         };
         let cores = cores.max(2);
-        let (all, jobs) = (
-            rates(cores as f64 / 2.0, limits.total_rejections_per_second),
-            MAX_JOBS.min(2 * cores),
-        );
+        let all = rates(cores as f64 / 2.0, limits.total_rejections_per_second);
+        let jobs = 2 + cores / 4;
         Commons {
             each: rates(1.0, limits.rejections_per_second),
             all: Mutex::new(all.map(Bucket::full)),
             held: AtomicUsize::new(0),
             max_held_each: HELD_LEN_PER_CORE * cores,
             jobs: Arc::new(Semaphore::new(jobs)),
+            scans: Arc::new(Semaphore::new(jobs)),
             jobs_each: jobs / 2,
         }
     }
@@ -109,7 +115,7 @@ impl Account {
     pub(super) fn new(commons: Arc<Commons>, standing: Standing) -> Arc<Account> {
         let mut rates = commons.each;
         if standing == Standing::Known {
-            rates[Resource::Checks as usize] = Rate { per_second: 1.0, burst: 2.0 * TIME_BURST };
+            rates[Resource::Checks as usize] = Rate { per_second: 1.0, burst: MAX_EARNED_TIME };
         }
         Arc::new(Account {
             buckets: Mutex::new(rates.map(Bucket::full)),
@@ -132,6 +138,14 @@ impl Account {
     /// Whether forgetting it would forgive nothing.
     pub(super) fn is_as_new(&self) -> bool {
         self.buckets.lock().iter_mut().all(|bucket| bucket.free() >= bucket.rate.burst)
+    }
+
+    /// The checks that its fees have earned, and that it has not set aside.
+    pub(crate) fn earned_work(&self) -> Duration {
+        match self.is_known() {
+            true => Duration::MAX,
+            false => Duration::from_secs_f64(self.buckets.lock()[Resource::Checks as usize].earned),
+        }
     }
 
     /// The entries that are given out at a turn.
@@ -222,13 +236,13 @@ impl Account {
         let mut drawn = own.split(time.as_secs_f64());
         if self.is_known() {
             drawn.free = drawn.free.min(own.free().max(0.0));
-        } else if resource != Resource::Scans {
+        } else {
             // The price rises until all addresses together are within their rate. A light user
-            // hardly notices it. Scans are few at a time, and one may be minutes long.
+            // hardly notices it.
             let all = &mut self.commons.all.lock()[resource as usize];
-            let surcharge = SURCHARGE_PER_SECOND * (-all.free()).max(0.0);
-            all.add(-drawn.free);
-            drawn.free *= 1.0 + surcharge;
+            let (debt, counted) = ((-all.free()).max(0.0), drawn.free.min(MAX_SURCHARGED));
+            all.add(-counted);
+            drawn.free += SURCHARGE_PER_SECOND * debt * counted;
         }
         own.draw(drawn);
     }
@@ -239,8 +253,8 @@ impl Account {
             return;
         }
         let earnings = [
-            (Resource::Checks, work.as_secs_f64(), TIME_BURST),
-            (Resource::Requests, count as f64 * EARNED_REQUEST_TIME.as_secs_f64(), TIME_BURST),
+            (Resource::Checks, work.as_secs_f64(), MAX_EARNED_TIME),
+            (Resource::Requests, count as f64 * EARNED_REQUEST_TIME.as_secs_f64(), MAX_EARNED_TIME),
             (Resource::Entries, count as f64, MAX_EARNED_ENTRIES),
         ];
         let mut buckets = self.buckets.lock();
@@ -285,6 +299,11 @@ impl Deposit {
     /// What is left of it.
     pub(crate) fn amount(&self) -> f64 {
         self.drawn.earned + self.drawn.free
+    }
+
+    /// Whether it is all covered by fees, or by a known node's word.
+    pub(crate) fn is_earned(&self) -> bool {
+        self.drawn.free == 0.0 || self.account.is_known()
     }
 
     /// Spends `amount` of it, if it has so much.

@@ -97,25 +97,22 @@ impl Connection {
         output
     }
 
-    /// Waits until a job may start that takes a thread, and makes an answer of bounded size.
-    pub(crate) async fn turn_for_job(&self) -> Option<[OwnedSemaphorePermit; 2]> {
+    /// Waits until a job may start that takes a thread and makes an answer. A known node's need not.
+    pub(crate) async fn turn(&self, resource: Resource) -> Option<[OwnedSemaphorePermit; 2]> {
         let account = Some(&self.account).filter(|account| !account.is_known())?;
-        let own = account.jobs.clone().acquire_owned().await.ok()?;
-        account.pace(Resource::Requests).await;
+        let (own, common) = match resource {
+            Resource::Scans => (&account.scans, &account.commons.scans),
+            _ => (&account.jobs, &account.commons.jobs),
+        };
+        let own = own.clone().acquire_owned().await.ok()?;
+        account.pace(resource).await;
         loop {
             self.room().await;
-            let common = account.commons.jobs.clone().acquire_owned().await.ok()?;
+            let common = common.clone().acquire_owned().await.ok()?;
             if self.has_room() {
                 return Some([own, common]);
             }
         }
-    }
-
-    /// Waits until a scan may start. An address has one at a time.
-    pub(crate) async fn turn_for_scan(&self) -> Option<OwnedSemaphorePermit> {
-        let permit = self.account.scans.clone().acquire_owned().await.ok();
-        self.account.pace(Resource::Scans).await;
-        permit
     }
 
     pub(crate) fn hold(self: &Arc<Self>, len: usize) -> Hold {
@@ -138,10 +135,11 @@ impl Connection {
             || (address < most && all < most * if address < SMALL_LEN { 3 } else { 2 })
     }
 
-    /// Whether there is room for a buffer that only makes things quicker.
+    /// Whether there is room for a buffer that only makes things quicker. Payers may have more.
     pub(crate) fn has_spare_room(&self) -> bool {
         let (address, all, most) = self.crowd();
-        2 * address < most && all < most
+        (4 * address < most && 2 * all < most)
+            || (2 * all < 3 * most && !self.account.earned_work().is_zero())
     }
 
     /// Waits until there is room for one more large buffer.

@@ -49,6 +49,11 @@ impl Budgets {
         accounts.entry(holder(peer)).or_insert_with(open).clone()
     }
 
+    /// The threads that strangers' jobs need.
+    pub(crate) fn threads(&self) -> usize {
+        self.commons.threads()
+    }
+
     /// An account for a super peer or a known follower, which meters its own clients.
     pub(crate) fn of_known_node(&self) -> Arc<Account> {
         Account::new(self.commons.clone(), Standing::Known)

@@ -108,11 +108,11 @@ async fn a_sender_who_pays_needs_nothing_of_the_common_budget() {
 async fn a_stalled_connection_is_closed_only_when_others_need_its_room() {
     let budgets = budgets(1, 1);
     let [stuck, slow, next] = [0; 3].map(|_| Connection::new(budgets.of(address(1))));
-    let _held = stuck.hold(4 << 20);
+    let _held = stuck.hold(2 << 20);
     let mut stalling = std::pin::pin!(stuck.attend(std::future::pending::<()>()));
     assert!(timeout(60 * SECOND, &mut stalling).await.is_err());
 
-    let _full = slow.hold(4 << 20);
+    let _full = slow.hold(2 << 20);
     assert!(timeout(SECOND, next.room()).await.is_err());
     let waiting_for_the_node = slow.attend(slow.excused(sleep(10 * SECOND)));
     assert_eq!(tokio::join!(stalling, waiting_for_the_node), (None, Some(())));

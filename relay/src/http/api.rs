@@ -141,7 +141,14 @@ struct Listed {
     body: Option<String>,
 }
 
-async fn log(State(node): Shared, page: Params<Page>) -> Answer {
+#[derive(Serialize)]
+struct Listing {
+    entries: Vec<Listed>,
+    next: u64,
+    size: LogIndex,
+}
+
+async fn log(State(node): Shared, page: Params<Page>) -> Result<Response, Failure> {
     let Range { start: from, end } = page?.range()?;
     node.blocking(move |node| {
         let size = node.ledger.size();
@@ -156,7 +163,7 @@ async fn log(State(node): Shared, page: Params<Page>) -> Answer {
         });
         Halt::next(scan, end)?;
         let next = from.0 + entries.len() as u64;
-        Ok(Json(json!({ "entries": entries, "next": next, "size": size })))
+        Ok(Json(Listing { entries, next, size }).into_response())
     })
     .await
 }

@@ -12,8 +12,9 @@ use coopmint_protocol::{LogIndex, Reason};
 use futures_util::{StreamExt, stream};
 
 use crate::Node;
+use crate::budget::{self, Hold};
 
-pub(crate) const PIECE_LEN: usize = 256 << 10;
+pub(crate) const PIECE_LEN: usize = 128 << 10;
 
 /// Appends one transaction's text or bytes. It is given the transaction unless that is pruned.
 pub(crate) type Render = Box<
@@ -27,7 +28,15 @@ enum Part {
 
 /// An answer, of which the long parts have not been read yet.
 #[derive(Default)]
-pub(crate) struct Parts(VecDeque<Part>);
+pub(crate) struct Parts(VecDeque<Part>, Weight);
+
+/// The memory of an answer that is waiting to be read.
+#[derive(Default)]
+struct Weight {
+    /// What its renderers keep.
+    unseen_len: usize,
+    holds: Vec<Hold>,
+}
 
 /// Why a scan ends early.
 pub(crate) enum Halt {
@@ -100,13 +109,22 @@ impl Parts {
     }
 
     /// Whether some of it is still to be read from the log.
-    pub(crate) fn is_streamed(&self) -> bool {
+    fn is_streamed(&self) -> bool {
         self.0.iter().any(|part| matches!(part, Part::Transactions(..)))
     }
 
-    /// The bytes of it that are in memory already.
-    pub(crate) fn held_len(&self) -> usize {
-        self.0.iter().map(|part| if let Part::Bytes(bytes) = part { bytes.len() } else { 0 }).sum()
+    /// Says that its renderers keep `len` bytes.
+    pub(crate) fn keeping(mut self, len: usize) -> Parts {
+        self.1.unseen_len += len;
+        self
+    }
+
+    /// Counts what it has in memory against the running task's connection, and returns that.
+    pub(crate) fn hold(&mut self) -> usize {
+        let bytes = |part: &Part| if let Part::Bytes(bytes) = part { bytes.len() } else { 0 };
+        let len = self.0.iter().map(bytes).sum::<usize>() + self.1.unseen_len;
+        self.1.holds.extend(budget::hold(len));
+        len
     }
 
     pub(crate) fn push(&mut self, bytes: impl AsRef<[u8]>) {
@@ -128,6 +146,7 @@ impl Parts {
     }
 
     pub(crate) fn append(&mut self, other: Parts) {
+        self.1.holds.extend(other.1.holds);
         for part in other.0 {
             match part {
                 Part::Bytes(bytes) => self.push(bytes),

@@ -194,7 +194,7 @@ async fn read_frame(
     stream.read_exact(&mut bytes).await?;
     let len = Frame::measure(&bytes, limit)?.ok_or(DecodeError::Truncated)?;
     let hold = budget::make_room(2 * len).await;
-    bytes.reserve(len.min(64 << 10));
+    bytes.reserve_exact(if hold.is_some() { len } else { len.min(64 << 10) });
     stream.take((len - PREFIX_LEN) as u64).read_to_end(&mut bytes).await?;
     if bytes.len() < len { Err(LinkError::Closed) } else { Ok((bytes, hold)) }
 }

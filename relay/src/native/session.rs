@@ -114,7 +114,8 @@ impl Session<'_> {
             while !batch.is_empty() {
                 let room = outgoing.reserve().await.map_err(|_| End::Closed)?;
                 let len = batch.len();
-                let pending = self.node.take(&mut sender, &mut batch).await;
+                // Boxed, so that a connection which waits for bytes does not carry it.
+                let pending = Box::pin(self.node.take(&mut sender, &mut batch)).await;
                 let hold =
                     self.connection.hold(PENDING_LEN + (len - batch.len()) * size_of::<LogIndex>());
                 room.send(Outgoing::Answers(pending.map_err(|_| End::stopping())?, hold));

@@ -12,7 +12,7 @@ use coopmint_engine::{Error, Ledger};
 use coopmint_protocol::{Event, LogIndex, Reason};
 
 use crate::Node;
-use crate::budget::{self, Hold, Resource};
+use crate::budget::{self, Hold};
 use crate::submissions::{Submissions, verdicts};
 
 const MAX_ORPHANS: usize = 100;
@@ -66,7 +66,7 @@ impl<'a> Intake<'a> {
             let batch = std::mem::take(&mut self.batch);
             let answers = self.node.submit(Submissions::pack(batch.iter())).await?;
             let read = move |node: &Node| Outcome::read(&node.ledger, &batch, &answers);
-            let Outcome { accepted, orphans } = self.node.charged(Resource::Requests, read).await?;
+            let Outcome { accepted, orphans } = self.node.charged(read).await?;
             wanted.extend(orphans.iter().flat_map(|orphan| &orphan.awaited));
             self.orphans.extend(orphans);
             self.release(&accepted);

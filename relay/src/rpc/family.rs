@@ -100,6 +100,14 @@ impl Family {
         Ok(family)
     }
 
+    /// About what it takes in memory.
+    pub(super) fn memory_len(&self) -> usize {
+        let links = |vertex: &Vertex| vertex.links.iter().map(Vec::capacity).sum::<usize>();
+        self.vertices.capacity() * size_of::<Vertex>()
+            + self.positions.capacity() * size_of::<(Txid, usize)>()
+            + self.vertices.iter().map(links).sum::<usize>() * size_of::<usize>()
+    }
+
     pub(super) fn member(&self, txid: Txid) -> Option<Member> {
         let vertex = &self.vertices[*self.positions.get(&txid)?];
         let Vertex { record, wtxid, weight, own, totals: [ancestors, descendants], .. } = *vertex;

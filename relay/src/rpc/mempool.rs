@@ -40,11 +40,12 @@ fn txids(entries: Range<LogIndex>) -> Parts {
 
 fn described(ledger: &Ledger, entries: Range<LogIndex>) -> Outcome {
     let family = Family::of_all(ledger, entries.clone())?;
+    let len = family.memory_len();
     let members = each(entries, move |ledger, out, txid| {
         out.push(b':');
         out.extend(family.member(txid).map_or(Object::new(), |it| describe(ledger, &it)).close());
     });
-    Ok(members.between("{", "}"))
+    Ok(members.between("{", "}").keeping(len))
 }
 
 /// Each txid in quotes, followed by what `more` writes, with commas between them.

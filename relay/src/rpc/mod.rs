@@ -35,7 +35,7 @@ use serde_json::value::RawValue;
 use tokio::sync::Semaphore;
 
 use crate::Node;
-use crate::budget::{self, Connection, Resource};
+use crate::budget;
 use crate::http::body::Parts;
 use error::{Code, RpcError};
 use methods::{Cost, Handler};
@@ -46,8 +46,6 @@ const MAX_BATCH_LEN: usize = 50_000;
 const MAX_IN_PROGRESS: usize = 16;
 /// Once a batch's answers hold this much memory, its further calls are refused.
 const MAX_BATCH_ANSWER_LEN: usize = 128 << 20;
-/// What the answer to a scan may hold besides its text.
-const SCAN_ANSWER_LEN: usize = 32 << 20;
 /// Longer answers are streamed. Any block that Core itself could hold is shorter.
 const WHOLE_ANSWER_LEN: usize = 32 << 20;
 
@@ -80,14 +78,14 @@ impl Server {
         call: impl FnOnce(&Node) -> Outcome + Send + 'static,
     ) -> Outcome {
         budget::pace().await;
-        let connection = Connection::current().filter(|_| cost == Cost::Scan);
-        let turn = async { connection?.turn_for_scan().await }.await;
+        if cost == Cost::Scan {
+            return self.node.scan(call).await;
+        }
         let thread = self.in_progress.clone().acquire_owned().await;
-        let call = |node: &Node| (call(node), drop((turn, thread))).0;
+        let call = |node: &Node| (call(node), drop(thread)).0;
         match cost {
-            Cost::Small => self.node.charged(Resource::Requests, call).await,
-            Cost::Scan => self.node.charged(Resource::Scans, call).await,
             Cost::Command => self.node.unmetered(call).await,
+            _ => self.node.charged(call).await,
         }
     }
 
@@ -173,12 +171,8 @@ async fn execute(server: &Server, requests: Vec<Result<Request<'_>, RpcError>>) 
             }
             Ok((Handler::Call(cost, call), params)) => {
                 outcomes.extend(send::send(node, std::mem::take(&mut payments)).await);
-                let cost = cost(&params);
-                let outcome = server.call(cost, move |node| call(node, &params)).await;
-                held_len += outcome.as_ref().map_or(0, |parts| match cost {
-                    Cost::Scan if parts.is_streamed() => SCAN_ANSWER_LEN,
-                    _ => parts.held_len(),
-                });
+                let mut outcome = server.call(cost(&params), move |node| call(node, &params)).await;
+                held_len += outcome.as_mut().map_or(0, Parts::hold);
                 outcomes.push(outcome);
             }
             // It keeps its place among the payments without parting them.

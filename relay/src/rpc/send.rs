@@ -15,7 +15,7 @@ use super::amount::{self, MaxFeeRate};
 use super::params::Params;
 use super::{Code, Outcome, RpcError, json};
 use crate::Node;
-use crate::budget::{self, Resource};
+use crate::budget;
 use crate::submissions::{Submissions, verdicts};
 
 /// How far behind the mint a node of a backbone may be.
@@ -65,13 +65,11 @@ pub(super) async fn send(node: &Arc<Node>, calls: Vec<Call>) -> Vec<Outcome> {
         return calls.into_iter().filter_map(Result::err).map(Err).collect();
     }
     let calls = if node.ledger.is_backbone() { await_coins(node, calls).await } else { calls };
-    let calls = node.charged(Resource::Requests, |node| screen(node, calls)).await;
+    let calls = node.charged(|node| screen(node, calls)).await;
     let batches = Submissions::pack(calls.iter().flatten().map(|payment| &payment.bytes));
     let sealed = node.ledger.tip().height;
     let events = match node.submit(batches).await {
-        Ok(answers) => {
-            node.charged(Resource::Requests, move |node| verdicts(&node.ledger, &answers)).await
-        }
+        Ok(answers) => node.charged(move |node| verdicts(&node.ledger, &answers)).await,
         Err(error) => Err(error),
     };
     let mut events = events.map(Vec::into_iter).map_err(RpcError::from);
@@ -92,7 +90,7 @@ async fn await_coins(node: &Arc<Node>, mut calls: Vec<Call>) -> Vec<Call> {
         };
         budget::pace().await;
         let is_lacking;
-        (is_lacking, calls) = node.charged(Resource::Requests, lacking).await;
+        (is_lacking, calls) = node.charged(lacking).await;
         if !is_lacking
             || Instant::now() > deadline
             || timeout_at(deadline, marks.changed()).await.is_err()

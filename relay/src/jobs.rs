@@ -1,0 +1,91 @@
+//! Work that may read the disk or wait, and so must leave the runtime's own threads.
+//!
+//! What is done for a connection is charged to its address. What makes large answers for
+//! strangers runs on a few threads of its own, so it can crowd nothing else out.
+
+use std::sync::Arc;
+
+use crossbeam::channel::{Receiver, Sender, bounded};
+use tokio::sync::oneshot;
+
+use crate::Node;
+use crate::budget::{Connection, Resource};
+
+type Job = Box<dyn FnOnce() + Send>;
+
+/// The queue of the readers' threads. Each job in it has a turn, and there is a thread for each.
+pub(crate) struct Readers {
+    threads: usize,
+    queue: (Sender<Job>, Receiver<Job>),
+}
+
+impl Readers {
+    pub(crate) fn new(threads: usize) -> Readers {
+        Readers { threads, queue: bounded(threads) }
+    }
+}
+
+impl Node {
+    /// The job of each thread that reads for strangers. It ends only with the node.
+    pub fn readers(&self) -> impl Iterator<Item = impl FnOnce() + Send + use<>> {
+        let reader = |jobs: Receiver<Job>| move || jobs.iter().for_each(|job| job());
+        std::iter::repeat_n(self.readers.queue.1.clone(), self.readers.threads).map(reader)
+    }
+
+    /// Runs `work`. If a connection's task calls this, it waits its turn and is charged for.
+    pub async fn blocking<T: Send + 'static>(
+        self: &Arc<Node>,
+        work: impl FnOnce(&Node) -> T + Send + 'static,
+    ) -> T {
+        self.in_turn(Resource::Requests, work).await
+    }
+
+    /// The same for a job that may take seconds, which has turns and a budget apart.
+    pub async fn scan<T: Send + 'static>(
+        self: &Arc<Node>,
+        work: impl FnOnce(&Node) -> T + Send + 'static,
+    ) -> T {
+        self.in_turn(Resource::Scans, work).await
+    }
+
+    async fn in_turn<T: Send + 'static>(
+        self: &Arc<Node>,
+        resource: Resource,
+        work: impl FnOnce(&Node) -> T + Send + 'static,
+    ) -> T {
+        let Some(connection) = Connection::current() else { return self.unmetered(work).await };
+        let Some(turn) = connection.turn(resource).await else { return self.unmetered(work).await };
+        let (node, payer, (reply, done)) = (self.clone(), connection.clone(), oneshot::channel());
+        let job = move || {
+            let _caller_may_be_gone = reply.send(payer.charged(resource, || work(&node)));
+            drop(turn);
+        };
+        self.readers.queue.0.try_send(Box::new(job)).expect("there is room for every turn");
+        connection.excused(done).await.expect("a panic aborts the node")
+    }
+
+    /// Runs a short job at once, and charges for it.
+    pub(crate) async fn charged<T: Send + 'static>(
+        self: &Arc<Node>,
+        work: impl FnOnce(&Node) -> T + Send + 'static,
+    ) -> T {
+        let Some(connection) = Connection::current() else { return self.unmetered(work).await };
+        let payer = connection.clone();
+        let work = move |node: &Node| payer.charged(Resource::Requests, || work(node));
+        connection.excused(self.unmetered(work)).await
+    }
+
+    /// Runs the node's own work, which nobody is charged for.
+    pub(crate) async fn unmetered<T: Send + 'static>(
+        self: &Arc<Node>,
+        work: impl FnOnce(&Node) -> T + Send + 'static,
+    ) -> T {
+        let node = self.clone();
+        match tokio::task::spawn_blocking(move || work(&node)).await {
+            Ok(result) => result,
+            Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+            // Cancelled: the runtime is ending, and this task with it.
+            Err(_) => std::future::pending().await,
+        }
+    }
+}
