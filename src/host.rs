@@ -26,6 +26,13 @@ pub(crate) fn pin_this_thread(cpu: usize) {
     }
 }
 
+/// Gives this thread a third of the usual share of a CPU that others want too.
+pub(crate) fn yield_to_the_cores() {
+    const STEPS: i32 = 5;
+    // On Linux a thread has a priority of its own.
+    let _it_runs_all_the_same = rustix::process::nice(STEPS);
+}
+
 /// Raises the limit on descriptors, and returns how many of `wanted` connections fit it.
 pub(crate) fn room_for_connections(wanted: usize) -> usize {
     let maximum = getrlimit(Resource::Nofile).maximum;

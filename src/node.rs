@@ -5,7 +5,7 @@
 //!  runtime          JSON-RPC and P2P -+-> mint:  lane -> judge -> order -> hash -> commit queue
 //!  runtime          followers' links -'   relay: flights -> the primary upstream
 //!
-//!  slow-N (mint)     the same as a core's lane, for transactions of over 20 ms of work
+//!  slow-N (mint)     the same as a core's lane, for transactions that would hold one too long
 //!  clock (mint)      seal -> commit queue
 //!  committer (mint)  commit queue -> append -> sync -> sign ---------.
 //!  runtime (relay)   the primary's feed -> check -> append -> sync --+-> the signed size
@@ -131,10 +131,17 @@ pub(crate) fn run(plan: Plan) -> Result<Option<Installation>> {
     }
     for number in 0..cores.len().div_ceil(CORES_PER_SLOW_THREAD) {
         let node = node.clone();
-        threads.spawn(&format!("slow-{number}"), move || Ok(node.run_slow_lane()?))?;
+        threads.spawn(&format!("slow-{number}"), move || {
+            host::yield_to_the_cores();
+            Ok(node.run_slow_lane()?)
+        })?;
     }
     // These only read, and a node that is stopping need not wait for that.
-    for reader in node.readers() {
+    for read in node.readers() {
+        let reader = || {
+            host::yield_to_the_cores();
+            read();
+        };
         thread::Builder::new()
             .name("reader".into())
             .spawn(reader)

@@ -22,10 +22,11 @@ use crate::pending::{Finals, Pending, receipts};
 
 const WRITE_LEN: usize = 64 << 10;
 
+/// A queue makes room for 32 of these at once, so they are kept small.
 pub(super) enum Outgoing {
     Welcome(Box<Welcome>, Level),
-    Answers(Pending, Hold),
-    Goodbye(Refusal),
+    Answers(Box<(Pending, Hold)>),
+    Goodbye(Box<Refusal>),
 }
 
 /// Why writing ends before all is written.
@@ -91,41 +92,56 @@ impl<'a> Outbox<'a> {
     async fn first_answers(
         &self,
         mut outgoing: mpsc::Receiver<Outgoing>,
-        later: mpsc::Sender<Finals>,
+        later: mpsc::Sender<Box<Finals>>,
         out: &mut Vec<u8>,
     ) -> Result<(), Halt> {
-        let (ledger, mut level) = (&self.node.ledger, Level::Final);
+        let mut level = Level::Final;
         while let Some(next) = self.flush_before(out, outgoing.recv()).await? {
             match next {
                 Outgoing::Welcome(welcome, asked) => {
-                    level = if ledger.is_backbone() { asked } else { Level::Final };
+                    level = if self.node.ledger.is_backbone() { asked } else { Level::Final };
                     self.welcome(*welcome, out);
                 }
-                Outgoing::Answers(pending, _hold) if level == Level::Final => {
-                    let answers = self.await_node(out, pending.settled(ledger)).await??;
-                    self.write_final(&answers, Frame::Receipts, out).await?;
-                }
-                Outgoing::Answers(pending, _hold) => {
-                    let (answers, finals) =
-                        self.await_node(out, pending.accepted(ledger)).await??;
-                    for run in answers.receipts(ledger)? {
-                        self.write_run(run, Frame::Receipts, out).await?;
-                    }
-                    if let Some(finals) = finals {
+                Outgoing::Answers(answers) => {
+                    let (pending, _hold) = *answers;
+                    // Boxed, so that a connection with nothing to answer does not carry it.
+                    if let Some(finals) = Box::pin(self.answer(pending, level, out)).await? {
                         let _it_outlives_this = self.flush_before(out, later.send(finals)).await?;
                     }
                 }
-                Outgoing::Goodbye(refusal) => return Err(Halt::Refused(refusal)),
+                Outgoing::Goodbye(refusal) => return Err(Halt::Refused(*refusal)),
             }
         }
         Ok(())
     }
 
-    async fn final_answers(&self, mut waiting: mpsc::Receiver<Finals>) -> Result<(), Halt> {
+    /// Writes the receipts of `pending` at `level`. Returns the final ones, if they are to follow.
+    async fn answer(
+        &self,
+        pending: Pending,
+        level: Level,
+        out: &mut Vec<u8>,
+    ) -> Result<Option<Box<Finals>>, Halt> {
+        let ledger = &self.node.ledger;
+        if level == Level::Final {
+            let answers = self.await_node(out, pending.settled(ledger)).await??;
+            return self.write_final(&answers, Frame::Receipts, out).await.map(|()| None);
+        }
+        let (answers, finals) = self.await_node(out, pending.accepted(ledger)).await??;
+        for run in answers.receipts(ledger)? {
+            self.write_run(run, Frame::Receipts, out).await?;
+        }
+        Ok(finals.map(Box::new))
+    }
+
+    async fn final_answers(&self, mut waiting: mpsc::Receiver<Box<Finals>>) -> Result<(), Halt> {
         let out = &mut Vec::new();
         while let Some(finals) = self.flush_before(out, waiting.recv()).await? {
-            let answers = self.await_node(out, finals.wait()).await??;
-            self.write_final(&answers, Frame::Finals, out).await?;
+            let answer = async {
+                let answers = self.await_node(out, finals.wait()).await??;
+                self.write_final(&answers, Frame::Finals, out).await
+            };
+            Box::pin(answer).await?;
         }
         Ok(self.flush(out).await?)
     }
@@ -174,7 +190,7 @@ impl<'a> Outbox<'a> {
             return Ok(());
         }
         let _hold = self.connection.hold(out.capacity());
-        self.socket.lock().await.write(std::mem::take(out)).await
+        Box::pin(async { self.socket.lock().await.write(std::mem::take(out)).await }).await
     }
 
     /// Awaits answers, and first sends `out` if that means waiting. The wait is not the client's doing.

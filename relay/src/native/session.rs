@@ -76,7 +76,7 @@ pub(super) async fn run(
         let Err(end) = session.read(&outgoing).await;
         if let End::Refused(refusal) = end {
             tracing::debug!("closing the connection of {peer}: {}", refusal.message);
-            let _writing_has_failed = outgoing.send(Outgoing::Goodbye(refusal)).await;
+            let _writing_has_failed = outgoing.send(Outgoing::Goodbye(refusal.into())).await;
         }
         drop(outgoing);
         while session.socket.read(Vec::with_capacity(4096)).await.is_ok() {}
@@ -118,7 +118,7 @@ impl Session<'_> {
                 let pending = Box::pin(self.node.take(&mut sender, &mut batch)).await;
                 let hold =
                     self.connection.hold(PENDING_LEN + (len - batch.len()) * size_of::<LogIndex>());
-                room.send(Outgoing::Answers(pending.map_err(|_| End::stopping())?, hold));
+                room.send(Outgoing::Answers((pending.map_err(|_| End::stopping())?, hold).into()));
             }
             gathered?;
             deadline = Instant::now() + self.node.limits.idle;

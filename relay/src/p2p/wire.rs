@@ -23,7 +23,7 @@ const HEADER_LEN: usize = 24;
 const COMMAND_LEN: usize = 12;
 const MAX_TRANSACTION_LEN: usize = 400_000;
 const MAX_LOCATOR_HASHES: usize = 101;
-const READ_LEN: usize = 64 << 10;
+const READ_LEN: usize = 32 << 10;
 
 pub(super) enum Message {
     /// Left as it came, for the engine to parse.
