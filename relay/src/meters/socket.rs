@@ -8,6 +8,9 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
 use super::Purpose;
 
+/// hyper doubles a connection's buffer whenever a read fills its first 8 KiB, and keeps it so.
+const MAX_HTTP_READ_LEN: usize = 8000;
+
 pub(crate) struct Metered<S>(pub(crate) S, pub(crate) Purpose);
 
 impl<S> Metered<S> {
@@ -25,9 +28,12 @@ impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let before = buffer.filled().len();
-        let read = Pin::new(&mut self.0).poll_read(context, buffer);
-        self.1.received(buffer.filled().len() - before);
+        let most = if self.1 == Purpose::Http { MAX_HTTP_READ_LEN } else { usize::MAX };
+        let mut part = ReadBuf::new(buffer.initialize_unfilled_to(buffer.remaining().min(most)));
+        let read = Pin::new(&mut self.0).poll_read(context, &mut part);
+        let len = part.filled().len();
+        buffer.advance(len);
+        self.1.received(len);
         read
     }
 }
