@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use coopmint_engine::{Error, Feed};
 use coopmint_protocol::{ChainId, LogIndex, NodeKey, SigningKey};
+use coopmint_relay::holder;
 use coopmint_relay::link::{Identity, Link, Message};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -20,7 +21,8 @@ use crate::{Signed, Station};
 
 const CONNECT_TIME: Duration = Duration::from_millis(1500);
 pub(crate) const ANSWER_TIME: Duration = Duration::from_secs(3);
-const PIECE_LEN: usize = 1 << 20;
+const PIECE_LEN: usize = 256 << 10;
+const PIECE_TIME: Duration = Duration::from_secs(30);
 
 /// What a link is opened for.
 #[derive(Serialize, Deserialize)]
@@ -108,9 +110,18 @@ pub(crate) async fn answer(
     loop {
         let answer = match read(call) {
             Ok(Call::Mesh(hello)) => return mesh::listen(&station, link, hello).await,
-            Ok(Call::Seed(size)) => return send_seed(&station, link, size).await,
+            Ok(Call::Seed(size)) => {
+                let seat = station.seats_for_seeds.take(holder(from.ip()));
+                let seat = seat.ok_or("too many are being seeded")?;
+                return tokio::select! {
+                    sent = send_seed(&station, link, size) => sent,
+                    () = seat.lost() => Err("its seat has gone to another address".into()),
+                };
+            }
             Ok(Call::Directory { card, changes }) => Ok(message(&station.listing(card, changes))),
-            Ok(Call::Digest(size)) => station.digest(size).await.map(|digest| message(&digest)),
+            Ok(Call::Digest(size)) => {
+                station.clone().digest(size).await.map(|digest| message(&digest))
+            }
             Ok(Call::Poll(poll)) => polls::answer(&station, link.peer.key, poll).await,
             Ok(Call::Rehearse(record)) => Ok(message(&station.rehearse(record).await)),
             Ok(Call::Operations(request)) => {
@@ -131,11 +142,10 @@ pub(crate) async fn answer(
 /// Sends pieces of the log, then pieces of the snapshot, then an empty one.
 async fn send_seed(station: &Station, mut link: Link, size: LogIndex) -> Result<(), String> {
     let (node, ledger) = (&station.node, station.node.ledger());
-    let _load = station.seats_for_seeds.try_acquire().map_err(|_| "too many are being seeded")?;
     let file = ledger.open_snapshot(size).map_err(|error| error.to_string())?;
     let mut source = (Feed::seed(ledger, size), file);
     loop {
-        let reading = node.blocking(move |node| {
+        let reading = node.bulky(move |node| {
             let ((feed, file), mut piece) = (&mut source, Vec::new());
             if feed.lag(node.ledger()) > 0 {
                 piece = feed.piece(node.ledger(), PIECE_LEN)?;
@@ -148,7 +158,8 @@ async fn send_seed(station: &Station, mut link: Link, size: LogIndex) -> Result<
         let piece;
         (source, piece) = reading.await.map_err(|error| error.to_string())?;
         let is_last = piece.is_empty();
-        link.writer.send(&Message::Feed(piece)).await.map_err(|error| error.to_string())?;
+        let sent = timeout(PIECE_TIME, link.writer.send(&Message::Feed(piece))).await;
+        sent.map_err(|_| "it has stopped reading")?.map_err(|error| error.to_string())?;
         if is_last {
             return Ok(());
         }

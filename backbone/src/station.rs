@@ -1,7 +1,7 @@
 //! What the parts of one node's backbone share, and how its sockets see them.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,10 +12,10 @@ use coopmint_protocol::certificate::Certificate;
 use coopmint_protocol::{BackboneRules, Epoch, LogIndex, NodeKey, Roster};
 use coopmint_relay::clock;
 use coopmint_relay::link::{Identity, Link, Message};
-use coopmint_relay::{Backbone, Node, Upstream};
+use coopmint_relay::{Backbone, Node, Places, Upstream, WhenFull};
 use parking_lot::Mutex;
 use serde_json::{Map, Value, json};
-use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::sync::{mpsc, watch};
 use tokio::task::JoinSet;
 
 use crate::agents::operations::{self, Operations};
@@ -83,8 +83,8 @@ pub struct Station {
     pub(crate) mood: Mutex<Mood>,
     pub(crate) inbox: mpsc::Sender<(NodeKey, Heard)>,
     pub(crate) errands: mpsc::Sender<Errand>,
-    pub(crate) seats_for_seeds: Semaphore,
-    pub(crate) digests: tokio::sync::Mutex<Vec<SnapshotDigest>>,
+    pub(crate) seats_for_seeds: Places<IpAddr>,
+    pub(crate) digests: Arc<tokio::sync::Mutex<Vec<SnapshotDigest>>>,
     pub(crate) installation: watch::Sender<Option<Installation>>,
 }
 
@@ -114,7 +114,7 @@ impl Station {
             operations: Operations::default(),
             directory: Mutex::new(directory),
             mood: Mutex::default(),
-            seats_for_seeds: Semaphore::new(SEEDS_AT_ONCE),
+            seats_for_seeds: Places::new(SEEDS_AT_ONCE, WhenFull::EvenOut),
             digests: Default::default(),
             installation: watch::Sender::new(None),
             node,

@@ -45,6 +45,7 @@ pub use fork::{ForkClaim, ForkFiles, has_base, import_fork};
 pub use ledger::{AUX_SEARCH_DEPTH, AuxPow, TooManyChains};
 pub use ledger::{Era, Ledger, Marks, MerkleBranch, Options, Progress, Provenance, Status, Task};
 pub use ledger::{Fee, Preview, Quote, UnsealedTotals};
+pub use mint::unpaid_entries;
 pub use mint::{Committer, Counters, Mint, MintOptions, Outcome, Request, Retired, Shortfall};
 pub use order::{BACKLOG_BLOCKS, Draft};
 pub use policy::is_paid;

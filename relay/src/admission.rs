@@ -1,28 +1,31 @@
 //! The one way in for submissions, however they arrive: to a core, or on to the mint.
 //!
 //! Their sender's account is charged first. A mint does the work at once, so it stops where the
-//! account runs out. A node that forwards learns the verdicts later, so it takes a deposit.
+//! account runs out. A node that forwards learns the verdicts later, so it takes a
+//! [surety](crate::surety).
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use coopmint_engine::{Era, Error, LIGHT_WORK, MAX_WORK, Outcome, Shortfall};
+use coopmint_engine::{Era, Error, LIGHT_WORK, Outcome, Shortfall};
 use coopmint_protocol::LogIndex;
 
 use crate::Node;
-use crate::budget::{Account, Connection, Deposit, Resource};
+use crate::budget::{Connection, Deposit, Resource};
 use crate::lane::{Job, SLICE, UNEARNED_SLICE};
 use crate::meters::Stopwatch;
 use crate::pending::{Answers, Pending};
 use crate::submissions::Submissions;
+use crate::surety::Surety;
 use crate::tier::Outlet;
 
-/// The work of one forwarded batch past which only light payments are taken from it.
-const MAX_BATCH_WORK: Duration = MAX_WORK.saturating_mul(2);
+/// Once a forwarded batch has taken this long, only light payments are taken from it. Its answer
+/// must come well before its sender takes the mint for deaf.
+const MAX_BATCH_TIME: Duration = Duration::from_millis(600);
 /// The entries that the activity log's records of one batch count as, if none of it is paid for.
-const BATCH_ENTRIES: f64 = 8.0;
+pub(crate) const BATCH_ENTRIES: f64 = 8.0;
 /// The same for one txid in such a record.
-const TXID_ENTRIES: f64 = 1.0 / 6.0;
+pub(crate) const TXID_ENTRIES: f64 = 1.0 / 6.0;
 
 /// Who handed this node a payment.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,7 +47,8 @@ pub(crate) struct Sender {
 
 #[derive(Default)]
 struct Done {
-    work: Duration,
+    /// Its work on a core, and all its time in the slow lane.
+    time: Duration,
     answered: u64,
     paid: u64,
 }
@@ -92,58 +96,13 @@ impl Sender {
             }
             None => {}
         }
-        if self.source == Source::Follower && self.done.work > MAX_BATCH_WORK {
+        if self.source == Source::Follower && self.done.time > MAX_BATCH_TIME {
             job.max_work_each = LIGHT_WORK;
         }
         if job.checks.is_none() {
             job.checks = Some(account.take(Resource::Checks, job.work.as_secs_f64()).await);
         }
         job.work > slice
-    }
-}
-
-/// What was set aside for submissions that are on their way to the mint.
-pub(crate) struct Surety {
-    entries: Deposit,
-    checks: Deposit,
-    /// The work of each.
-    work: Vec<Duration>,
-    /// An answer before this entry is of a payment that was accepted earlier.
-    pub(crate) sent_at: LogIndex,
-}
-
-/// What a forwarded submission has turned out to be.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Fate {
-    Paid,
-    Repeated,
-    Rejected,
-    /// Accepted without a fee.
-    Free,
-}
-
-impl Surety {
-    /// Keeps what `fates` have not paid for. `owes_batch` adds the records of their whole batch.
-    pub(crate) fn settle(mut self, fates: &[Fate], owes_batch: bool) {
-        let account = self.checks.account.clone();
-        let count = |fate| fates.iter().filter(|&&each| each == fate).count() as u64;
-        let works = self.work.iter().zip(fates);
-        let paid_work = works.filter(|(_, fate)| **fate == Fate::Paid).map(|(work, _)| work).sum();
-        account.charge(Resource::Checks, self.work.iter().sum::<Duration>() - paid_work);
-        self.checks.refund();
-        self.entries.spend((count(Fate::Rejected) + count(Fate::Free)) as f64);
-        self.entries.refund();
-        // Each txid is in two records: as it was taken, and as it was forwarded.
-        let txids = 2.0 * TXID_ENTRIES * (fates.len() as u64 - count(Fate::Paid)) as f64;
-        account.owe(Resource::Entries, txids + if owes_batch { BATCH_ENTRIES } else { 0.0 });
-        account.note_rejections(count(Fate::Rejected));
-        account.earn(count(Fate::Paid), paid_work);
-    }
-
-    /// Gives it all back.
-    pub(crate) fn refund(self) {
-        self.checks.refund();
-        self.entries.refund();
     }
 }
 
@@ -213,8 +172,7 @@ impl Node {
                 Outlet::Queue => {
                     let surety =
                         self.unless_stopping(self.surety(&connection.account, batch)).await?;
-                    let front =
-                        batch.take_front(surety.as_ref().map_or(batch.len(), |it| it.work.len()));
+                    let front = batch.take_front(surety.as_ref().map_or(batch.len(), Surety::len));
                     connection.excused(flights.push(front, sender.source, surety)).await
                 }
                 Outlet::Draining => Err(Submissions::default()),
@@ -256,12 +214,13 @@ impl Node {
             entries: None,
         };
         let answers = loop {
-            let lane = match self.unless_stopping(sender.fund(&mut job)).await {
-                // The slow lane has threads of its own, which the kernel can interrupt.
-                Ok(true) => &self.slow_lane,
-                Ok(false) => &self.lanes[sender.lane],
+            let is_slow = match self.unless_stopping(sender.fund(&mut job)).await {
+                Ok(is_slow) => is_slow,
                 Err(stopped) => break Err(stopped),
             };
+            // The slow lane has threads of its own, which the kernel can interrupt.
+            let lane = if is_slow { &self.slow_lane } else { &self.lanes[sender.lane] };
+            let start = Instant::now();
             let outcome;
             (job, outcome) = sender.connection.excused(lane.serve(job)).await?;
             let Some(Outcome { answers, shortfall, work, paid, .. }) = outcome else {
@@ -272,7 +231,7 @@ impl Node {
             let has_more = answers.len() < job.submissions.len();
             sender.shortfall =
                 shortfall.or((is_spent && has_more).then_some(Shortfall::Entries(1)));
-            sender.done.work += work;
+            sender.done.time += if is_slow { start.elapsed() } else { work };
             sender.done.answered += answers.len() as u64;
             sender.done.paid += paid;
             if !answers.is_empty() {
@@ -282,26 +241,6 @@ impl Node {
         job.entries.into_iter().for_each(Deposit::refund);
         *batch = job.submissions;
         answers
-    }
-
-    /// Sets aside what the front of `batch` may cost the mint. A known node has done so itself.
-    async fn surety(&self, account: &Arc<Account>, batch: &Submissions) -> Option<Surety> {
-        if account.is_known() {
-            return None;
-        }
-        let wanted = batch.len() as f64;
-        let entries = match account.try_take(Resource::Entries, wanted) {
-            Some(entries) => entries,
-            None => account.take(Resource::Entries, wanted.min(account.entries_per_turn())).await,
-        };
-        account.pace(Resource::Checks).await;
-        let mut total = Duration::ZERO;
-        let estimate =
-            |bytes| (total < SLICE).then(|| self.ledger.work(bytes)).inspect(|&work| total += work);
-        let work =
-            batch.iter().take(entries.amount().round() as usize).map_while(estimate).collect();
-        let checks = account.owe(Resource::Checks, total.as_secs_f64());
-        Some(Surety { entries, checks, work, sent_at: self.ledger.marks().held })
     }
 
     /// Gives up a wait when the node stops. What needs no wait is still done.

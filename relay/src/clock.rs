@@ -20,7 +20,7 @@ use rustix::time::{ClockId, clock_gettime};
 /// A smaller step is followed at once.
 const TOLERANCE_US: u64 = 2_000_000;
 const TICK: Duration = Duration::from_millis(250);
-/// While a jump is doubted, this holds the boot's id and the trusted time of that boot.
+/// While a jump is doubted, this holds the boot's id, the trusted time of that boot, and the doubt.
 const FILE: &str = "clock";
 const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";
 
@@ -91,10 +91,13 @@ impl Watch {
         let mut watch = Watch { path: data_dir.join(FILE), doubt: None };
         let kept = || {
             let text = fs::read_to_string(&watch.path).ok()?;
-            text.strip_prefix(&fs::read_to_string(BOOT_ID).ok()?)?.trim().parse().ok()
+            let numbers = text.strip_prefix(&fs::read_to_string(BOOT_ID).ok()?)?.split_whitespace();
+            <[i64; 3]>::try_from(numbers.flat_map(str::parse).collect::<Vec<_>>()).ok()
         };
-        if let Some(boot_us) = kept().filter(|_| !trust) {
+        if let Some([boot_us, jump_us, since_us]) = kept().filter(|_| !trust) {
             BOOT_US.store(boot_us, Relaxed);
+            watch.doubt = Some((jump_us, since_us));
+            trouble().into_iter().for_each(|trouble| tracing::error!("{trouble}"));
         }
         watch.tick();
         if watch.doubt.is_none() {
@@ -112,22 +115,22 @@ impl Watch {
     }
 
     fn tick(&mut self) {
-        let (was_in_doubt, boot_us, reading) =
-            (self.doubt.is_some(), BOOT_US.load(Relaxed), Reading::take());
-        self.doubt = doubt(self.doubt, reading, boot_us);
+        let (before, boot_us, reading) = (self.doubt, BOOT_US.load(Relaxed), Reading::take());
+        self.doubt = doubt(before, reading, boot_us);
         if self.doubt.is_none() {
             BOOT_US.store(reading.boot_us(), Relaxed);
         }
-        match (was_in_doubt, self.doubt.is_some()) {
-            (false, true) => {
+        match (before, self.doubt) {
+            (_, Some((jump_us, since_us))) if since_us == reading.uptime_us => {
                 trouble().into_iter().for_each(|trouble| tracing::error!("{trouble}"));
-                let text = fs::read_to_string(BOOT_ID).map(|id| format!("{id}{boot_us}\n"));
+                let text = fs::read_to_string(BOOT_ID)
+                    .map(|id| format!("{id}{boot_us} {jump_us} {since_us}\n"));
                 if let Err(error) = text.and_then(|text| replace_file(&self.path, text.as_bytes()))
                 {
                     tracing::warn!("cannot write {}: {error}", self.path.display());
                 }
             }
-            (true, false) => {
+            (Some(_), None) => {
                 tracing::info!("the node follows the system clock again");
                 self.forget();
             }

@@ -18,6 +18,8 @@ use crate::meters::Listener;
 use crate::places::{Place, Places, WhenFull};
 
 const BACKLOG: i32 = 4096;
+/// What the kernel holds unsent. With megabytes there, a slow reader would seem to have stalled.
+const MAX_UNSENT_LEN: u32 = 128 << 10;
 /// Connections that may try to prove a known key, on a listener that is full.
 pub(crate) const SPARE_PLACES: usize = 256;
 /// The links of super peers and known followers: several from each.
@@ -150,6 +152,9 @@ impl Door {
         let socket = SockRef::from(stream);
         let _fails_only_if_closed =
             socket.set_tcp_user_timeout(Some(self.idle)).and(socket.set_tcp_nodelay(true));
+        if self.listener != Listener::Native {
+            let _the_same = socket.set_tcp_notsent_lowat(MAX_UNSENT_LEN);
+        }
         self.listener.opened();
         Ok(Seat { listener: self.listener, place, is_spare })
     }

@@ -9,14 +9,14 @@ use crossbeam::channel::{Receiver, Sender, bounded};
 use tokio::sync::oneshot;
 
 use crate::Node;
-use crate::budget::{Connection, Resource};
+use crate::budget::{Connection, Job, Resource};
 
-type Job = Box<dyn FnOnce() + Send>;
+type Task = Box<dyn FnOnce() + Send>;
 
 /// The queue of the readers' threads. Each job in it has a turn, and there is a thread for each.
 pub(crate) struct Readers {
     threads: usize,
-    queue: (Sender<Job>, Receiver<Job>),
+    queue: (Sender<Task>, Receiver<Task>),
 }
 
 impl Readers {
@@ -28,7 +28,7 @@ impl Readers {
 impl Node {
     /// The job of each thread that reads for strangers. It ends only with the node.
     pub fn readers(&self) -> impl Iterator<Item = impl FnOnce() + Send + use<>> {
-        let reader = |jobs: Receiver<Job>| move || jobs.iter().for_each(|job| job());
+        let reader = |jobs: Receiver<Task>| move || jobs.iter().for_each(|job| job());
         std::iter::repeat_n(self.readers.queue.1.clone(), self.readers.threads).map(reader)
     }
 
@@ -37,7 +37,15 @@ impl Node {
         self: &Arc<Node>,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {
-        self.in_turn(Resource::Requests, work).await
+        self.in_turn(Job::Small, work).await
+    }
+
+    /// The same for a job that makes a large answer, which waits for room too.
+    pub async fn bulky<T: Send + 'static>(
+        self: &Arc<Node>,
+        work: impl FnOnce(&Node) -> T + Send + 'static,
+    ) -> T {
+        self.in_turn(Job::Bulky, work).await
     }
 
     /// The same for a job that may take seconds, which has turns and a budget apart.
@@ -45,22 +53,22 @@ impl Node {
         self: &Arc<Node>,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {
-        self.in_turn(Resource::Scans, work).await
+        self.in_turn(Job::Scan, work).await
     }
 
     async fn in_turn<T: Send + 'static>(
         self: &Arc<Node>,
-        resource: Resource,
+        job: Job,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {
         let Some(connection) = Connection::current() else { return self.unmetered(work).await };
-        let Some(turn) = connection.turn(resource).await else { return self.unmetered(work).await };
+        let Some(turn) = connection.turn(job).await else { return self.unmetered(work).await };
         let (node, payer, (reply, done)) = (self.clone(), connection.clone(), oneshot::channel());
-        let job = move || {
-            let _caller_may_be_gone = reply.send(payer.charged(resource, || work(&node)));
+        let task = move || {
+            let _caller_may_be_gone = reply.send(payer.charged(job.resource(), || work(&node)));
             drop(turn);
         };
-        self.readers.queue.0.try_send(Box::new(job)).expect("there is room for every turn");
+        self.readers.queue.0.try_send(Box::new(task)).expect("there is room for every turn");
         connection.excused(done).await.expect("a panic aborts the node")
     }
 

@@ -74,11 +74,11 @@ impl Job {
 
     /// It is done here, so that a sender who has hung up pays all the same.
     fn settle(&mut self, outcome: Option<&Outcome>) {
+        self.checks.take().into_iter().for_each(Deposit::refund);
         if let Some(outcome) = outcome {
             self.account.charge(Resource::Checks, outcome.work - outcome.paid_work);
             self.account.earn(outcome.paid, outcome.paid_work);
         }
-        self.checks.take().into_iter().for_each(Deposit::refund);
     }
 }
 

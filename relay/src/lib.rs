@@ -25,14 +25,17 @@ mod pending;
 mod places;
 mod rpc;
 mod submissions;
+mod surety;
 mod tier;
 
 pub use activity::{Activity, Deed, ProvenRecord, Record, Stamp, activity_id};
 pub use backbone::Backbone;
+pub use budget::holder;
 pub use door::{Limits, ListenError};
 pub use http::{Failure, HttpServer};
 pub use native::{Core, Transport};
 pub use node::{Node, Role};
 pub use p2p::P2pServer;
+pub use places::{Place, Places, WhenFull};
 pub use rpc::script::with_checksum;
 pub use tier::{Relay, Upstream, keep_links};

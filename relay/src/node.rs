@@ -14,6 +14,7 @@ use crate::budget::Budgets;
 use crate::jobs::Readers;
 use crate::lane::Lane;
 use crate::meters::History;
+use crate::surety::Unproven;
 use crate::tier::{Arrival, Outlet, Peers, Relay};
 use crate::{Backbone, Limits, Transport, clock};
 
@@ -49,6 +50,7 @@ pub struct Node {
     pub(crate) transport: Transport,
     pub(crate) budgets: Budgets,
     pub(crate) readers: Readers,
+    pub(crate) unproven: Unproven,
     /// The Bitcoin peers that have shaken hands.
     pub(crate) p2p_peers: AtomicUsize,
     pub(crate) peers: Peers,
@@ -87,6 +89,7 @@ impl Node {
             activity,
             readers: Readers::new(budgets.threads()),
             budgets,
+            unproven: Unproven::new(),
             limits,
             transport,
             p2p_peers: AtomicUsize::new(0),

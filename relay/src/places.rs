@@ -1,5 +1,6 @@
 //! A fixed number of places, of which no holder can keep more than its share from the others.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
@@ -8,14 +9,15 @@ use tokio::sync::Notify;
 
 /// Who gives way when all places are taken. It is always one of the holder with the most.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum WhenFull {
+pub enum WhenFull {
     /// Its newest, if that makes the shares more even. Otherwise the newcomer is refused.
     EvenOut,
     /// Its oldest. The newcomer always gets in.
     DropOldest,
 }
 
-pub(crate) struct Places<K> {
+/// Places, each held by a `K`.
+pub struct Places<K> {
     limit: usize,
     when_full: WhenFull,
     table: Arc<Mutex<Table<K>>>,
@@ -24,20 +26,22 @@ pub(crate) struct Places<K> {
 struct Table<K> {
     /// By holder, and then by arrival.
     taken: BTreeMap<(K, u64), Arc<Notify>>,
-    counts: BTreeMap<K, usize>,
-    by_count: BTreeSet<(usize, K)>,
+    /// Each holder's number of places, and its first arrival among them.
+    counts: BTreeMap<K, (usize, Reverse<u64>)>,
+    /// Of holders with as many, the last is the one that has been there longest.
+    by_count: BTreeSet<(usize, Reverse<u64>, K)>,
     arrivals: u64,
 }
 
 /// One place. Dropping it frees the place.
-pub(crate) struct Place {
+pub struct Place {
     lost: Arc<Notify>,
     free: Option<Box<dyn FnOnce() + Send + Sync>>,
 }
 
 impl Place {
     /// Waits until the place has gone to another, after which its connection must close at once.
-    pub(crate) async fn lost(&self) {
+    pub async fn lost(&self) {
         self.lost.notified().await;
     }
 }
@@ -49,16 +53,23 @@ impl Drop for Place {
 }
 
 impl<K: Ord + Copy + Send + Sync + 'static> Places<K> {
-    pub(crate) fn new(limit: usize, when_full: WhenFull) -> Places<K> {
+    /// `limit` free places.
+    pub fn new(limit: usize, when_full: WhenFull) -> Places<K> {
         let (taken, counts, by_count) = Default::default();
         let table = Arc::new(Mutex::new(Table { taken, counts, by_count, arrivals: 0 }));
         Places { limit, when_full, table }
     }
 
-    pub(crate) fn take(&self, holder: K) -> Option<Place> {
+    /// How many are taken.
+    pub fn taken(&self) -> usize {
+        self.table.lock().taken.len()
+    }
+
+    /// A place for `holder`, which may be one that another loses.
+    pub fn take(&self, holder: K) -> Option<Place> {
         let mut table = self.table.lock();
         if table.taken.len() >= self.limit {
-            let &(most, largest) = table.by_count.last()?;
+            let &(most, _, largest) = table.by_count.last()?;
             let mut its = table.taken.range((largest, 0)..=(largest, u64::MAX)).map(|(id, _)| *id);
             let loser = match self.when_full {
                 WhenFull::EvenOut => its.next_back().filter(|_| most >= table.count(holder) + 2),
@@ -77,7 +88,7 @@ impl<K: Ord + Copy + Send + Sync + 'static> Places<K> {
 
 impl<K: Ord + Copy> Table<K> {
     fn count(&self, holder: K) -> usize {
-        self.counts.get(&holder).copied().unwrap_or(0)
+        self.counts.get(&holder).map_or(0, |(count, _)| *count)
     }
 
     fn remove(&mut self, id: (K, u64)) -> Option<Arc<Notify>> {
@@ -85,11 +96,12 @@ impl<K: Ord + Copy> Table<K> {
     }
 
     fn recount(&mut self, holder: K, change: isize) {
-        let before = self.counts.remove(&holder).unwrap_or(0);
-        self.by_count.remove(&(before, holder));
-        if let count @ 1.. = before.saturating_add_signed(change) {
-            self.counts.insert(holder, count);
-            self.by_count.insert((count, holder));
+        let (before, first) = self.counts.remove(&holder).unwrap_or_default();
+        self.by_count.remove(&(before, first, holder));
+        if let Some((&(_, first), _)) = self.taken.range((holder, 0)..=(holder, u64::MAX)).next() {
+            let count = before.saturating_add_signed(change);
+            self.counts.insert(holder, (count, Reverse(first)));
+            self.by_count.insert((count, Reverse(first), holder));
         }
     }
 }
@@ -114,6 +126,13 @@ mod tests {
         assert!(places.take('a').is_none());
         drop((first, second));
         assert!(places.table.lock().by_count.is_empty());
+    }
+
+    #[test]
+    fn of_holders_with_as_many_the_oldest_gives_way() {
+        let places = Places::new(3, WhenFull::DropOldest);
+        let taken = ['a', 'b', 'z', 'c', 'd'].map(|holder| places.take(holder).unwrap());
+        assert_eq!(lost(&taken), [true, true, false, false, false]);
     }
 
     #[test]

@@ -69,8 +69,8 @@ fn what_a_mint_refuses_by_policy_is_never_held_against_it() {
     };
     let worthless = |script_pubkey| TxOut { value: Amount::ZERO, script_pubkey };
     let shape = Shape::ALL.into_iter().find(|shape| shape.name.contains("40 times")).unwrap();
-    let funding = paying(&coins[0], 6_000_000, &shape.with(100).coins());
-    let made: Vec<_> = (1..=100).map(|vout| OutPoint::new(funding.compute_txid(), vout)).collect();
+    let funding = paying(&coins[0], 6_000_000, &shape.with(95).coins());
+    let made: Vec<_> = (1..=95).map(|vout| OutPoint::new(funding.compute_txid(), vout)).collect();
     let free = paying(&coins[1], 0, &vec![worthless(ScriptBuf::new()); 9]);
     let receipt = network.client(other, Level::Final).submit(&serialize(&free)).unwrap();
     assert_eq!(reason(&receipt), Some(Reason::FreeQuota));
@@ -87,7 +87,7 @@ fn what_a_mint_refuses_by_policy_is_never_held_against_it() {
         (absolute::LockTime::from_consensus(next as u32), Sequence::ZERO);
     sign(&mut locked, &coins[2..3]);
     let refused =
-        [locked, paying(&coins[3], 11, &[]), shape.with(100).spend(&made)].map(|it| serialize(&it));
+        [locked, paying(&coins[3], 11, &[]), shape.with(95).spend(&made)].map(|it| serialize(&it));
     for at in network.founders_but(mint) {
         let receipts = network.client(at, Level::Final).submit_all(&refused).unwrap();
         let reasons: Vec<_> = receipts.iter().filter_map(reason).collect();
@@ -124,4 +124,28 @@ fn costly_junk_through_every_super_peer_neither_stops_a_payer_nor_unseats_the_mi
         }
     });
     assert_unblamed(&network, mint, &epoch);
+}
+
+#[test]
+fn costly_children_of_parents_on_their_way_are_charged_to_their_sender() {
+    let network = Network::start(&Layout::new(4, 0));
+    let (coins, mint) = (network.coins(40), network.mint());
+    let hashes =
+        Shape::ALL.into_iter().find(|shape| shape.name == "hashes in a tapscript").unwrap();
+    let (costly, start) = (hashes.with(30_000), std::time::Instant::now());
+    let family = |coin: &Coin| {
+        let parent = spend(std::slice::from_ref(coin), costly.coins());
+        let mut child = costly.spend(&[OutPoint::new(parent.compute_txid(), 0)]);
+        (child.lock_time, child.input[0].sequence) =
+            (absolute::LockTime::from_consensus(9999), Sequence::ZERO);
+        [parent, child].map(|it| serialize(&it))
+    };
+    let all: Vec<_> = coins.iter().flat_map(family).collect();
+    let mut sender = network.client(network.founders_but(mint)[0], Level::Final);
+    let receipts = sender.submit_all(&all).unwrap();
+    // They may all have left before their cost was known. Then the next submission waits for it.
+    sender.submit_all(&[vec![0; 100]]).unwrap();
+    // Each child that ran is a tenth of a second, and the parents have earned next to nothing.
+    let ran = receipts.iter().filter(|it| reason(it) == Some(Reason::LockTime)).count();
+    assert!(0.1 * ran as f64 <= 1.5 + 0.25 * start.elapsed().as_secs_f64(), "{ran} ran");
 }

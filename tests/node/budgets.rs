@@ -183,7 +183,7 @@ fn requests_whose_bodies_never_finish_hold_no_others_up() {
     let unfinished =
         |len, sent| Wire::open(node.rpc_listen(), rpc_head(&node, len) + &" ".repeat(sent));
     let _small: Vec<_> = (0..20).map(|_| unfinished(100, 99)).collect();
-    let _large: Vec<_> = (0..4).map(|_| unfinished(60 << 20, 100_000)).collect();
+    let _large: Vec<_> = (0..4).map(|_| unfinished(60 << 20, 1_100_000)).collect();
     for padding in [0, 10 << 20] {
         let call = " ".repeat(padding) + r#"{"method":"getblockcount"}"#;
         let mut wire = Wire::open(node.rpc_listen(), rpc_head(&node, call.len() as u64) + &call);
@@ -225,4 +225,67 @@ fn a_known_follower_gets_in_though_its_own_address_holds_every_place() {
     wait_until(|| {
         stranger.status::<Value>("upstreams").to_string().contains("as many connections")
     });
+}
+
+#[test]
+fn little_junk_is_ever_ahead_of_a_relays_payers_though_the_mint_is_slow_to_log_it() {
+    let home = Home::new();
+    let mint = home.start("--max-rejections 20");
+    let coins = mint.fund(300);
+    let relay = home.start_in("relay", &format!("--upstream {}", mint.listen())).unwrap();
+    wait_until(|| relay.status::<u32>("height") == 101);
+    let junk = [hello(), claim(0).repeat(16 * BATCH)].concat();
+    let _many: Vec<_> =
+        (0..50).map(|at| Wire::open_from(neighbour(at), relay.listen(), &junk)).collect();
+    wait_until(|| mint.status::<u64>("rejected") >= 300);
+
+    let before: u64 = mint.status("rejected");
+    relay.accept(&coins.into_iter().map(toy::pay).collect::<Vec<_>>());
+    // The relay's own budget would have let five thousand go first.
+    assert!(mint.status::<u64>("rejected") - before < 500);
+}
+
+#[test]
+fn a_thousand_payments_that_arrive_in_pieces_from_one_address_are_all_accepted() {
+    crate::peers::allow_many_connections();
+    let home = Home::new();
+    let node = home.start("--max-block-weight 100000000 --segment-size 64MiB");
+    let frame = |coin| [hello(), submit(&toy::pay_with_data(coin, &[0; 12_000]))].concat();
+    let frames: Vec<_> = node.fund(1000).into_iter().map(frame).collect();
+    let mut wires: Vec<_> =
+        frames.iter().map(|bytes| Wire::open(node.listen(), &bytes[..3000])).collect();
+    wires
+        .iter_mut()
+        .zip(&frames)
+        .for_each(|(wire, bytes)| wire.0.write_all(&bytes[3000..]).unwrap());
+    assert!(wires.iter_mut().all(|wire| verdict(&wire.receive(1).receipts[0]).is_ok()));
+}
+
+#[test]
+fn large_batches_of_one_address_are_all_answered() {
+    let home = Home::new();
+    let node = home.start("");
+    let payment = toy::pay_with_data(node.fund(1)[0], &[0; 90_000]);
+    node.accept(std::slice::from_ref(&payment));
+    let tip = node.http().call("getbestblockhash", json!([])).unwrap();
+    let calls = (0..2).flat_map(|level| {
+        vec![("getrawtransaction", json!([payment.compute_txid(), 2 * level])); 20]
+    });
+    let calls: Vec<_> = calls.chain([("getblock", json!([tip]))]).collect();
+    thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| {
+                assert!(node.http().batch(calls.clone()).unwrap().iter().all(Result::is_ok))
+            });
+        }
+    });
+}
+
+#[test]
+fn a_request_of_millions_of_values_is_refused_unparsed() {
+    let home = Home::new();
+    let node = home.start("");
+    let call = format!(r#"{{"method":"help","params":[[{}0]]}}"#, "0,".repeat(1_000_000));
+    let mut wire = Wire::open(node.rpc_listen(), rpc_head(&node, call.len() as u64) + &call);
+    assert_eq!(wire.http_status(), 400);
 }

@@ -89,6 +89,20 @@ fn a_jump_of_the_clock_is_reported_and_not_written() {
 }
 
 #[test]
+fn a_step_that_lasts_is_believed_however_often_the_node_restarts() {
+    let home = Home::new();
+    set_clock(&home, "+0");
+    let mut node = start_with_clock(&home, "");
+    set_clock(&home, "+4");
+    wait_until(|| home.path(DATA).join("clock").exists() || node.stderr().contains("follows"));
+    wait_until(|| {
+        node.stop().unwrap();
+        node = start_with_clock(&home, "");
+        health(&node).0 == 200
+    });
+}
+
+#[test]
 fn blocks_on_request_are_never_dated_two_hours_ahead() {
     let home = Home::new();
     let node = home.start("--segment-size 64MiB");

@@ -35,7 +35,7 @@ fn assert_bounded(node: &NodeProcess, before: u64) {
     assert!(growth < MEMORY_BOUND, "memory grew by {} MiB", growth >> 20);
 }
 
-fn allow_many_connections() {
+pub(crate) fn allow_many_connections() {
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).unwrap();
 }

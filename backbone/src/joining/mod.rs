@@ -18,6 +18,7 @@ use coopmint_relay::Upstream;
 use coopmint_relay::link::Identity;
 use rand::seq::{IteratorRandom, SliceRandom};
 use serde::{Deserialize, Serialize};
+use tokio::sync::OwnedMutexGuard;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
@@ -228,7 +229,7 @@ impl Station {
             changes: self.changes_after(changes),
             cards: keys.filter_map(|key| directory.signed_card(key)).collect(),
             snapshots: self.node.ledger().snapshot_sizes().unwrap_or_default(),
-            seeding: (SEEDS_AT_ONCE - self.seats_for_seeds.available_permits()) as u32,
+            seeding: self.seats_for_seeds.taken() as u32,
             has_room,
         }
     }
@@ -245,12 +246,23 @@ impl Station {
     }
 
     /// Answers a [`Call::Digest`]. Each snapshot is hashed once, and only one at a time.
-    pub(crate) async fn digest(&self, size: LogIndex) -> Result<SnapshotDigest, String> {
-        let mut known = self.digests.lock().await;
+    ///
+    /// That is the node's own task, so no caller's budget or hanging up holds the others back.
+    pub(crate) async fn digest(self: Arc<Self>, size: LogIndex) -> Result<SnapshotDigest, String> {
+        // One task at a time: callers wait here, where they take nothing with them if they leave.
+        let turn = self.digests.clone().lock_owned().await;
+        tokio::spawn(self.hash_snapshot(turn, size)).await.map_err(|error| error.to_string())?
+    }
+
+    async fn hash_snapshot(
+        self: Arc<Self>,
+        mut known: OwnedMutexGuard<Vec<SnapshotDigest>>,
+        size: LogIndex,
+    ) -> Result<SnapshotDigest, String> {
         if let Some(digest) = known.iter().find(|digest| digest.size == size) {
             return Ok(*digest);
         }
-        let digest = self.node.scan(move |node| node.ledger().snapshot_digest(size)).await;
+        let digest = self.node.blocking(move |node| node.ledger().snapshot_digest(size)).await;
         let digest = digest.map_err(|error| error.to_string())?;
         known.truncate(SEEDS_AT_ONCE);
         known.insert(0, digest);

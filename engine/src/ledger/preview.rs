@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bitcoin::opcodes::all::OP_NOP10;
 use bitcoin::script::Instruction;
-use bitcoin::{Amount, Script, Weight};
+use bitcoin::{Amount, OutPoint, Script, Weight};
 use coopmint_protocol::{LogIndex, Reason};
 
 use super::Ledger;
@@ -17,11 +17,13 @@ use crate::Error;
 use crate::charter::is_record;
 use crate::coins::{Coin, Origin};
 use crate::order::{Limits, Order};
-use crate::policy::{Policy, Price};
+use crate::policy::{Fare, Policy, Price};
 use crate::rules::work::{MAX_SPENT_LEN, MAX_WORK, Work, screening};
 use crate::rules::{self, Input, Locks, OutPointBytes, Output, Spend, Tx};
 
 const MAX_PUSH_LEN: usize = 520;
+/// A P2WPKH script.
+const PLAIN_SCRIPT: [u8; 22] = *b"\x00\x14any twenty bytes do.";
 
 /// The answer that a transaction would get.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -83,33 +85,69 @@ impl Ledger {
 
     /// What 1,000 virtual bytes of priced weight must pay just now, or a little more.
     pub fn least_fee_rate(&self) -> Amount {
+        let limits = self.apparent_limits();
         let order = self.state.order.lock();
-        // Only the mint knows how far it fills blocks, but it is no less far than the full ones.
-        let full = order.drafts.iter().rev().skip(1).map(|draft| draft.weight).max();
-        let limits = Limits::new(&self.chain, None).filled_to(full.unwrap_or(u64::MAX));
         Amount::from_sat(self.policy(&order, limits).terms(&order).least_fee_sat_per_kvb)
+    }
+
+    /// Only the mint knows how far it fills blocks, but it is no less far than the full ones.
+    fn apparent_limits(&self) -> Limits {
+        let order = self.state.order.lock();
+        let full = order.drafts.iter().rev().skip(1).map(|draft| draft.weight).max();
+        Limits::new(&self.chain, None).filled_to(full.unwrap_or(u64::MAX))
     }
 
     fn policy(&self, order: &Order, limits: Limits) -> Policy {
         Policy { limits, open: order.tip.plus(1), is_backbone: self.is_backbone() }
     }
 
-    /// The most work that a submission will take at the mint. A coin that this ledger lacks is
-    /// taken for a plain one.
-    pub fn work(&self, bytes: &[u8]) -> Duration {
-        let Ok(tx) = rules::parse(bytes) else {
-            let is_record = self.is_backbone() && is_record(bytes);
-            return if is_record { self.record_work(bytes) } else { screening(bytes.len(), 0) };
-        };
-        let plain = || {
-            let script = &[&[0, 20][..], &[0; 20]].concat();
-            Coin::new(Output { value: Amount::ZERO, script }, Origin::default())
-        };
-        let coin = |input: &Input<'_>| Some(self.unspent(input.outpoint).unwrap_or_else(plain));
-        match spent_coins(&tx, coin).map(|coins| Work::of(&tx, &coins)) {
-            Ok(work) if work.is_within_limits() => work.total(),
-            _ => screening(bytes.len(), MAX_SPENT_LEN),
-        }
+    /// The most work that each submission will take at the mint. They may spend earlier ones.
+    ///
+    /// A coin that is neither among those nor in this ledger is taken for a plain one.
+    pub fn work<'a>(
+        &self,
+        submissions: impl IntoIterator<Item = &'a [u8]>,
+    ) -> impl Iterator<Item = Duration> {
+        let mut earlier: Vec<Tx<'a>> = Vec::new();
+        submissions.into_iter().map(move |bytes| {
+            let Ok(tx) = rules::parse(bytes) else {
+                let is_record = self.is_backbone() && is_record(bytes);
+                return if is_record { self.record_work(bytes) } else { screening(bytes.len(), 0) };
+            };
+            let unknown = |input: &Input<'_>| {
+                let (txid, vout) = input.source();
+                let parent = earlier.iter().rev().find(|parent| parent.txid == txid);
+                let plain = Output { value: Amount::ZERO, script: &PLAIN_SCRIPT };
+                let output = parent.and_then(|parent| parent.outputs.get(vout).copied());
+                Coin::new(output.unwrap_or(plain), Origin::default())
+            };
+            let coin =
+                |input: &Input<'_>| self.unspent(input.outpoint).or_else(|| Some(unknown(input)));
+            let work = match spent_coins(&tx, coin).map(|coins| Work::of(&tx, &coins)) {
+                Ok(work) if work.is_within_limits() => work.total(),
+                _ => screening(bytes.len(), MAX_SPENT_LEN),
+            };
+            earlier.push(tx);
+            work
+        })
+    }
+
+    /// Checks payments in full, for as long as each pays its way and takes at most `max_work`.
+    ///
+    /// Gives the coins that each of those spends. Only a rival can keep the mint from taking it.
+    pub fn vet<'a>(
+        &self,
+        payments: impl IntoIterator<Item = &'a [u8]>,
+        max_work: Duration,
+    ) -> impl Iterator<Item = Vec<OutPoint>> {
+        let mut trial = Trial::new(self, Some(self.apparent_limits()));
+        payments.into_iter().map_while(move |bytes| {
+            let tx = rules::parse(bytes).ok()?;
+            let coins = spent_coins(&tx, |input| trial.coin(input.outpoint)).ok()?;
+            let sources = tx.inputs.iter().map(Input::source);
+            let spent = sources.map(|(txid, vout)| OutPoint::new(txid, vout as u32)).collect();
+            matches!(trial.accept(tx, coins, max_work), Ok((_, Fare::Paid))).then_some(spent)
+        })
     }
 
     /// The most work that a record takes: it is read, and its signature checked, twice.
@@ -214,8 +252,8 @@ impl Trial<'_> {
         {
             return Ok(Preview::Known(known));
         }
-        let accepted = coins.and_then(|coins| self.accept(tx, coins));
-        Ok(accepted.map_or_else(Preview::Invalid, Preview::Valid))
+        let accepted = coins.and_then(|coins| self.accept(tx, coins, MAX_WORK));
+        Ok(accepted.map_or_else(Preview::Invalid, |(fee, _)| Preview::Valid(fee)))
     }
 
     fn coin(&self, outpoint: &OutPointBytes) -> Option<Coin> {
@@ -224,10 +262,18 @@ impl Trial<'_> {
     }
 
     /// Applies the rules in the order that the mint does, and returns the fee.
-    fn accept(&mut self, tx: Tx<'_>, coins: Vec<Coin>) -> Result<Amount, Reason> {
+    fn accept(
+        &mut self,
+        tx: Tx<'_>,
+        coins: Vec<Coin>,
+        max_work: Duration,
+    ) -> Result<(Amount, Fare), Reason> {
         let (Ledger { options, state, .. }, spend) = (self.ledger, Spend::new(tx, coins)?);
         let price = Price::of(&spend, Work::of(spend.tx(), spend.coins()))?;
         self.policy.fare(self.policy.terms(&self.order), &price)?;
+        if price.work > max_work {
+            return Err(Reason::Busy);
+        }
         let mut verdicts = rules::verify(vec![spend], &options.verifier);
         let spend = verdicts.next().flatten().ok_or(Reason::Script)?;
         let tx = spend.tx();
@@ -235,12 +281,12 @@ impl Trial<'_> {
         for (input, coin) in tx.inputs.iter().zip(spend.coins()) {
             locks.add(tx, input, coin.origin, |height| state.median_time(height));
         }
-        let place @ (height, _) = self.policy.place(&self.order, &price, &locks)?;
+        let place @ (height, fare) = self.policy.place(&self.order, &price, &locks)?;
         self.policy.accept(&mut self.order, place, (&spend, &price, &locks))?;
 
         let origin = Origin { height, coinbase: false };
         self.spent.extend(tx.inputs.iter().map(|input| *input.outpoint));
         self.made.extend(tx.spendable().map(|(at, output)| (at, Coin::new(output, origin))));
-        Ok(spend.cost().fee)
+        Ok((spend.cost().fee, fare))
     }
 }

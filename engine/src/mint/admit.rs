@@ -21,7 +21,7 @@ use coopmint_log::Batch;
 use coopmint_protocol::{Entry, Event, LogIndex, Reason, Timestamp};
 
 use super::judge::{Judged, Settled, Verdict};
-use super::{Mint, Request, request};
+use super::{Mint, Request, unpaid_entries};
 use crate::Error;
 use crate::coins::{Key, Origin, Unavailable};
 use crate::hashing::sha256d;
@@ -260,7 +260,7 @@ fn place(
 ) -> Option<(Event, Option<Duration>)> {
     let placed = policy.place(order, price, locks);
     let is_free = matches!(placed, Ok((_, Fare::Free)));
-    if is_free && !request.may_write(request::entries(spend.tx().bytes.len())) {
+    if is_free && !request.may_write(unpaid_entries(spend.tx().bytes.len())) {
         return None;
     }
     match placed.and_then(|place| policy.accept(order, place, (spend, price, locks)).and(placed)) {

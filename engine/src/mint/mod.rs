@@ -31,7 +31,7 @@ pub use counters::Counters;
 use counters::Tally;
 use deferred::Deferred;
 use queue::Queue;
-pub use request::{Outcome, Request, Shortfall};
+pub use request::{Outcome, Request, Shortfall, unpaid_entries};
 
 /// A mint's own choices.
 #[derive(Clone, Debug)]

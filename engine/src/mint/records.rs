@@ -11,7 +11,7 @@ use coopmint_protocol::{Event, Reason, Timestamp};
 
 use super::admit::{Ordered, rejection};
 use super::judge::Settled;
-use super::{Mint, Request, request};
+use super::{Mint, Request, unpaid_entries};
 use crate::charter::{Charter, Moment};
 use crate::order::Order;
 use crate::rules::outpoint_bytes;
@@ -29,7 +29,7 @@ impl Mint {
         request: &mut Request<'_>,
         now: Timestamp,
     ) -> Ordered {
-        if !request.may_write(request::entries(record.len())) {
+        if !request.may_write(unpaid_entries(record.len())) {
             return Ordered::Unanswered;
         }
         let state = &self.ledger.state;

@@ -11,7 +11,7 @@ use coopmint_protocol::LogIndex;
 const ENTRY_LEN: usize = 200;
 
 /// The entries that something of `len` bytes counts as, when it is stored without a fee.
-pub(super) fn entries(len: usize) -> u64 {
+pub fn unpaid_entries(len: usize) -> u64 {
     1 + (len / ENTRY_LEN) as u64
 }
 

@@ -9,7 +9,7 @@ use bitcoin::Script;
 use bitcoin::opcodes::Opcode;
 use bitcoin::opcodes::all::{
     OP_CHECKMULTISIG, OP_CHECKMULTISIGVERIFY, OP_CHECKSIG, OP_CHECKSIGADD, OP_CHECKSIGVERIFY,
-    OP_HASH160, OP_HASH256, OP_RIPEMD160, OP_ROLL, OP_SHA1, OP_SHA256,
+    OP_HASH160, OP_HASH256, OP_IFDUP, OP_RIPEMD160, OP_ROLL, OP_SHA1, OP_SHA256,
 };
 
 use super::sighash::SIGHASH_ALL;
@@ -34,11 +34,11 @@ const INPUT_NS: u64 = 1_000;
 const OUTPUT_NS: u64 = 500;
 const SIGNATURE_NS: u64 = 50_000;
 /// One opcode, or one item of a witness.
-const OP_NS: u64 = 120;
+const OP_NS: u64 = 150;
 /// An opcode that reads 520 bytes, or moves the whole stack.
 const SLOW_OP_NS: u64 = 3_000;
 /// A spent script is not among the transaction's bytes, and may be 10,000 opcodes long.
-const COIN_BYTE_NS: u64 = 125;
+const COIN_BYTE_NS: u64 = 100;
 
 /// Work that grows with the square of the size may be this much, and a fifth of the rest.
 const FREE_REPEATED_NS: u64 = 500_000;
@@ -145,7 +145,8 @@ impl Work {
             let signatures = match Opcode::from(opcode) {
                 OP_CHECKSIG | OP_CHECKSIGVERIFY | OP_CHECKSIGADD => 1,
                 OP_CHECKMULTISIG | OP_CHECKMULTISIGVERIFY => declared_keys(previous) as u64,
-                OP_RIPEMD160 | OP_SHA1 | OP_SHA256 | OP_HASH160 | OP_HASH256 | OP_ROLL => {
+                OP_RIPEMD160 | OP_SHA1 | OP_SHA256 | OP_HASH160 | OP_HASH256 | OP_IFDUP
+                | OP_ROLL => {
                     self.linear_ns += SLOW_OP_NS;
                     0
                 }
@@ -173,8 +174,9 @@ struct Tally {
 
 /// Whether an input looks like one that the fast path decides by a single signature.
 fn is_plain(input: &Input<'_>, spent: &Script) -> bool {
+    let has_signature_and_key = || input.witness.exactly::<2>().is_some();
     if spent.is_p2wpkh() {
-        input.script.is_empty()
+        input.script.is_empty() && has_signature_and_key()
     } else if spent.is_p2tr() {
         let signs_all = |[signature]: [&[u8]; 1]| matches!(signature.get(64..), Some([] | [1]));
         input.script.is_empty() && input.witness.exactly().is_some_and(signs_all)
@@ -182,8 +184,11 @@ fn is_plain(input: &Input<'_>, spent: &Script) -> bool {
         let mut pushes = ops(input.script).map(|(_, data)| data);
         let first_three = [(); 3].map(|()| pushes.next());
         matches!(first_three, [Some([.., SIGHASH_ALL]), Some([2..=4, ..]), None])
+            && input.witness.is_empty()
     } else {
-        spent.is_p2sh() && matches!(input.script, [22, 0, 20, hash @ ..] if hash.len() == 20)
+        spent.is_p2sh()
+            && matches!(input.script, [22, 0, 20, hash @ ..] if hash.len() == 20)
+            && has_signature_and_key()
     }
 }
 

@@ -80,14 +80,13 @@ fn a_payment_that_no_block_can_hold_is_too_large() {
 }
 
 #[test]
-fn beyond_six_blocks_of_backlog_the_mint_is_busy_until_the_next_seal() {
+fn the_sixth_block_of_backlog_is_too_dear_to_fill_until_the_next_seal() {
     let (site, coins) = with_small_blocks(14);
     let mint = site.start();
-    // Only a fee that no chain with blocks of a real size could pay fills the last.
     let dear = |coin| toy::with_fee(bulky(coin), 300_000_000);
-    let backlog: Vec<_> = coins[..12].iter().map(dear).collect();
+    let backlog: Vec<_> = coins[..11].iter().map(dear).collect();
     let receipts = mint.accept(&backlog);
-    let last = verdict(&receipts[11]).unwrap();
+    let last = verdict(&receipts[10]).unwrap();
     assert_eq!(last, mint.tip().height.plus(6));
 
     let parent = dear(&coins[12]);
@@ -98,7 +97,7 @@ fn beyond_six_blocks_of_backlog_the_mint_is_busy_until_the_next_seal() {
     }
     assert_eq!(mint.submit(&backlog), receipts);
     mint.seal();
-    assert_eq!(mint.verdicts(&waiting), [Ok(last.plus(1)); 3]);
+    assert_eq!(mint.verdicts(&waiting), [Ok(last); 3]);
     assert_eq!(site.audit().unwrap().digest, mint.digest());
 }
 

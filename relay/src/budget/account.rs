@@ -30,6 +30,10 @@ const TURNS_PER_SECOND: f64 = 50.0;
 const SURCHARGE_PER_SECOND: f64 = 10.0;
 /// The buffers that one address may hold, for each of the node's cores.
 const HELD_LEN_PER_CORE: usize = 2 << 20;
+/// A flood is forgotten this long after its end, at the rate of all addresses together.
+const MAX_COMMON_DEBT: f64 = 5.0;
+/// A relay's payers wait for its debt of checks too, so the surcharge takes it no deeper than this.
+const MAX_SURCHARGED_DEBT: f64 = 0.25;
 /// Only this much of one job bears on the price, or one long scan would make all time dear.
 const MAX_SURCHARGED: f64 = 0.25;
 
@@ -55,11 +59,19 @@ pub(super) enum Standing {
     Known,
 }
 
+/// The buffers of one address, or of all.
+#[derive(Default)]
+pub(super) struct Buffers {
+    pub(super) held: AtomicUsize,
+    /// The connections that are waiting for those to shrink.
+    pub(super) waiting: AtomicUsize,
+}
+
 /// What all addresses share.
 pub(super) struct Commons {
     each: [Rate; RESOURCES],
     all: Mutex<[Bucket; RESOURCES]>,
-    pub(super) held: AtomicUsize,
+    pub(super) buffers: Buffers,
     /// The most that one address may hold. All together may hold three times that.
     pub(super) max_held_each: usize,
     pub(super) jobs: Arc<Semaphore>,
@@ -86,7 +98,7 @@ impl Commons {
         Commons {
             each: rates(1.0, limits.rejections_per_second),
             all: Mutex::new(all.map(Bucket::full)),
-            held: AtomicUsize::new(0),
+            buffers: Buffers::default(),
             max_held_each: HELD_LEN_PER_CORE * cores,
             jobs: Arc::new(Semaphore::new(jobs)),
             scans: Arc::new(Semaphore::new(jobs)),
@@ -103,8 +115,10 @@ pub(crate) struct Account {
     /// One connection of the address waits for each resource, and the rest wait for that one.
     turns: [tokio::sync::Mutex<()>; RESOURCES],
     pub(super) room_turn: tokio::sync::Mutex<()>,
+    /// The same for a place on the way to the mint.
+    pub(crate) line: tokio::sync::Mutex<()>,
     refunded: Notify,
-    pub(super) held: AtomicUsize,
+    pub(super) buffers: Buffers,
     pub(super) jobs: Arc<Semaphore>,
     pub(super) scans: Arc<Semaphore>,
     /// Its batches that are waiting for a core.
@@ -121,8 +135,9 @@ impl Account {
             buckets: Mutex::new(rates.map(Bucket::full)),
             turns: Default::default(),
             room_turn: Default::default(),
+            line: Default::default(),
             refunded: Notify::new(),
-            held: AtomicUsize::new(0),
+            buffers: Buffers::default(),
             jobs: Arc::new(Semaphore::new(commons.jobs_each)),
             scans: Arc::new(Semaphore::new(1)),
             queued: AtomicUsize::new(0),
@@ -218,6 +233,22 @@ impl Account {
         Ok((deposit(drawn), turn))
     }
 
+    pub(crate) fn is_in_debt(&self, resource: Resource) -> bool {
+        self.buckets.lock()[resource as usize].free() < 0.0
+    }
+
+    /// Sets aside up to `most` whole entries out of what fees have earned, if they have any.
+    pub(crate) fn take_earned_entries(self: &Arc<Self>, most: usize) -> Option<Deposit> {
+        let own = &mut self.buckets.lock()[Resource::Entries as usize];
+        let drawn = Drawn { earned: own.earned.floor().min(most as f64), free: 0.0 };
+        own.draw(drawn);
+        (drawn.earned > 0.0).then(|| Deposit {
+            account: self.clone(),
+            resource: Resource::Entries,
+            drawn,
+        })
+    }
+
     /// Takes `count` entries for something that can be done without, if there are plenty.
     pub(crate) fn take_spare_entries(self: &Arc<Self>, count: f64) -> bool {
         let has_plenty = || {
@@ -241,8 +272,12 @@ impl Account {
             // hardly notices it.
             let all = &mut self.commons.all.lock()[resource as usize];
             let (debt, counted) = ((-all.free()).max(0.0), drawn.free.min(MAX_SURCHARGED));
-            all.add(-counted);
-            drawn.free += SURCHARGE_PER_SECOND * debt * counted;
+            all.add(-counted.min((MAX_COMMON_DEBT - debt).max(0.0)));
+            let most = match resource {
+                Resource::Checks => (own.free() - drawn.free + MAX_SURCHARGED_DEBT).max(0.0),
+                _ => f64::INFINITY,
+            };
+            drawn.free += most.min(SURCHARGE_PER_SECOND * debt * counted);
         }
         own.draw(drawn);
     }

@@ -3,8 +3,9 @@
 //! A connection's task runs inside [`Connection::attend`], so whatever it calls can find who pays
 //! without being told. No route or message can be added that goes unmetered.
 //!
-//! Buffers are counted as they are made, and a large one is made only when there is room. While
-//! there is none, a connection that holds some and makes no progress is closed.
+//! A connection's first few kilobytes are bounded by its place. Buffers beyond those are counted as
+//! they are made, and wait for room. Whoever holds some may finish without waiting again, so there
+//! is no deadlock. One who holds some and makes no progress is closed when the room is wanted.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -16,15 +17,33 @@ use rustix::time::{ClockId, clock_gettime};
 use tokio::sync::{Notify, OwnedSemaphorePermit};
 use tokio::time::sleep;
 
+use super::account::Buffers;
 use super::{Account, Resource};
 
-/// A connection that holds less than this is never closed for it, and needs no room for it.
+/// What a connection may hold uncounted.
 pub(crate) const SMALL_LEN: usize = 16 << 10;
 /// Progress is looked for this often, and must be missed twice.
 const STALL_CHECK: Duration = Duration::from_secs(1);
 const ROOM_CHECK: Duration = Duration::from_millis(10);
 
 tokio::task_local!(static CURRENT: Arc<Connection>);
+
+/// What a job on another thread makes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Job {
+    /// A small answer, quickly.
+    Small,
+    /// A large answer or a piece of one, quickly.
+    Bulky,
+    /// Anything, and it may take seconds.
+    Scan,
+}
+
+impl Job {
+    pub(crate) fn resource(self) -> Resource {
+        if self == Job::Scan { Resource::Scans } else { Resource::Requests }
+    }
+}
 
 pub(crate) struct Connection {
     pub(crate) account: Arc<Account>,
@@ -49,7 +68,7 @@ pub(crate) fn hold(len: usize) -> Option<Hold> {
 
 /// The same, once there is room for them.
 pub(crate) async fn make_room(len: usize) -> Option<Hold> {
-    let connection = Connection::current().filter(|_| len >= SMALL_LEN)?;
+    let connection = Connection::current().filter(|_| len > SMALL_LEN)?;
     connection.room().await;
     Some(connection.hold(len))
 }
@@ -97,19 +116,22 @@ impl Connection {
         output
     }
 
-    /// Waits until a job may start that takes a thread and makes an answer. A known node's need not.
-    pub(crate) async fn turn(&self, resource: Resource) -> Option<[OwnedSemaphorePermit; 2]> {
+    /// Waits until a job may have a thread. A known node's need not wait.
+    pub(crate) async fn turn(&self, job: Job) -> Option<[OwnedSemaphorePermit; 2]> {
         let account = Some(&self.account).filter(|account| !account.is_known())?;
-        let (own, common) = match resource {
-            Resource::Scans => (&account.scans, &account.commons.scans),
-            _ => (&account.jobs, &account.commons.jobs),
+        let (own, common) = match job {
+            Job::Scan => (&account.scans, &account.commons.scans),
+            Job::Small | Job::Bulky => (&account.jobs, &account.commons.jobs),
         };
-        let own = own.clone().acquire_owned().await.ok()?;
-        account.pace(resource).await;
+        let may_start = || job == Job::Small || self.is_holding() || self.has_room();
         loop {
-            self.room().await;
-            let common = common.clone().acquire_owned().await.ok()?;
-            if self.has_room() {
+            if !may_start() {
+                self.room().await;
+            }
+            let own = self.excused(own.clone().acquire_owned()).await.ok()?;
+            account.pace(job.resource()).await;
+            let common = self.excused(common.clone().acquire_owned()).await.ok()?;
+            if may_start() {
                 return Some([own, common]);
             }
         }
@@ -121,32 +143,51 @@ impl Connection {
         hold
     }
 
-    /// What others of the same address hold, what all others hold, and the most for one address.
-    fn crowd(&self) -> (usize, usize, usize) {
-        let (own, commons) = (self.held.load(Relaxed), &self.account.commons);
-        let others = |held: &AtomicUsize| held.load(Relaxed).saturating_sub(own);
-        (others(&self.account.held), others(&commons.held), commons.max_held_each)
+    /// What `len` bytes of one connection count as. One large answer does not fill all the room.
+    fn counted(&self, len: usize) -> usize {
+        len.saturating_sub(SMALL_LEN).min(self.account.commons.max_held_each / 2)
     }
 
-    /// The last third of the common room is for addresses that hold next to nothing.
-    fn has_room(&self) -> bool {
-        let (address, all, most) = self.crowd();
-        self.account.is_known()
-            || (address < most && all < most * if address < SMALL_LEN { 3 } else { 2 })
+    /// Whether some of its bytes are counted.
+    pub(crate) fn is_holding(&self) -> bool {
+        self.held.load(Relaxed) > SMALL_LEN
+    }
+
+    /// What others of the same address hold, what all others hold, and the most for one address.
+    fn crowd(&self) -> (usize, usize, usize) {
+        let (own, commons) = (self.counted(self.held.load(Relaxed)), &self.account.commons);
+        let others = |buffers: &Buffers| buffers.held.load(Relaxed).saturating_sub(own);
+        (others(&self.account.buffers), others(&commons.buffers), commons.max_held_each)
+    }
+
+    /// The buffers that are in the way of one more. The last third of the common room is for
+    /// addresses that hold nothing.
+    fn obstacle(&self) -> Option<&Buffers> {
+        match self.crowd() {
+            _ if self.account.is_known() => None,
+            (address, _, most) if address >= most => Some(&self.account.buffers),
+            (address, all, most) => (all >= most * if address == 0 { 3 } else { 2 })
+                .then_some(&self.account.commons.buffers),
+        }
+    }
+
+    pub(crate) fn has_room(&self) -> bool {
+        self.obstacle().is_none()
     }
 
     /// Whether there is room for a buffer that only makes things quicker. Payers may have more.
     pub(crate) fn has_spare_room(&self) -> bool {
         let (address, all, most) = self.crowd();
         (4 * address < most && 2 * all < most)
-            || (2 * all < 3 * most && !self.account.earned_work().is_zero())
+            || (4 * address < 3 * most && all < most && !self.account.earned_work().is_zero())
     }
 
     /// Waits until there is room for one more large buffer.
     pub(crate) async fn room(&self) {
         if !self.has_room() {
             let _turn = self.account.room_turn.lock().await;
-            while !self.has_room() {
+            while let Some(buffers) = self.obstacle() {
+                let _waiting = Counted::among(&buffers.waiting);
                 sleep(ROOM_CHECK).await;
             }
         }
@@ -159,36 +200,49 @@ impl Connection {
 
     /// Awaits something that is the node's own doing, and so is no stall of the peer's.
     pub(crate) async fn excused<F: Future>(&self, wait: F) -> F::Output {
-        struct Excuse<'a>(&'a AtomicUsize);
-        impl Drop for Excuse<'_> {
-            fn drop(&mut self) {
-                self.0.fetch_sub(1, Relaxed);
-            }
-        }
-        self.excuses.fetch_add(1, Relaxed);
-        let _excuse = Excuse(&self.excuses);
+        let _excuse = Counted::among(&self.excuses);
         wait.await
     }
 
     async fn stalled(&self) {
-        let (account, most) = (&self.account, self.account.commons.max_held_each);
-        let (is_loaded, mut misses) = (|| self.held.load(Relaxed) >= SMALL_LEN, 0);
+        let (account, most, mut misses) = (&self.account, self.account.commons.max_held_each, 0);
+        // Answers that were not known to be large are made without room, and may overfill it.
+        let is_wanted = |buffers: &Buffers, overfull: usize| {
+            buffers.waiting.load(Relaxed) > 0 || buffers.held.load(Relaxed) > overfull
+        };
         loop {
-            if !is_loaded() {
+            if !self.is_holding() {
                 misses = 0;
                 self.loaded.notified().await;
             }
             sleep(STALL_CHECK).await;
             let is_stuck = !self.has_progressed.swap(false, Relaxed)
                 && self.excuses.load(Relaxed) == 0
-                && is_loaded();
+                && self.is_holding();
             misses = if is_stuck { misses + 1 } else { 0 };
-            let is_full = account.held.load(Relaxed) >= most
-                || account.commons.held.load(Relaxed) >= 2 * most;
-            if misses >= 2 && is_full {
+            if misses >= 2
+                && (is_wanted(&account.buffers, 2 * most)
+                    || is_wanted(&account.commons.buffers, 4 * most))
+            {
                 return;
             }
         }
+    }
+}
+
+/// One more in a count, until it is dropped.
+pub(crate) struct Counted<'a>(&'a AtomicUsize);
+
+impl Counted<'_> {
+    pub(crate) fn among(count: &AtomicUsize) -> Counted<'_> {
+        count.fetch_add(1, Relaxed);
+        Counted(count)
+    }
+}
+
+impl Drop for Counted<'_> {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Relaxed);
     }
 }
 
@@ -200,9 +254,15 @@ impl Hold {
             return;
         }
         let change = len.wrapping_sub(self.len);
-        let [own, ..] = [&connection.held, &account.held, &account.commons.held]
-            .map(|held| held.fetch_add(change, Relaxed));
-        if own < SMALL_LEN && own.wrapping_add(change) >= SMALL_LEN {
+        let before = connection.held.fetch_add(change, Relaxed);
+        let [before, after] =
+            [before, before.wrapping_add(change)].map(|len| connection.counted(len));
+        if before != after {
+            for buffers in [&account.buffers, &account.commons.buffers] {
+                buffers.held.fetch_add(after.wrapping_sub(before), Relaxed);
+            }
+        }
+        if before == 0 && after > 0 {
             connection.loaded.notify_one();
         }
         if std::mem::replace(&mut self.len, len) >= len + SMALL_LEN {

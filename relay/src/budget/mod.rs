@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use crate::Limits;
 pub(crate) use account::{Account, Deposit, Resource};
 use account::{Commons, Standing};
-pub(crate) use connection::{Connection, Hold, SMALL_LEN, hold, make_room, pace};
+pub(crate) use connection::{Connection, Counted, Hold, Job, SMALL_LEN, hold, make_room, pace};
 
 /// Accounts are swept once there are this many, and then whenever their number has doubled.
 const FIRST_SWEEP: usize = 1024;
@@ -61,7 +61,7 @@ impl Budgets {
 }
 
 /// Who answers for an address. One IPv6 host commonly has a whole /64 to choose from.
-pub(crate) fn holder(peer: IpAddr) -> IpAddr {
+pub fn holder(peer: IpAddr) -> IpAddr {
     match peer.to_canonical() {
         IpAddr::V6(address) => IpAddr::V6((address.to_bits() >> 64 << 64).into()),
         address => address,

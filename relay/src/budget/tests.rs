@@ -75,7 +75,7 @@ async fn all_addresses_together_stay_within_the_total_and_each_gets_its_turn() {
 #[tokio::test(start_paused = true)]
 async fn time_costs_more_until_all_addresses_together_are_within_their_rate() {
     let (budgets, mut senders, job) = (budgets(1, 1), JoinSet::new(), SECOND / 100);
-    for account in (0..50).map(|number| budgets.of(address(number))) {
+    for account in (0..20).map(|number| budgets.of(address(number))) {
         senders.spawn(async move {
             let mut used = Duration::ZERO;
             let _ = timeout(1000 * SECOND, async {
@@ -105,15 +105,37 @@ async fn a_sender_who_pays_needs_nothing_of_the_common_budget() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_flood_from_many_addresses_is_soon_forgotten_and_never_costs_one_address_long() {
+    let budgets = budgets(1, 1);
+    (0..5000).for_each(|number| budgets.of(address(number)).charge(Checks, SECOND / 4));
+    let (relay, start) = (budgets.of(address(9999)), Instant::now());
+    relay.charge(Checks, SECOND / 4);
+    relay.pace(Checks).await;
+    assert!(start.elapsed() < 2 * SECOND);
+    sleep(30 * SECOND).await;
+    relay.charge(Checks, SECOND / 4);
+    assert!(relay.try_take(Checks, 0.7).is_some());
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_stalled_connection_is_closed_only_when_others_need_its_room() {
     let budgets = budgets(1, 1);
     let [stuck, slow, next] = [0; 3].map(|_| Connection::new(budgets.of(address(1))));
-    let _held = stuck.hold(2 << 20);
+    let _held = [&stuck, &slow].map(|connection| connection.hold(30 << 20));
     let mut stalling = std::pin::pin!(stuck.attend(std::future::pending::<()>()));
     assert!(timeout(60 * SECOND, &mut stalling).await.is_err());
+    assert!(Connection::new(budgets.of(address(2))).has_room());
 
-    let _full = slow.hold(2 << 20);
-    assert!(timeout(SECOND, next.room()).await.is_err());
     let waiting_for_the_node = slow.attend(slow.excused(sleep(10 * SECOND)));
-    assert_eq!(tokio::join!(stalling, waiting_for_the_node), (None, Some(())));
+    let wanting = timeout(10 * SECOND, next.room());
+    let (stalled, excused, _) = tokio::join!(stalling, waiting_for_the_node, wanting);
+    assert_eq!((stalled, excused), (None, Some(())));
+}
+
+#[tokio::test(start_paused = true)]
+async fn small_buffers_take_no_room_however_many_there_are() {
+    let account = budgets(1, 1).of(address(1));
+    let _held: Vec<_> =
+        (0..10_000).map(|_| Connection::new(account.clone()).hold(SMALL_LEN)).collect();
+    assert!(Connection::new(account).has_room());
 }

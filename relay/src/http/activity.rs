@@ -18,7 +18,7 @@ pub(super) async fn peers(State(node): Shared) -> Json<Value> {
 
 pub(super) async fn page(State(node): Shared, page: Params<Page>) -> Answer {
     let wanted = page?.range()?;
-    node.blocking(move |node| {
+    node.bulky(move |node| {
         let checkpoint = node.activity.commit().map_err(Error::from)?;
         let (mut records, mut body_len) = (Vec::new(), 0);
         let listed = |index: LogIndex, header: &_, body: Option<&[u8]>| {
@@ -45,7 +45,7 @@ pub(super) async fn page(State(node): Shared, page: Params<Page>) -> Answer {
 
 pub(super) async fn payment(State(node): Shared, Path(txid): Path<String>) -> Answer<Vec<Value>> {
     let txid = parse(&txid, "a txid: 64 hex digits")?;
-    node.blocking(move |node| {
+    node.bulky(move |node| {
         let entry = node.ledger.find(txid)?;
         let records = node.activity.find(txid, entry).map_err(Error::from)?;
         Ok(Json(records.iter().map(|proven| explained(node, proven)).collect()))

@@ -150,7 +150,7 @@ struct Listing {
 
 async fn log(State(node): Shared, page: Params<Page>) -> Result<Response, Failure> {
     let Range { start: from, end } = page?.range()?;
-    node.blocking(move |node| {
+    node.bulky(move |node| {
         let size = node.ledger.size();
         let (mut entries, mut body_len) = (Vec::new(), 0);
         let scan = node.ledger.entries(from..end.min(size), |index, entry, body_hash, body| {

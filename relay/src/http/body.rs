@@ -28,14 +28,11 @@ enum Part {
 
 /// An answer, of which the long parts have not been read yet.
 #[derive(Default)]
-pub(crate) struct Parts(VecDeque<Part>, Weight);
-
-/// The memory of an answer that is waiting to be read.
-#[derive(Default)]
-struct Weight {
-    /// What its renderers keep.
-    unseen_len: usize,
-    holds: Vec<Hold>,
+pub(crate) struct Parts {
+    parts: VecDeque<Part>,
+    /// The memory that the long parts keep until they are read.
+    kept_len: usize,
+    _hold: Option<Hold>,
 }
 
 /// Why a scan ends early.
@@ -105,32 +102,30 @@ impl Parts {
     }
 
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.parts.is_empty()
     }
 
     /// Whether some of it is still to be read from the log.
     fn is_streamed(&self) -> bool {
-        self.0.iter().any(|part| matches!(part, Part::Transactions(..)))
+        self.parts.iter().any(|part| matches!(part, Part::Transactions(..)))
     }
 
     /// Says that its renderers keep `len` bytes.
     pub(crate) fn keeping(mut self, len: usize) -> Parts {
-        self.1.unseen_len += len;
+        self.kept_len += len;
         self
     }
 
-    /// Counts what it has in memory against the running task's connection, and returns that.
-    pub(crate) fn hold(&mut self) -> usize {
+    /// What it has in memory.
+    pub(crate) fn memory_len(&self) -> usize {
         let bytes = |part: &Part| if let Part::Bytes(bytes) = part { bytes.len() } else { 0 };
-        let len = self.0.iter().map(bytes).sum::<usize>() + self.1.unseen_len;
-        self.1.holds.extend(budget::hold(len));
-        len
+        self.parts.iter().map(bytes).sum::<usize>() + self.kept_len
     }
 
     pub(crate) fn push(&mut self, bytes: impl AsRef<[u8]>) {
-        match self.0.back_mut() {
+        match self.parts.back_mut() {
             Some(Part::Bytes(last)) => last.extend_from_slice(bytes.as_ref()),
-            _ => self.0.push_back(Part::Bytes(bytes.as_ref().to_vec())),
+            _ => self.parts.push_back(Part::Bytes(bytes.as_ref().to_vec())),
         }
     }
 
@@ -142,15 +137,15 @@ impl Parts {
         + Send
         + 'static,
     ) {
-        self.0.push_back(Part::Transactions(entries, Box::new(render)));
+        self.parts.push_back(Part::Transactions(entries, Box::new(render)));
     }
 
     pub(crate) fn append(&mut self, other: Parts) {
-        self.1.holds.extend(other.1.holds);
-        for part in other.0 {
+        self.kept_len += other.kept_len;
+        for part in other.parts {
             match part {
                 Part::Bytes(bytes) => self.push(bytes),
-                long => self.0.push_back(long),
+                long => self.parts.push_back(long),
             }
         }
     }
@@ -159,7 +154,7 @@ impl Parts {
     fn take(&mut self, ledger: &Ledger, len: usize) -> Result<Vec<u8>, Error> {
         let mut out = Vec::new();
         while out.len() < len {
-            match self.0.pop_front() {
+            match self.parts.pop_front() {
                 None => break,
                 Some(Part::Bytes(bytes)) if out.is_empty() => out = bytes,
                 Some(Part::Bytes(bytes)) => out.extend(bytes),
@@ -172,7 +167,7 @@ impl Parts {
                     });
                     let rest = Halt::next(scan, entries.end)?..entries.end;
                     if !rest.is_empty() {
-                        self.0.push_front(Part::Transactions(rest, render));
+                        self.parts.push_front(Part::Transactions(rest, render));
                     }
                 }
             }
@@ -182,7 +177,12 @@ impl Parts {
 
     /// A body of known length if the answer is within `whole_len`, since some clients
     /// cannot read any other. Otherwise a stream, read from the log as the client takes it.
-    pub(crate) async fn into_body(self, node: &Arc<Node>, whole_len: usize) -> Result<Body, Error> {
+    pub(crate) async fn into_body(
+        mut self,
+        node: &Arc<Node>,
+        whole_len: usize,
+    ) -> Result<Body, Error> {
+        self._hold = budget::hold(self.kept_len);
         let (first, rest) = self.piece(node, whole_len.max(PIECE_LEN)).await?;
         if rest.is_empty() {
             return Ok(first.into());
@@ -203,7 +203,7 @@ impl Parts {
         if !self.is_streamed() {
             return Ok((self.take(&node.ledger, len)?, self));
         }
-        node.blocking(move |node| Ok((self.take(&node.ledger, len)?, self))).await
+        node.bulky(move |node| Ok((self.take(&node.ledger, len)?, self))).await
     }
 }
 

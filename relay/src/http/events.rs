@@ -104,7 +104,7 @@ async fn tell(
         }
         let (filter, range) =
             (filter.clone(), next..node.ledger.size().min(LogIndex(next.0 + STRIDE)));
-        let piece = node.blocking(move |node| {
+        let piece = node.bulky(move |node| {
             let (mut text, mut read_len) = (String::new(), 0);
             let scan = node.ledger.entries(range.clone(), |index, entry, _, body| {
                 if text.len() >= PIECE_LEN || read_len >= MAX_READ_LEN {

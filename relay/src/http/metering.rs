@@ -13,7 +13,7 @@ use hyper::body::{Frame, SizeHint};
 use crate::budget::{self, Connection, Hold};
 
 /// A caller that takes this much of an answer is making progress.
-const SLICE_LEN: usize = 64 << 10;
+const SLICE_LEN: usize = 192 << 10;
 
 /// Has a request wait while its address is in debt, and counts its answer until that is sent.
 pub(super) async fn meter(request: Request, next: Next) -> Response {

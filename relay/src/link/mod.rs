@@ -18,7 +18,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 
-use crate::budget::{self, Hold};
+use crate::budget::{self, Connection, Hold};
 pub use message::{Message, Pulse};
 
 /// The kind of the empty frame that asks a node's native listener for a link.
@@ -31,6 +31,8 @@ pub(crate) const OPENING: [u8; 2] = [1, JOIN];
 
 const MAX_HANDSHAKE_LEN: usize = 1 << 10;
 const MAX_MESSAGE_LEN: usize = 4 << 20;
+/// No forwarded batch is longer, nor any call that opens a link.
+const MAX_STRANGERS_LEN: usize = 3 << 19;
 const TAG_LEN: usize = 32;
 
 /// Why a link cannot be made, or has ended.
@@ -239,8 +241,10 @@ impl LinkReader {
         loop {
             self.hold = None;
             budget::pace().await;
+            let is_stranger = Connection::current().is_some_and(|it| !it.account.is_known());
+            let limit = if is_stranger { MAX_STRANGERS_LEN } else { MAX_MESSAGE_LEN };
             let bytes;
-            (bytes, self.hold) = read_frame(&mut self.stream, MAX_MESSAGE_LEN).await?;
+            (bytes, self.hold) = read_frame(&mut self.stream, limit).await?;
             let tagged = bytes[PREFIX_LEN..].split_last_chunk::<TAG_LEN>();
             let (kind, (payload, tag)) = (bytes[1], tagged.ok_or(DecodeError::Truncated)?);
             if self.tags.next(kind, payload) != *tag {

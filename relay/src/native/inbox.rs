@@ -5,16 +5,18 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use coopmint_protocol::DecodeError;
 use coopmint_protocol::frame::{Frame, MAX_PAYLOAD_LEN};
 
 use super::transport::Socket;
-use crate::budget::{Connection, Hold, SMALL_LEN};
+use crate::budget::{Connection, Hold, Resource, SMALL_LEN};
 
 /// The room of a read that may have to wait.
 const MIN_ROOM: usize = 2 << 10;
 const MAX_ROOM: usize = 128 << 10;
+const READ_WORK: Duration = Duration::from_micros(15);
 
 pub(super) struct Inbox {
     bytes: Vec<u8>,
@@ -48,11 +50,18 @@ impl Inbox {
         if !self.has_room {
             bytes.shrink_to(bytes.len() + MIN_ROOM);
             self.hold_for(bytes.len());
-            if bytes.len() >= MIN_ROOM && 2 * frame_len >= SMALL_LEN {
-                self.connection.room().await;
+            if bytes.len() >= MIN_ROOM && 2 * frame_len > SMALL_LEN {
+                if 2 * bytes.len() <= SMALL_LEN {
+                    self.connection.room().await;
+                }
                 self.has_room = true;
                 self.hold_for(frame_len);
             }
+        }
+        if !bytes.is_empty() {
+            // The payments of a whole frame are charged for, but not the reads of one that drips.
+            self.connection.account.pace(Resource::Requests).await;
+            self.connection.account.charge(Resource::Requests, READ_WORK);
         }
         let (rest, is_long) = (frame_len.saturating_sub(bytes.len()), self.has_room);
         bytes.reserve_exact(if is_long { rest.min(bytes.len()).max(MIN_ROOM) } else { MIN_ROOM });

@@ -6,7 +6,6 @@
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use bitcoin::p2p::message::NetworkMessage;
@@ -25,6 +24,7 @@ use super::news::News;
 use super::speaker::Speaker;
 use super::wire::{self, Message};
 use super::{End, PROTOCOL_VERSION, USER_AGENT};
+use crate::budget::Counted;
 use crate::meters::{Metered, Purpose};
 use crate::{Node, budget, clock};
 
@@ -172,21 +172,5 @@ impl Listener<'_> {
 
     async fn pass_on(&self, request: NetworkMessage) -> Result<(), End> {
         self.requests.send(request).await.map_err(|_| End::Closed)
-    }
-}
-
-/// One more in a count, until it is dropped.
-struct Counted<'a>(&'a AtomicUsize);
-
-impl Counted<'_> {
-    fn among(count: &AtomicUsize) -> Counted<'_> {
-        count.fetch_add(1, Relaxed);
-        Counted(count)
-    }
-}
-
-impl Drop for Counted<'_> {
-    fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
     }
 }

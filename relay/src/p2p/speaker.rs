@@ -79,7 +79,7 @@ impl<'a> Speaker<'a> {
             NetworkMessage::SendHeaders => self.news.by_headers = true,
             NetworkMessage::FeeFilter(rate) => self.news.min_fee_sat_per_kvb = rate.max(0) as u64,
             NetworkMessage::GetHeaders(request) => {
-                let headers = self.node.blocking(move |it| blocks::headers(&it.ledger, &request));
+                let headers = self.node.bulky(move |it| blocks::headers(&it.ledger, &request));
                 self.outbox.send(NetworkMessage::Headers(headers.await)).await?;
             }
             NetworkMessage::GetBlocks(request) => {
@@ -139,7 +139,7 @@ impl<'a> Speaker<'a> {
     /// Says whether there was one to send.
     async fn send_transaction(&mut self, item: Inventory) -> Result<bool, End> {
         let announced = if let Inventory::WTx(id) = &item { self.news.find(id) } else { None };
-        match self.node.blocking(move |node| transaction(&node.ledger, item, announced)).await {
+        match self.node.bulky(move |node| transaction(&node.ledger, item, announced)).await {
             Ok(Some(bytes)) => self.outbox.send_raw("tx", &bytes).await.map(|()| true),
             Ok(None) | Err(Error::Reindexing) => Ok(false),
             Err(error) => Err(error.into()),

@@ -42,8 +42,11 @@ use methods::{Cost, Handler};
 use request::{Envelope, Request};
 
 const MAX_BATCH_LEN: usize = 50_000;
+const MAX_VALUES: usize = 20 * MAX_BATCH_LEN;
 /// Calls worked on at once. Others wait.
 const MAX_IN_PROGRESS: usize = 16;
+/// Only one batch at a time gathers more answers than this.
+const LARGE_ANSWER_LEN: usize = 1 << 20;
 /// Once a batch's answers hold this much memory, its further calls are refused.
 const MAX_BATCH_ANSWER_LEN: usize = 128 << 20;
 /// Longer answers are streamed. Any block that Core itself could hold is shorter.
@@ -61,14 +64,21 @@ pub(crate) struct Server {
     /// Hashes compare in constant time.
     credentials: blake3::Hash,
     in_progress: Arc<Semaphore>,
-    bodies: body::Room,
+    large_batches: Semaphore,
+    bodies: body::Bodies,
 }
 
 impl Server {
     pub(crate) fn new(node: Arc<Node>, credentials: &str) -> Arc<Server> {
         let credentials = blake3::hash(credentials.as_bytes());
         let in_progress = Arc::new(Semaphore::new(MAX_IN_PROGRESS));
-        Arc::new(Server { node, credentials, in_progress, bodies: body::Room::new() })
+        Arc::new(Server {
+            node,
+            credentials,
+            in_progress,
+            large_batches: Semaphore::new(1),
+            bodies: body::Bodies::new(),
+        })
     }
 
     /// Runs one call when its caller's budget and a thread allow.
@@ -122,6 +132,15 @@ pub(crate) async fn handle(State(server): State<Arc<Server>>, request: HttpReque
 async fn answer(server: &Server, body: &[u8]) -> (StatusCode, Parts) {
     let refuse =
         |code, message: &str| Envelope::default().single(Err(RpcError::new(code, message)));
+    // A value takes two bytes to write, and forty times that once it is parsed.
+    if body.len() > MAX_VALUES
+        && body.iter().filter(|byte| b",[{".contains(byte)).count() > MAX_VALUES
+    {
+        return refuse(
+            Code::INVALID_REQUEST,
+            &format!("A request may have at most {MAX_VALUES} values"),
+        );
+    }
     match body.trim_ascii_start().first() {
         Some(b'[') => match serde_json::from_slice::<Vec<&RawValue>>(body) {
             Ok(calls) if calls.len() <= MAX_BATCH_LEN => batch(server, &calls).await,
@@ -161,7 +180,7 @@ async fn batch(server: &Server, calls: &[&RawValue]) -> (StatusCode, Parts) {
 /// Runs calls in order. Payments that stand together go through the pipeline together.
 async fn execute(server: &Server, requests: Vec<Result<Request<'_>, RpcError>>) -> Vec<Outcome> {
     let (node, mut outcomes) = (&server.node, Vec::with_capacity(requests.len()));
-    let (mut payments, mut held_len) = (Vec::new(), 0);
+    let (mut payments, mut held_len, mut large) = (Vec::new(), 0, None);
     for request in requests {
         match request.and_then(methods::resolve) {
             Ok((Handler::Send, params)) => payments.push(send::Payment::new(&params)),
@@ -171,8 +190,12 @@ async fn execute(server: &Server, requests: Vec<Result<Request<'_>, RpcError>>) 
             }
             Ok((Handler::Call(cost, call), params)) => {
                 outcomes.extend(send::send(node, std::mem::take(&mut payments)).await);
-                let mut outcome = server.call(cost(&params), move |node| call(node, &params)).await;
-                held_len += outcome.as_mut().map_or(0, Parts::hold);
+                if held_len > LARGE_ANSWER_LEN && large.is_none() {
+                    large = server.large_batches.acquire().await.ok();
+                    drop(budget::make_room(held_len).await);
+                }
+                let outcome = server.call(cost(&params), move |node| call(node, &params)).await;
+                held_len += outcome.as_ref().map_or(0, Parts::memory_len);
                 outcomes.push(outcome);
             }
             // It keeps its place among the payments without parting them.

@@ -16,7 +16,7 @@ use super::peers::Direction;
 use super::{Break, Endless, HANDSHAKE_TIME, PULSE_EVERY, Pulses};
 use crate::activity::{Deed, Stamp};
 use crate::admission::{Sender, Source};
-use crate::budget::{self, Connection};
+use crate::budget::{self, Connection, SMALL_LEN};
 use crate::door::{RESERVED_PLACES, Seat};
 use crate::link::{Identity, Link, LinkError, LinkReader, LinkWriter, Message, Peer};
 use crate::pending::{Answers, Pending};
@@ -270,17 +270,17 @@ impl Downstream {
         }
         loop {
             feed.wait(ledger).await?;
-            self.connection.room().await;
-            // News is bounded by the followers' places. History is charged for, as any read is.
+            // News is bounded by the followers' places, and never waits. History is charged for, as any read is.
             let lag = feed.lag(ledger);
             let is_news = lag <= NEAR_ENTRIES.min(ledger.marks().held.0.saturating_sub(history.0));
+            let len =
+                if is_news && !self.connection.has_room() { SMALL_LEN / 4 } else { PIECE_LEN };
             let read = move |node: &Node| {
                 let mut feed = feed;
-                feed.piece(&node.ledger, PIECE_LEN).map(|piece| (feed, piece))
+                feed.piece(&node.ledger, len).map(|piece| (feed, piece))
             };
             let piece;
-            (feed, piece) =
-                if is_news { read(&self.node) } else { self.node.blocking(read).await }?;
+            (feed, piece) = if is_news { read(&self.node) } else { self.node.bulky(read).await }?;
             self.send(&Message::Feed(piece)).await?;
         }
     }

@@ -13,9 +13,10 @@ use coopmint_protocol::{Epoch, LogIndex};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 
-use crate::admission::{Fate, Source, Surety};
+use crate::admission::Source;
 use crate::pending::{Answers, Pending};
 use crate::submissions::Submissions;
+use crate::surety::{Fate, Surety};
 
 /// The [cost](Submissions::cost) of all queued and unsettled payments. Senders wait beyond it.
 const MAX_COST: usize = 16 << 20;

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use bitcoin::Wtxid;
 use bitcoin::hashes::Hash;
-use coopmint_engine::{Era, is_paid};
+use coopmint_engine::Era;
 use coopmint_protocol::{Event, LogIndex, ReceiptRun};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
@@ -22,9 +22,9 @@ use super::upstream::Attended;
 use super::{Break, Endless};
 use crate::Node;
 use crate::activity::Deed;
-use crate::admission::Fate;
 use crate::link::{LinkError, Message};
 use crate::pending::Answers;
+use crate::surety::Fate;
 
 /// Pieces of the feed that may wait, and that are checked in one go.
 const MAX_PIECES: usize = 16;
@@ -168,13 +168,7 @@ impl<'a> Lead<'a> {
         loop {
             let (flight, runs) = answers.recv().await.ok_or(LinkError::Closed)?;
             let (mut indexes, mut transactions) = (Vec::new(), flight.transactions());
-            let events = runs.iter().flat_map(|run| &run.entries).map(|(entry, _)| entry.event);
-            let fate = |event| match event {
-                Event::Rejected { .. } => Fate::Rejected,
-                _ if is_paid(node.ledger.chain(), event) => Fate::Paid,
-                _ => Fate::Free,
-            };
-            let fates = events.map(fate).collect();
+            let mut fates = Vec::new();
             for run in runs {
                 let end = run.first.0.saturating_add(run.entries.len() as u64);
                 node.ledger.reach_held(LogIndex(end), era).await?;
@@ -187,6 +181,7 @@ impl<'a> Lead<'a> {
                         backbone.doubt(index, transaction);
                     }
                     indexes.push(index);
+                    fates.push(Fate::of(&node.ledger, entry.event, transaction));
                 }
             }
             relay.flights.settle(Answers { indexes, era }, Some(fates));

@@ -151,7 +151,7 @@ pub(super) const SENDERS: [Sender; 19] = [
         Ok(vec![
             Flood { lasts: 4 * BRIEFLY, ..link(16, history()) },
             Flood { reads: false, ..link(200, history()) },
-            link(16, Message::Call(vec![0; 4_000_000])),
+            link(16, Message::Call(vec![0; 1_500_000])),
         ])
     }),
 ];
