@@ -25,6 +25,7 @@ pub(super) struct Judged<'a> {
     pub(super) verdict: Verdict<'a>,
 }
 
+#[expect(clippy::large_enum_variant, reason = "nearly all are the large one")]
 pub(super) enum Verdict<'a> {
     /// Valid, if these coins can still be had and its locks have passed.
     Valid(Verified<'a>, Vec<Key>, Price),
