@@ -43,6 +43,8 @@ const COIN_BYTE_NS: u64 = 100;
 /// Work that grows with the square of the size may be this much, and a fifth of the rest.
 const FREE_REPEATED_NS: u64 = 500_000;
 const REPEATED_SHARE: u64 = 5;
+/// The interpreter copies each into a vector of its own, and more no longer fit a core's cache.
+const MAX_WITNESS_ITEMS: u64 = 20_000;
 
 /// Coins whose scripts are longer than this in all are over [`MAX_WORK`] by that alone.
 pub(crate) const MAX_SPENT_LEN: usize = (MAX_WORK.as_nanos() as u64 / COIN_BYTE_NS) as usize;
@@ -54,6 +56,8 @@ pub(crate) struct Work {
     linear_ns: u64,
     /// What is done again for each input or signature, to the whole transaction or script.
     repeated_ns: u64,
+    /// Those of the inputs that are for the interpreter.
+    witness_items: u64,
     /// Some input is for the interpreter.
     is_scripted: bool,
 }
@@ -101,6 +105,7 @@ impl Work {
     /// Whether a mint takes it on: it is not too long, and nearly in proportion to the size.
     pub(crate) fn is_within_limits(self) -> bool {
         self.total() <= MAX_WORK
+            && self.witness_items <= MAX_WITNESS_ITEMS
             && self.repeated_ns <= FREE_REPEATED_NS + self.linear_ns / REPEATED_SHARE
     }
 
@@ -113,7 +118,9 @@ impl Work {
         let input = &tx.inputs[position];
         self.is_scripted = true;
         self.linear_ns += COIN_BYTE_NS * spent.len() as u64;
-        self.linear_ns += OP_NS * input.witness.items().count() as u64;
+        let items = input.witness.items().count() as u64;
+        self.linear_ns += OP_NS * items;
+        self.witness_items += items;
 
         let redeem = spent.is_p2sh().then(|| last_push(input.script)).flatten();
         let legacy = [input.script, spent.as_bytes(), redeem.unwrap_or_default()];

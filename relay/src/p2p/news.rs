@@ -18,7 +18,7 @@ use coopmint_protocol::{Event, Height, LogIndex};
 use crate::Node;
 
 /// The entries that one announcement covers.
-const STEP: u64 = 1000;
+const STEP: u64 = 250;
 /// More new blocks than this are announced by the last one's hash.
 const MAX_ANNOUNCED_HEADERS: u32 = 8;
 /// At least this many of the last wtxids announced can be asked for, and at most twice as many.

@@ -32,7 +32,7 @@ const HANDSHAKE_TIME: Duration = Duration::from_secs(20);
 /// The first version in which a peer says whether it wants transactions.
 const MIN_VERSION: u32 = 70_001;
 /// A peer with this many requests unanswered is not read from.
-const MAX_REQUESTS: usize = 32;
+const MAX_REQUESTS: usize = 16;
 /// Longer lists are split, so that the queue of requests is bounded in bytes too.
 const MAX_REQUEST_ITEMS: usize = 128;
 

@@ -1,8 +1,8 @@
 //! The first transport: a 24-byte header, then a payload.
 //!
 //! Each command that is understood has its own limit on length. Any other payload
-//! is dropped as it arrives. The buffer grows with the bytes that come, never with
-//! a length or a count that a peer claims.
+//! is dropped as it arrives. A length that a peer claims gets a buffer only once
+//! its address has room for it, and a count never does.
 
 use std::time::Duration;
 
@@ -23,7 +23,7 @@ const HEADER_LEN: usize = 24;
 const COMMAND_LEN: usize = 12;
 const MAX_TRANSACTION_LEN: usize = 400_000;
 const MAX_LOCATOR_HASHES: usize = 101;
-const READ_LEN: usize = 32 << 10;
+const READ_LEN: usize = 16 << 10;
 
 pub(super) enum Message {
     /// Left as it came, for the engine to parse.
@@ -90,12 +90,14 @@ impl<R: AsyncRead + Unpin> Inbox<R> {
             let done = self.start.min(self.bytes.len());
             self.bytes.drain(..done);
             self.start -= done;
-            budget::pace().await;
             if self.hold.is_none() {
+                // Before any wait, since nothing counts the last payload's buffer now.
                 self.bytes.shrink_to(self.bytes.len() + READ_LEN);
                 self.hold = budget::make_room(2 * self.awaited_len).await;
             }
-            self.bytes.reserve(READ_LEN);
+            budget::pace().await;
+            let missing = (HEADER_LEN + self.awaited_len).saturating_sub(self.bytes.len());
+            self.bytes.reserve_exact(missing + READ_LEN);
             let read = timeout_at(deadline, self.socket.read_buf(&mut self.bytes)).await;
             if read.map_err(|_| End::Idle)?? == 0 {
                 return Err(End::Closed);
