@@ -171,6 +171,18 @@ fn work_that_grows_with_the_square_of_the_size_is_refused() {
 }
 
 #[test]
+fn a_witness_of_too_many_items_is_refused() {
+    let home = Home::new();
+    let node = home.start("");
+    let shape = Shape::ALL.into_iter().find(|shape| shape.name.contains("witness items")).unwrap();
+    let coins = fund(&node, node.fund(1)[0], &shape.with(1));
+    // The script and its control block are two more.
+    let [many, most] = [19_999, 19_998].map(|count| shape.with(count).spend(&coins));
+    assert_eq!(node.verdicts(&[many]), [Err(Reason::TooLarge)]);
+    node.accept(&[most]);
+}
+
+#[test]
 fn script_work_that_no_sigop_counts_is_priced_too() {
     let home = Home::new();
     // The free quota is 2,000 weight units, and the payment is lighter, but its work is not.
