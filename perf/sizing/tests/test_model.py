@@ -94,7 +94,7 @@ class Constants(TestCase):
             ("engine/src", rf"max\({1 / model.SNAPSHOT_SHARE:.0f} \* archive.file_len\)"),
             ("src", rf"const RUNTIME_THREADS: usize = {model.RUNTIME_THREADS};"),
             ("relay/src", rf"const MAX_COST: usize = {unanswered_mib} << 20;"),
-            ("relay/src", r"const MAX_COUNT: usize = 256;\nconst MAX_LEN: usize = 128 << 10;"),
+            ("relay/src", r"(?s)const MAX_LEN: usize = 128 << 10;.*const MAX_COUNT: usize = 256;"),
         ]:
             sources = (path.read_text("utf-8") for path in (ROOT / folder).rglob("*.rs"))
             self.assertTrue(any(re.search(pattern, text) for text in sources), pattern)
