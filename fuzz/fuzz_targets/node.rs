@@ -55,9 +55,11 @@ impl Rig {
             http_connections: 512,
             idle: Duration::from_secs(60),
             rejections_per_second: u32::MAX,
+            total_rejections_per_second: u32::MAX,
             allow: Vec::new(),
             links: 0,
             allow_keys: Vec::new(),
+            known_followers: Vec::new(),
         };
         let role = Role::Mint(mint.clone());
         let node = Node::new(key, role, activity.unwrap(), (1, Transport::Epoll), limits);
@@ -67,6 +69,7 @@ impl Rig {
         let rpc = http.address().unwrap();
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         thread::spawn(|| core.run());
+        thread::spawn(move || node.run_slow_lane());
         thread::spawn(move || runtime.block_on(http.run("a:b".into())));
 
         let follower = Follower::open(chain, storage(), None, &|_, _, _| ()).unwrap();

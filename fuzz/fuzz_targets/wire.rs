@@ -31,6 +31,21 @@ impl From<std::io::Error> for End {
     }
 }
 
+/// What it needs of the node. Bytes that come from no connection are charged to nobody.
+mod budget {
+    pub(crate) enum Hold {}
+
+    pub(crate) fn hold(_: usize) -> Option<Hold> {
+        None
+    }
+
+    pub(crate) async fn make_room(_: usize) -> Option<Hold> {
+        None
+    }
+
+    pub(crate) async fn pace() {}
+}
+
 fn frame(bytes: &[u8]) {
     let Ok(frame) = Frame::decode(bytes) else { return };
     assert!(Frame::measure(bytes, MAX_PAYLOAD_LEN).unwrap().unwrap() <= bytes.len());
