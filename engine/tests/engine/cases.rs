@@ -151,8 +151,8 @@ impl List {
     fn witnesses(&mut self) {
         let long_leaf = [vec![OP_NOP.to_u8(); 33_999], vec![OP_PUSHNUM_1.to_u8()]].concat();
         self.add_tapscript("a witness item of 34,000 bytes", Ok(()), long_leaf, |_| 0);
-        let up_to = |weight: usize| move |bare: usize| weight - bare - 4;
-        let leaf = || vec![OP_SUCCESS80];
+        let up_to = |weight: usize| move |bare: usize| weight - bare - 2;
+        let leaf = || vec![OP_SUCCESS80; 385_000];
         self.add_tapscript("empty items up to the weight limit", Ok(()), leaf(), up_to(400_000));
         self.add_tapscript("an empty item more", Err(Reason::TooLarge), leaf(), up_to(400_001));
     }
