@@ -69,6 +69,9 @@ impl Rig {
         let rpc = http.address().unwrap();
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         thread::spawn(|| core.run());
+        for read in node.readers() {
+            thread::spawn(read);
+        }
         thread::spawn(move || node.run_slow_lane());
         thread::spawn(move || runtime.block_on(http.run("a:b".into())));
 
