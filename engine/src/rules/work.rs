@@ -40,9 +40,9 @@ const SLOW_OP_NS: u64 = 3_000;
 /// A spent script is not among the transaction's bytes, and may be 10,000 opcodes long.
 const COIN_BYTE_NS: u64 = 100;
 
-/// Work that grows with the square of the size may be this much, and a fifth of the rest.
-const FREE_REPEATED_NS: u64 = 500_000;
-const REPEATED_SHARE: u64 = 5;
+/// Work that grows with the square of the size may be this much, and an eighth of the rest.
+const FREE_REPEATED_NS: u64 = 100_000;
+const REPEATED_SHARE: u64 = 8;
 /// The interpreter copies each into a vector of its own, and more no longer fit a core's cache.
 const MAX_WITNESS_ITEMS: u64 = 20_000;
 
