@@ -11,6 +11,10 @@ use crate::{ChainId, Checkpoint, Epoch, FORMAT_VERSION, NodeKey, Roster, Timesta
 /// The domain of a precommit. Those of a quorum, for one decision in one round, certify it.
 pub const PRECOMMIT: &str = "coopmint precommit";
 
+/// A check of a signature, as [`NodeKey::has_signed`] is.
+#[doc(hidden)]
+pub type Verify = fn(NodeKey, &str, &[u8], &[u8; 64]) -> bool;
+
 /// One host's term as mint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub struct Term {
@@ -142,11 +146,11 @@ impl Certificate {
     }
 
     /// Whether every vote is a member's, and together they are a quorum.
-    pub(crate) fn is_signed(&self, chain: ChainId, roster: &Roster) -> bool {
+    pub(crate) fn is_signed(&self, chain: ChainId, roster: &Roster, verify: Verify) -> bool {
         let voters: Vec<_> = self.voters(roster).collect();
         let ballot = ballot(chain, self.decision.number, self.round, Some(self.decision.id()));
         let signed =
-            |(voter, vote): (&NodeKey, &(u16, _))| voter.has_signed(PRECOMMIT, &ballot, &vote.1);
+            |(&voter, vote): (&NodeKey, &(u16, _))| verify(voter, PRECOMMIT, &ballot, &vote.1);
         voters.len() == self.votes.len()
             && roster.is_quorum(|key| voters.contains(&key))
             && voters.iter().zip(&self.votes).all(signed)

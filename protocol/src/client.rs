@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::certificate::Certificate;
 use crate::frame::{Backing, Cause, Frame, MAX_PAYLOAD_LEN, PREFIX_LEN, Welcome};
-use crate::{DecodeError, Level, Receipt, ReceiptError, ReceiptRun, Trust};
+use crate::{DecodeError, Epoch, Level, Receipt, ReceiptError, ReceiptRun, Trust};
 
 const BUFFER_LEN: usize = 64 * 1024;
 const MAX_WAITING_CHANGES: usize = 1024;
@@ -106,7 +106,7 @@ impl Client {
             receiver.take()?;
             receiver.update(&mut trust)?;
         }
-        if !trust.has_mint(welcome.mint) {
+        if !trust.may_mint(welcome.mint, Epoch(0)) {
             return Err(ClientError::WrongMint(welcome.mint.to_string()));
         }
         Ok(Client { sender, receiver, welcome: *welcome, trust })

@@ -29,22 +29,28 @@ pub enum KeyError {
 /// A node's public key. It parses from an address or from hex, and displays as hex.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
-pub struct NodeKey(XOnlyPublicKey);
+pub struct NodeKey([u8; 32]);
 
 impl NodeKey {
     /// Reads a BIP 340 public key.
     pub fn from_bytes(bytes: &[u8]) -> Result<NodeKey, KeyError> {
-        XOnlyPublicKey::from_slice(bytes).map(NodeKey).map_err(|_| KeyError::NotOnCurve)
+        let point = XOnlyPublicKey::from_slice(bytes).map_err(|_| KeyError::NotOnCurve)?;
+        Ok(NodeKey(point.serialize()))
+    }
+
+    /// A key is kept as its bytes, since it is compared far more often than it is used.
+    fn point(self) -> XOnlyPublicKey {
+        XOnlyPublicKey::from_slice(&self.0).expect("it was on the curve when it was made")
     }
 
     /// The key in BIP 340's form.
     pub fn to_bytes(self) -> [u8; 32] {
-        self.0.serialize()
+        self.0
     }
 
     /// The key as an address of `network`.
     pub fn address(self, network: Network) -> Address {
-        Address::p2tr_tweaked(TweakedPublicKey::dangerous_assume_tweaked(self.0), network)
+        Address::p2tr_tweaked(TweakedPublicKey::dangerous_assume_tweaked(self.point()), network)
     }
 
     /// The output script that pays this key.
@@ -56,7 +62,7 @@ impl NodeKey {
     pub fn has_signed(self, domain: &str, message: &[u8], signature: &[u8; 64]) -> bool {
         let digest = blake3::derive_key(domain, message);
         schnorr::Signature::from_slice(signature)
-            .and_then(|signature| signature.verify(&Message::from_digest(digest), &self.0))
+            .and_then(|signature| signature.verify(&Message::from_digest(digest), &self.point()))
             .is_ok()
     }
 }
@@ -93,7 +99,7 @@ impl From<NodeKey> for String {
 
 impl fmt::Display for NodeKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        f.write_str(const_hex::Buffer::<32>::new().format(&self.0))
     }
 }
 
@@ -115,7 +121,7 @@ impl SigningKey {
 
     /// The public half.
     pub fn public(&self) -> NodeKey {
-        NodeKey(self.0.x_only_public_key().0)
+        NodeKey(self.0.x_only_public_key().0.serialize())
     }
 
     /// The secret as 64 hex digits, which [`FromStr`] reads back.

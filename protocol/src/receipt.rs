@@ -7,6 +7,7 @@ use bitcoin::{Transaction, Txid, Wtxid};
 use coopmint_log::{Hash, InclusionProof, LogIndex, RangeProof, body_hash, leaf_hash};
 use serde::{Deserialize, Serialize};
 
+use crate::certificate::Certificate;
 use crate::wire::{self, DecodeError};
 use crate::{ChainId, Checkpoint, Entry, Event, FORMAT_VERSION, Trust};
 
@@ -62,6 +63,9 @@ pub enum ReceiptError {
     /// Its certificate is by a roster that the trust has not followed the changes to.
     #[error("it is certified by roster {0}: the chain of roster changes is needed to check it")]
     LaterRoster(u32),
+    /// Its certificate is by a roster that was not in office at that point of the ledger.
+    #[error("it is certified by roster {0}, which did not make that decision")]
+    OutOfOffice(u32),
     /// The text is not a chain of roster changes.
     #[error("not a chain of roster changes: {0}")]
     Rosters(String),
@@ -97,6 +101,16 @@ impl Receipt {
         let leaf = leaf_hash(&self.entry.encode(), &self.body_hash);
         let head = self.checkpoint.head();
         self.proof.verify(self.index, &leaf, &head).map_err(|_| ReceiptError::Proof)
+    }
+
+    /// Whether it is final by the word of a roster that has since been replaced.
+    ///
+    /// That is how a saved receipt ages. But those keys could also sign today for a past that
+    /// never was, so do not take one from a payer. Any node gives the same entry under the present
+    /// roster's certificate.
+    pub fn is_superseded(&self, trust: &Trust) -> bool {
+        let roster = Certificate::decode(&self.certificate).map(|it| it.decision.roster as usize);
+        roster.is_ok_and(|roster| roster + 1 < trust.rosters().len())
     }
 
     /// Whether this is the verdict on `transaction`, or on the same one with another witness.

@@ -2,17 +2,20 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use coopmint_log::Hash;
+use coopmint_log::{Hash, LogIndex};
 use serde::Deserialize;
 
-use crate::certificate::Certificate;
-use crate::{Chain, ChainId, Checkpoint, Level, NodeKey, ReceiptError, Roster, wire};
+use crate::certificate::{Certificate, Verify};
+use crate::{Chain, ChainId, Checkpoint, Epoch, Level, NodeKey, ReceiptError, Roster, wire};
 
 /// A chain, and the keys whose checkpoints and votes count on it.
 #[derive(Clone, Debug)]
 pub struct Trust {
     chain_id: ChainId,
     signers: Signers,
+    /// Where each roster but the last has ended.
+    ends: Vec<End>,
+    verify: Verify,
     /// The last certificate that held. Many receipts in a row carry the same one.
     certified: Arc<Mutex<Option<(Hash, Checkpoint)>>>,
 }
@@ -24,10 +27,23 @@ enum Signers {
     Backbone(Vec<Roster>),
 }
 
+/// The last decision of a roster. Its members' word counts for nothing past it.
+#[derive(Clone, Copy, Debug)]
+struct End {
+    number: u64,
+    size: LogIndex,
+    epoch: Epoch,
+}
+
 impl Trust {
+    fn new(chain_id: ChainId, signers: Signers) -> Trust {
+        let (ends, certified) = Default::default();
+        Trust { chain_id, signers, ends, verify: NodeKey::has_signed, certified }
+    }
+
     /// Trusts the one mint of a chain.
     pub fn lone_mint(chain_id: ChainId, mint: NodeKey) -> Trust {
-        Trust { chain_id, signers: Signers::Lone(mint), certified: Arc::default() }
+        Trust::new(chain_id, Signers::Lone(mint))
     }
 
     /// Trusts the founders that a chain file names, if it names any.
@@ -42,7 +58,13 @@ impl Trust {
 
     #[doc(hidden)]
     pub fn backbone(chain_id: ChainId, founders: Roster) -> Trust {
-        Trust { chain_id, signers: Signers::Backbone(vec![founders]), certified: Arc::default() }
+        Trust::new(chain_id, Signers::Backbone(vec![founders]))
+    }
+
+    /// The same with stand-ins for the signatures of votes, for a simulation.
+    #[doc(hidden)]
+    pub fn verifying_by(self, verify: Verify) -> Trust {
+        Trust { verify, ..self }
     }
 
     /// The trusted chain.
@@ -84,23 +106,37 @@ impl Trust {
         self.check_certificate(certificate)?;
         if let Signers::Backbone(rosters) = &mut self.signers {
             rosters.push(next.clone());
+            let (number, epoch) = (decision.number, decision.term.epoch);
+            self.ends.push(End { number, size: decision.size(), epoch });
+            // What held for a roster in office may not hold now.
+            self.certified = Arc::default();
         }
         Ok(true)
     }
 
-    /// Checks that a quorum of the roster that it names has signed `certificate`.
+    /// Checks that a quorum of the roster that it names has signed `certificate`, in its own time.
     #[doc(hidden)]
     pub fn check_certificate(&self, certificate: &Certificate) -> Result<(), ReceiptError> {
-        let number = certificate.decision.roster;
+        let (decision, number) = (&certificate.decision, certificate.decision.roster as usize);
         let roster =
-            self.rosters().get(number as usize).ok_or(ReceiptError::LaterRoster(number))?;
-        certificate.is_signed(self.chain_id, roster).then_some(()).ok_or(ReceiptError::NotFinal)
+            self.rosters().get(number).ok_or(ReceiptError::LaterRoster(decision.roster))?;
+        let start = number.checked_sub(1).map_or(0, |before| self.ends[before].number);
+        let is_past = |end: &End| {
+            decision.number > end.number
+                || decision.size() > end.size
+                || decision.term.epoch > end.epoch
+        };
+        if decision.number <= start || self.ends.get(number).is_some_and(is_past) {
+            return Err(ReceiptError::OutOfOffice(decision.roster));
+        }
+        let is_signed = certificate.is_signed(self.chain_id, roster, self.verify);
+        is_signed.then_some(()).ok_or(ReceiptError::NotFinal)
     }
 
     /// Checks that a trusted key signed `checkpoint` for the trusted chain.
     pub fn check(&self, checkpoint: &Checkpoint) -> Result<(), ReceiptError> {
         self.check_chain(checkpoint)?;
-        if !self.has_mint(checkpoint.signer) {
+        if !self.may_mint(checkpoint.signer, checkpoint.epoch) {
             return Err(ReceiptError::WrongSigner(checkpoint.signer.to_string()));
         }
         checkpoint.is_signed().then_some(()).ok_or(ReceiptError::Signature)
@@ -111,10 +147,14 @@ impl Trust {
         (found == expected).then_some(()).ok_or(ReceiptError::WrongChain { expected, found })
     }
 
-    pub(crate) fn has_mint(&self, key: NodeKey) -> bool {
+    /// Whether `key` is the lone mint, or had a seat in `epoch` or later.
+    pub(crate) fn may_mint(&self, key: NodeKey, epoch: Epoch) -> bool {
+        let ended = self.ends.partition_point(|end| end.epoch < epoch);
         match &self.signers {
             Signers::Lone(mint) => *mint == key,
-            Signers::Backbone(rosters) => rosters.iter().rev().any(|roster| roster.has(key)),
+            Signers::Backbone(rosters) => {
+                rosters[ended..].iter().rev().any(|roster| roster.has(key))
+            }
         }
     }
 

@@ -1,0 +1,137 @@
+//! Whom a super peer takes the ledger from, and sends its payments to.
+//!
+//! That is the mint, unless it cannot be reached or serves this node worse than others: then it is
+//! a *detour* through a peer. Entries that are needed and do not come are fetched over a second
+//! link, so nobody's claim to have some takes a node away from its upstream.
+
+use std::time::{Duration, Instant};
+
+use coopmint_protocol::NodeKey;
+
+use crate::interface::Route;
+use crate::message::Proposal;
+use crate::schedule;
+use crate::view::View;
+use crate::watch::Watch;
+
+/// A mint that is gone for all is replaced sooner than this.
+const CUT_OFF_AFTER: Duration = Duration::from_secs(1);
+/// How long the first upstream may keep payments waiting, and how long each later one.
+const FIRST_WAIT: Duration = Duration::from_millis(2500);
+const NEXT_WAIT: Duration = Duration::from_secs(2);
+/// A detour lasts at least this long.
+const DETOUR_TIME: Duration = Duration::from_secs(10);
+/// How long needed entries may take, if the ledger is idle and if it is busy.
+const FETCH_AFTER: [Duration; 2] = [Duration::from_millis(500), Duration::from_secs(3)];
+
+#[derive(Default)]
+pub(crate) struct Router {
+    mint: Option<NodeKey>,
+    /// Since when the mint has been out of reach.
+    cut_off: Option<Instant>,
+    /// The peer that it goes through, and since when.
+    detour: Option<(NodeKey, Instant)>,
+    /// The last that it has gone through.
+    tried: Option<NodeKey>,
+    /// A size that the ledger must reach, and since when its present sources have had to.
+    need: Option<(u64, Instant)>,
+    fetch: Option<NodeKey>,
+    /// The sources that have been tried in vain, one after the other.
+    failures: u32,
+}
+
+impl Router {
+    /// Whether others should not count on this node to reach the mint.
+    pub(crate) fn is_cut_off(&self) -> bool {
+        self.cut_off.is_some() || self.detour.is_some()
+    }
+
+    /// `lacking` is the present round's proposal, if it waits for its entries.
+    pub(crate) fn route(
+        &mut self,
+        view: &View<'_>,
+        watch: &Watch,
+        lacking: Option<&Proposal>,
+    ) -> Route {
+        let mint = view.term().map(|term| term.mint).filter(|&mint| mint != view.us);
+        if self.mint != mint {
+            *self = Router { mint, tried: self.tried, ..Router::default() };
+        }
+        let direct = mint.filter(|&mint| !view.host.is_convict(mint));
+        mint.into_iter().for_each(|mint| self.choose_detour(view, watch, (mint, direct.is_some())));
+        let upstream = self.detour.map(|detour| detour.0).or(direct);
+        self.choose_fetch(view, watch, upstream, lacking);
+        Route { upstream, fetch: self.fetch, is_detour: self.detour.is_some() }
+    }
+
+    fn choose_detour(&mut self, view: &View<'_>, watch: &Watch, (mint, is_sound): (NodeKey, bool)) {
+        let now = view.now.instant;
+        let is_cut_off = !is_sound || view.is_silent(mint);
+        self.cut_off = is_cut_off.then(|| self.cut_off.unwrap_or(now));
+        let serves = |&key: &NodeKey| {
+            key != mint && key != view.us && view.alive(key).is_some_and(|it| !it.is_cut_off)
+        };
+        let waited = view.host.waiting_since().map_or(Duration::ZERO, |since| now - since);
+        let waited = waited.min(watch.waited(mint));
+        let moves_on = match self.detour {
+            None => {
+                waited >= FIRST_WAIT || self.cut_off.is_some_and(|at| now >= at + CUT_OFF_AFTER)
+            }
+            Some((via, since)) if !serves(&via) || waited.min(now - since) >= NEXT_WAIT => true,
+            Some((_, since)) => {
+                let is_over = !is_cut_off && now >= since + DETOUR_TIME;
+                self.detour.take_if(|_| is_over);
+                false
+            }
+        };
+        if moves_on {
+            let via = schedule::after(view.roster(), self.tried.unwrap_or(view.us)).find(serves);
+            (self.detour, self.tried) = (via.map(|via| (via, now)), via.or(self.tried));
+        }
+    }
+
+    fn choose_fetch(
+        &mut self,
+        view: &View<'_>,
+        watch: &Watch,
+        upstream: Option<NodeKey>,
+        lacking: Option<&Proposal>,
+    ) {
+        let (now, held) = (view.now.instant, view.host.held().0);
+        let decided = view.decisions.newest.as_ref().filter(|_| !view.decisions.is_level());
+        let decided = decided.map(|newest| newest.decision.size().0);
+        let proposed = lacking.map(|proposal| proposal.value.decision.size().0);
+        // One of those is honest, so a mint that feeds this node slowly is found out.
+        let shared = || Some(view.size_held_by(1)).filter(|&size| size > held);
+        let Some(size) = decided.or(proposed).or_else(shared) else {
+            (self.need, self.fetch, self.failures) = (None, None, 0);
+            return;
+        };
+        let (_, since) = match self
+            .need
+            .filter(|&(wanted, _)| held < wanted && wanted <= size || wanted == size)
+        {
+            Some(need) => need,
+            None => *self.need.insert((size, now)),
+        };
+        let laps = self.failures / view.roster().members().len() as u32;
+        let is_slow = now >= since + FETCH_AFTER[usize::from(watch.is_busy())] * (1 + laps);
+        let is_there =
+            |source: Option<NodeKey>| source.is_some_and(|key| view.alive(key).is_some());
+        let has_it =
+            |&key: &NodeKey| key != view.us && Some(key) != upstream && view.size_of(key) >= size;
+        let proposer = lacking.map(|it| it.proposer).filter(|&key| Some(key) != self.mint);
+        let is_bare = !is_there(self.fetch) && (proposer.is_some() || !is_there(upstream));
+        if is_slow || is_bare {
+            let mut holders =
+                schedule::after(view.roster(), self.fetch.unwrap_or(view.us)).filter(has_it);
+            let first = proposer
+                .filter(|_| self.fetch.is_none())
+                .filter(|&key| key != view.us && Some(key) != upstream);
+            self.fetch = first.or_else(|| holders.next()).or(self.fetch);
+        }
+        if is_slow {
+            (self.need, self.failures) = (Some((size, now)), self.failures + 1);
+        }
+    }
+}
