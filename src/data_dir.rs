@@ -54,7 +54,7 @@ impl DataDir {
     /// How the ledger here is stored and checked, by default.
     pub(crate) fn storage(&self, verifier: Verifier) -> Options {
         let mut options = Options::new(&self.0, verifier);
-        options.founding = Some(coopmint_backbone::agents::found);
+        options.load_agents = Some(coopmint_backbone::agents::found);
         options
     }
 

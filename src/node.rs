@@ -2,10 +2,10 @@
 //!
 //! ```text
 //!  core-N (pinned)  clients' sockets -.
-//!  runtime          JSON-RPC and P2P -+-> mint:  lane -> judge -> order -> hash -> commit queue
-//!  runtime          followers' links -'   relay: flights -> the primary upstream
+//!  runtime          JSON-RPC and P2P -+-> mint:  queue -> judge -> order -> hash -> commit queue
+//!  runtime          followers' links -'   relay: forwarding -> the primary upstream
 //!
-//!  slow-N (mint)     the same as a core's lane, for transactions that would hold one too long
+//!  slow-N (mint)     the same as a core's queue, for transactions that would hold one too long
 //!  clock (mint)      seal -> commit queue
 //!  committer (mint)  commit queue -> append -> sync -> sign ---------.
 //!  runtime (relay)   the primary's feed -> check -> append -> sync --+-> the signed size
@@ -133,7 +133,7 @@ pub(crate) fn run(plan: Plan) -> Result<Option<Installation>> {
         let node = node.clone();
         threads.spawn(&format!("slow-{number}"), move || {
             host::yield_to_the_cores();
-            Ok(node.run_slow_lane()?)
+            Ok(node.run_slow_queue()?)
         })?;
     }
     // These only read, and a node that is stopping need not wait for that.

@@ -12,7 +12,7 @@ use coopmint_protocol::certificate::Certificate;
 use coopmint_protocol::{BackboneRules, Epoch, LogIndex, NodeKey, Roster};
 use coopmint_relay::clock;
 use coopmint_relay::link::{Identity, Link, Message};
-use coopmint_relay::{Backbone, Node, Places, Upstream, WhenFull};
+use coopmint_relay::{Backbone, Node, Slots, Upstream, WhenFull};
 use parking_lot::Mutex;
 use serde_json::{Map, Value, json};
 use tokio::sync::{mpsc, watch};
@@ -83,7 +83,7 @@ pub struct Station {
     pub(crate) mood: Mutex<Mood>,
     pub(crate) inbox: mpsc::Sender<(NodeKey, Heard)>,
     pub(crate) errands: mpsc::Sender<Errand>,
-    pub(crate) seats_for_seeds: Places<IpAddr>,
+    pub(crate) seats_for_seeds: Slots<IpAddr>,
     pub(crate) digests: Arc<tokio::sync::Mutex<Vec<SnapshotDigest>>>,
     pub(crate) installation: watch::Sender<Option<Installation>>,
 }
@@ -114,7 +114,7 @@ impl Station {
             operations: Operations::default(),
             directory: Mutex::new(directory),
             mood: Mutex::default(),
-            seats_for_seeds: Places::new(SEEDS_AT_ONCE, WhenFull::EvenOut),
+            seats_for_seeds: Slots::new(SEEDS_AT_ONCE, WhenFull::EvenOut),
             digests: Default::default(),
             installation: watch::Sender::new(None),
             node,
@@ -294,7 +294,7 @@ impl Backbone for Station {
     }
 
     fn refusal(&self, key: NodeKey) -> Option<String> {
-        if self.government().is_banned(key) {
+        if self.agents().is_banned(key) {
             return Some("the follower's key is banned".into());
         }
         (!self.has_room()).then(|| "this super peer has its share of the followers".into())

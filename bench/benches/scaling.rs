@@ -53,7 +53,7 @@ struct Args {
     bench: bool,
 }
 
-struct Run {
+struct Measurement {
     cores: usize,
     elapsed: Duration,
     before: Counters,
@@ -92,7 +92,7 @@ fn main() -> Result<()> {
     Ok(())
 }
 
-fn measure(args: &Args, cores: &[usize]) -> Result<Run> {
+fn measure(args: &Args, cores: &[usize]) -> Result<Measurement> {
     let count = args.txs.unwrap_or(if args.bench { 200_000 } else { 1000 });
     let rig = Rig::open(Scratch::new(args.dir.as_deref())?, Verifier::new(args.sigverify)?)?;
     let (_, workload) = rig.prepare(args.kind, count as usize)?;
@@ -110,7 +110,12 @@ fn measure(args: &Args, cores: &[usize]) -> Result<Run> {
         let workers: Vec<_> = cores.iter().map(|&core| scope.spawn(move || work(core))).collect();
         workers.into_iter().try_for_each(|worker| worker.join().expect("a worker panicked"))
     })?;
-    let run = Run { cores: cores.len(), elapsed: start.elapsed(), before, after: mint.counters() };
+    let run = Measurement {
+        cores: cores.len(),
+        elapsed: start.elapsed(),
+        before,
+        after: mint.counters(),
+    };
     ensure!(run.accepted() == u64::from(count), "only {} of {count} were accepted", run.accepted());
     Ok(run)
 }
@@ -124,7 +129,7 @@ fn feed<'a>(mint: &Mint, mut next: impl FnMut() -> Option<&'a [&'a [u8]]>) -> Re
     Ok(mint.ledger().block_until(last.next())?)
 }
 
-impl Run {
+impl Measurement {
     fn accepted(&self) -> u64 {
         self.after.accepted - self.before.accepted
     }

@@ -94,7 +94,7 @@ pub enum Error {
     },
     /// The agents' state cannot be made or read.
     #[error("cannot set up the agents: {0}")]
-    Charter(String),
+    AgentState(String),
     /// The node is stopping, or has failed.
     #[error("the node is stopping")]
     Stopped,
@@ -119,7 +119,7 @@ pub enum Fault {
     Seal(Height),
     /// The agents' rules refuse the record.
     #[error("its record should have been refused: {0}")]
-    Record(String),
+    AgentRecord(String),
     /// Some other rule, named.
     #[error("{0}")]
     Entry(&'static str),

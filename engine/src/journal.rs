@@ -16,7 +16,7 @@ pub(crate) struct Journal {
     floor: Option<LogIndex>,
     /// In runs, which cores add in no strict order.
     spent: VecDeque<Vec<Spent>>,
-    /// The sequencer's state here and there, and after every change to the charter.
+    /// The sequencer's state here and there, and after every change to the agents' state.
     marks: BTreeMap<LogIndex, Order>,
 }
 

@@ -8,9 +8,9 @@
 //!
 //! This crate is a part of the `coopmint` program, not an interface of its own.
 
+mod agents;
 mod blocks;
 mod census;
-mod charter;
 mod coins;
 mod error;
 mod evidence;
@@ -32,10 +32,10 @@ pub mod stages;
 mod state;
 mod store;
 
+pub use agents::{AgentState, LoadAgents, MAX_RECORD_LEN, Notice, RecordContext};
+pub use agents::{offer_script, treasury, treasury_witness_script};
 pub use blocks::{AuxBlocks, AuxChain, Block, MAX_AUX_CHAINS, Seal};
 pub use census::{Census, SetHash};
-pub use charter::{Charter, Founding, MAX_RECORD_LEN, Moment, Notice};
-pub use charter::{offer_script, treasury, treasury_witness_script};
 pub use coins::{Coin, CoinScript, Origin};
 pub use error::{Error, Fault};
 pub use evidence::{Evidence, Unproven};

@@ -12,8 +12,8 @@ use coopmint_protocol::{Chain, Entry, Epoch, Event, Height, LogIndex, NodeKey, R
 use serde::{Deserialize, Serialize};
 
 use crate::Fault;
+use crate::agents::Governance;
 use crate::blocks::Block;
-use crate::charter::Governance;
 use crate::rules::{Cost, Locks, Spend};
 
 /// The most blocks that may be unsealed at once.
@@ -160,8 +160,8 @@ impl Order {
         locks: &Locks,
         limits: &Limits,
     ) -> Result<(), Reason> {
-        let charter = self.governance.after(spend)?;
-        self.place(height, spend.cost(), locks, limits).map(|()| self.governance.amend(charter))
+        let agents = self.governance.after(spend)?;
+        self.place(height, spend.cost(), locks, limits).map(|()| self.governance.amend(agents))
     }
 
     /// The part of [`accept`](Order::accept) that needs only the entry's header.
@@ -203,7 +203,7 @@ impl Order {
 
     /// The weight of one block that free transactions may fill.
     pub(crate) fn free_quota(&self, limits: &Limits) -> u64 {
-        let voted = self.governance.charter.as_ref().map(|charter| charter.free_percent());
+        let voted = self.governance.agents.as_ref().map(|agents| agents.free_percent());
         limits.block_weight * u64::from(voted.unwrap_or(limits.free_percent)) / 100
     }
 
@@ -235,7 +235,7 @@ impl Order {
         Entry { epoch: self.epoch, time: self.time, event }
     }
 
-    /// A copy for the journal, if the last entry has changed the charter.
+    /// A copy for the journal, if the last entry has changed the agents' state.
     pub(crate) fn amendment(&mut self) -> Option<Order> {
         std::mem::take(&mut self.governance.amended).then(|| self.clone())
     }

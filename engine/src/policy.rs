@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use coopmint_protocol::{Chain, Event, Height, Reason};
 
-use crate::charter::spends_treasury;
+use crate::agents::spends_treasury;
 use crate::coins::{COIN_MEMORY_LEN, memory_len};
 use crate::order::{Limits, Order, WEIGHT_PER_SIGOP};
 use crate::rules::work::Work;

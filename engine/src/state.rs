@@ -5,8 +5,8 @@ use coopmint_protocol::{Chain, Height};
 use parking_lot::{Mutex, RwLock};
 
 use crate::Error;
+use crate::agents::{Governance, LoadAgents};
 use crate::blocks::{Block, Blocks, Seal};
-use crate::charter::{Founding, Governance};
 use crate::coins::{Capture, Coin, Coins};
 use crate::fork::Base;
 use crate::hashing::Salt;
@@ -40,16 +40,16 @@ impl State {
         State { gate, order: Mutex::new(order), blocks, coins, journal }
     }
 
-    /// Gives a backbone's state its charter: the one in `text`, or else the first.
+    /// Gives a backbone's state its agents: those in `text`, or else the first.
     pub(crate) fn governed(
         mut self,
         chain: &Chain,
-        founding: Option<Founding>,
+        load_agents: Option<LoadAgents>,
         text: Option<&str>,
     ) -> Result<State, Error> {
-        let founding = founding.filter(|_| chain.backbone().is_some());
-        let charter = founding.map(|found| found(chain, text)).transpose();
-        self.order.get_mut().governance = Governance::of(charter.map_err(Error::Charter)?);
+        let load_agents = load_agents.filter(|_| chain.backbone().is_some());
+        let agents = load_agents.map(|found| found(chain, text)).transpose();
+        self.order.get_mut().governance = Governance::of(agents.map_err(Error::AgentState)?);
         Ok(self)
     }
 
@@ -109,11 +109,11 @@ impl State {
                 sum.iter_mut().zip(hash.as_bytes()).for_each(|(sum, byte)| *sum ^= byte);
             }
         }
-        let charter = order.governance.charter.as_ref().map(|charter| charter.encode());
+        let agents = order.governance.agents.as_ref().map(|agents| agents.encode());
         // A snapshot of an earlier release does not say where its epoch began.
         order.epoch_len = 0;
         let whole =
-            serde_json::to_vec(&(order, blocks, sum, charter)).expect("the state has no maps");
+            serde_json::to_vec(&(order, blocks, sum, agents)).expect("the state has no maps");
         Hash(blake3::hash(&whole).into())
     }
 }

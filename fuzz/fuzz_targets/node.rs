@@ -72,7 +72,7 @@ impl Rig {
         for read in node.readers() {
             thread::spawn(read);
         }
-        thread::spawn(move || node.run_slow_lane());
+        thread::spawn(move || node.run_slow_queue());
         thread::spawn(move || runtime.block_on(http.run("a:b".into())));
 
         let follower = Follower::open(chain, storage(), None, &|_, _, _| ()).unwrap();

@@ -2,7 +2,7 @@
 //!
 //! Their sender's account is charged first. A mint does the work at once, so it stops where the
 //! account runs out. A node that forwards learns the verdicts later, so it takes a
-//! [surety](crate::surety).
+//! [collateral](crate::collateral).
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -12,12 +12,12 @@ use coopmint_protocol::LogIndex;
 
 use crate::Node;
 use crate::budget::{Connection, Deposit, Resource};
-use crate::lane::{Job, SLICE, UNEARNED_SLICE};
+use crate::collateral::Collateral;
 use crate::meters::Stopwatch;
 use crate::pending::{Answers, Pending};
+use crate::queue::{AdmissionJob, SLICE, UNEARNED_SLICE};
 use crate::submissions::Submissions;
-use crate::surety::Surety;
-use crate::tier::Outlet;
+use crate::tier::Destination;
 
 /// Once a forwarded batch has taken this long, only light payments are taken from it. Its answer
 /// must come well before its sender takes the mint for deaf.
@@ -37,7 +37,7 @@ pub(crate) enum Source {
 /// One stream of submissions.
 pub(crate) struct Sender {
     connection: Arc<Connection>,
-    lane: usize,
+    core: usize,
     source: Source,
     /// What the next submission is known to need.
     shortfall: Option<Shortfall>,
@@ -47,15 +47,15 @@ pub(crate) struct Sender {
 
 #[derive(Default)]
 struct Done {
-    /// Its work on a core, and all its time in the slow lane.
+    /// Its work on a core, and all its time in the slow queue.
     time: Duration,
     answered: u64,
     paid: u64,
 }
 
 impl Sender {
-    pub(crate) fn new(connection: Arc<Connection>, lane: usize, source: Source) -> Sender {
-        Sender { connection, lane, source, shortfall: None, done: Done::default() }
+    pub(crate) fn new(connection: Arc<Connection>, core: usize, source: Source) -> Sender {
+        Sender { connection, core, source, shortfall: None, done: Done::default() }
     }
 
     /// Ends a follower's batch. At a mint, it waits to pay for the record of what no fee has.
@@ -71,7 +71,7 @@ impl Sender {
     /// Sets aside what `job` needs next, waiting until the account has it.
     ///
     /// Returns whether that is more than this sender may have of a core at a stretch.
-    async fn fund(&mut self, job: &mut Job) -> bool {
+    async fn fund(&mut self, job: &mut AdmissionJob) -> bool {
         let (account, len) = (&self.connection.account, job.submissions.len());
         let slice = account.earned_work().clamp(UNEARNED_SLICE, SLICE);
         // A plain payment takes well under half a microsecond for each byte of its cost.
@@ -110,7 +110,7 @@ impl Node {
     /// A sender for the running task's connection, or else for the node itself.
     pub(crate) fn sender(&self, source: Source) -> Sender {
         let own = || Connection::new(self.budgets.of_known_node());
-        Sender::new(Connection::current().unwrap_or_else(own), self.next_lane(), source)
+        Sender::new(Connection::current().unwrap_or_else(own), self.next_core(), source)
     }
 
     /// Takes at least one submission off the front of `batch`, waiting for budget and for room.
@@ -163,24 +163,25 @@ impl Node {
         sender: &mut Sender,
         batch: &mut Submissions,
     ) -> Result<Pending, Error> {
-        let (flights, connection) =
-            (&self.relay().ok_or(Error::Stopped)?.flights, sender.connection.clone());
-        let mut outlets = flights.outlet.subscribe();
+        let (forwarding, connection) =
+            (&self.relay().ok_or(Error::Stopped)?.forwarding, sender.connection.clone());
+        let mut destinations = forwarding.destination.subscribe();
         loop {
-            let outlet = *outlets.borrow_and_update();
-            let taken = match outlet {
-                Outlet::Queue => {
-                    let surety =
-                        self.unless_stopping(self.surety(&connection.account, batch)).await?;
-                    let front = batch.take_front(surety.as_ref().map_or(batch.len(), Surety::len));
-                    connection.excused(flights.push(front, sender.source, surety)).await
+            let destination = *destinations.borrow_and_update();
+            let taken = match destination {
+                Destination::Queue => {
+                    let collateral =
+                        self.unless_stopping(self.collateral(&connection.account, batch)).await?;
+                    let front =
+                        batch.take_front(collateral.as_ref().map_or(batch.len(), Collateral::len));
+                    connection.excused(forwarding.push(front, sender.source, collateral)).await
                 }
-                Outlet::Draining => Err(Submissions::default()),
-                Outlet::Direct(_, era) => match self.admit(sender, batch).await {
-                    Ok(indexes) => flights.adopt(
+                Destination::Draining => Err(Submissions::default()),
+                Destination::Direct(_, era) => match self.admit(sender, batch).await {
+                    Ok(indexes) => forwarding.adopt(
                         batch.take_front(indexes.len()),
                         Answers { indexes, era },
-                        outlet,
+                        destination,
                     ),
                     Err(_) => Err(Submissions::default()),
                 },
@@ -188,12 +189,12 @@ impl Node {
             match taken {
                 Ok(pending) => {
                     // A repeat may be final already, and then no decision would bring its answer.
-                    flights.confirm(self.ledger.marks());
+                    forwarding.confirm(self.ledger.marks());
                     return Ok(pending);
                 }
                 Err(front) => batch.put_back(front),
             }
-            let changed = self.unless_stopping(connection.excused(outlets.changed())).await?;
+            let changed = self.unless_stopping(connection.excused(destinations.changed())).await?;
             changed.map_err(|_| Error::Stopped)?;
         }
     }
@@ -204,7 +205,7 @@ impl Node {
         sender: &mut Sender,
         batch: &mut Submissions,
     ) -> Result<Vec<LogIndex>, Error> {
-        let mut job = Job {
+        let mut job = AdmissionJob {
             count: batch.len(),
             submissions: std::mem::take(batch),
             work: Duration::ZERO,
@@ -218,11 +219,11 @@ impl Node {
                 Ok(is_slow) => is_slow,
                 Err(stopped) => break Err(stopped),
             };
-            // The slow lane has threads of its own, which the kernel can interrupt.
-            let lane = if is_slow { &self.slow_lane } else { &self.lanes[sender.lane] };
+            // The slow queue has threads of its own, which the kernel can interrupt.
+            let queue = if is_slow { &self.slow_queue } else { &self.queues[sender.core] };
             let start = Instant::now();
             let outcome;
-            (job, outcome) = sender.connection.excused(lane.serve(job)).await?;
+            (job, outcome) = sender.connection.excused(queue.serve(job)).await?;
             let Some(Outcome { answers, shortfall, work, paid, .. }) = outcome else {
                 break Err(Error::Stopped);
             };

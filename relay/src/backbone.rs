@@ -85,12 +85,12 @@ impl Node {
 
     /// How long payments have waited without any being answered.
     pub fn owed_for(&self) -> Option<Duration> {
-        self.relay()?.flights.owed_for()
+        self.relay()?.forwarding.owed_for()
     }
 
     /// The oldest batch of payments that has been sent on and not answered.
     pub fn unanswered(&self) -> Vec<Vec<u8>> {
-        self.relay().map(|relay| relay.flights.unanswered()).unwrap_or_default()
+        self.relay().map(|relay| relay.forwarding.unanswered()).unwrap_or_default()
     }
 
     /// Submits payments or records in order, and waits for the final entry that answers each.

@@ -9,7 +9,7 @@ use crossbeam::channel::{Receiver, Sender, bounded};
 use tokio::sync::oneshot;
 
 use crate::Node;
-use crate::budget::{Connection, Job, Resource};
+use crate::budget::{Connection, JobSize, Resource};
 
 type Task = Box<dyn FnOnce() + Send>;
 
@@ -37,7 +37,7 @@ impl Node {
         self: &Arc<Node>,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {
-        self.in_turn(Job::Small, work).await
+        self.in_turn(JobSize::Small, work).await
     }
 
     /// The same for a job that makes a large answer, which waits for room too.
@@ -45,7 +45,7 @@ impl Node {
         self: &Arc<Node>,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {
-        self.in_turn(Job::Bulky, work).await
+        self.in_turn(JobSize::Bulky, work).await
     }
 
     /// The same for a job that may take seconds, which has turns and a budget apart.
@@ -53,12 +53,12 @@ impl Node {
         self: &Arc<Node>,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {
-        self.in_turn(Job::Scan, work).await
+        self.in_turn(JobSize::Scan, work).await
     }
 
     async fn in_turn<T: Send + 'static>(
         self: &Arc<Node>,
-        job: Job,
+        job: JobSize,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {
         let Some(connection) = Connection::current() else { return self.unmetered(work).await };

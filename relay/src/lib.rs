@@ -1,7 +1,7 @@
 //! Every socket of a Coopmint node: native protocol, links, Bitcoin P2P, JSON-RPC and HTTP API.
 //!
 //! All of them serve one [`Node`], and every payment, however it arrives, goes
-//! through the same lanes to the engine. No threads are started here: each
+//! through the same admission queues to the engine. No threads are started here: each
 //! [`Core`] is one thread's job, and the rest are tasks for a shared runtime.
 //!
 //! This crate is a part of the `coopmint` program, not an interface of its own.
@@ -11,31 +11,31 @@ mod admission;
 mod backbone;
 mod budget;
 pub mod clock;
-mod door;
+mod collateral;
 mod http;
 mod jobs;
-mod lane;
 #[doc(hidden)]
 pub mod link;
+mod listener;
 pub mod meters;
 mod native;
 mod node;
 mod p2p;
 mod pending;
-mod places;
+mod queue;
 mod rpc;
+mod slots;
 mod submissions;
-mod surety;
 mod tier;
 
-pub use activity::{Activity, Deed, ProvenRecord, Record, Stamp, activity_id};
+pub use activity::{Action, Activity, ProvenRecord, Record, Stamp, activity_id};
 pub use backbone::Backbone;
 pub use budget::holder;
-pub use door::{Limits, ListenError};
 pub use http::{Failure, HttpServer};
+pub use listener::{Limits, ListenError};
 pub use native::{Core, Transport};
 pub use node::{Node, Role};
 pub use p2p::P2pServer;
-pub use places::{Place, Places, WhenFull};
 pub use rpc::script::with_checksum;
+pub use slots::{Slot, Slots, WhenFull};
 pub use tier::{Relay, Upstream, keep_links};

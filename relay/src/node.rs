@@ -11,11 +11,11 @@ use tokio::sync::{Mutex, mpsc, watch};
 
 use crate::activity::Activity;
 use crate::budget::Budgets;
+use crate::collateral::Unproven;
 use crate::jobs::Readers;
-use crate::lane::Lane;
 use crate::meters::History;
-use crate::surety::Unproven;
-use crate::tier::{Arrival, Outlet, Peers, Relay};
+use crate::queue::AdmissionQueue;
+use crate::tier::{Arrival, Destination, Peers, Relay};
 use crate::{Backbone, Limits, Transport, clock};
 
 /// How long connections have to take their last answers when the node stops.
@@ -58,10 +58,10 @@ pub struct Node {
     /// Connections that the cores hand over, since they ask for a link.
     pub(crate) link_arrivals: (mpsc::Sender<Arrival>, Mutex<mpsc::Receiver<Arrival>>),
     /// One per core.
-    pub(crate) lanes: Vec<Lane>,
+    pub(crate) queues: Vec<AdmissionQueue>,
     /// For what would hold a core too long.
-    pub(crate) slow_lane: Lane,
-    next_lane: AtomicUsize,
+    pub(crate) slow_queue: AdmissionQueue,
+    next_core: AtomicUsize,
     stop: watch::Sender<bool>,
     /// The cores that are still serving.
     pub(crate) serving: watch::Sender<usize>,
@@ -96,9 +96,9 @@ impl Node {
             peers: Peers::default(),
             history: History::default(),
             link_arrivals: (arrive, Mutex::new(arrivals)),
-            lanes: (0..cores).map(|_| Lane::default()).collect(),
-            slow_lane: Lane::default(),
-            next_lane: AtomicUsize::new(0),
+            queues: (0..cores).map(|_| AdmissionQueue::default()).collect(),
+            slow_queue: AdmissionQueue::default(),
+            next_core: AtomicUsize::new(0),
             stop: watch::Sender::new(false),
             serving: watch::Sender::new(cores),
             failure: OnceLock::new(),
@@ -151,14 +151,14 @@ impl Node {
     }
 
     /// Judges the submissions that are too long for a core, on the calling thread, until the end.
-    pub fn run_slow_lane(&self) -> std::io::Result<()> {
+    pub fn run_slow_queue(&self) -> std::io::Result<()> {
         let ended = async {
             self.stopping().await;
             self.drained().await;
         };
         Transport::Epoll.block_on(async |transport| {
-            tokio::select! { () = self.slow_lane.run(self, transport) => {}, () = ended => {} }
-            self.slow_lane.close();
+            tokio::select! { () = self.slow_queue.run(self, transport) => {}, () = ended => {} }
+            self.slow_queue.close();
         })
     }
 
@@ -191,7 +191,9 @@ impl Node {
 
     /// The same, once it has admitted all that waited for its term to begin.
     pub fn ready_mint(&self) -> Option<Arc<Mint>> {
-        let is_ready = |relay: &Relay| matches!(*relay.flights.outlet.borrow(), Outlet::Direct(..));
+        let is_ready = |relay: &Relay| {
+            matches!(*relay.forwarding.destination.borrow(), Destination::Direct(..))
+        };
         self.mint().filter(|_| self.relay().is_none_or(is_ready))
     }
 
@@ -216,8 +218,8 @@ impl Node {
         key.address(self.ledger.chain().rules().addresses)
     }
 
-    /// A lane for a sender that is on no core. They are given out in turn.
-    pub(crate) fn next_lane(&self) -> usize {
-        self.next_lane.fetch_add(1, Relaxed) % self.lanes.len()
+    /// A core for a sender that is on no core. They are given out in turn.
+    pub(crate) fn next_core(&self) -> usize {
+        self.next_core.fetch_add(1, Relaxed) % self.queues.len()
     }
 }

@@ -14,7 +14,7 @@ use bitcoin::{Network, TxMerkleNode, Txid};
 use coopmint_protocol::{
     ChainId, Event, Height, HttpClient, HttpError, LogIndex, NodeKey, Receipt, Roster, Trust,
 };
-use coopmint_relay::{Deed, ProvenRecord};
+use coopmint_relay::{Action, ProvenRecord};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -153,13 +153,13 @@ impl Trace {
     ) -> Result<(String, Option<(NodeKey, i32)>)> {
         let record =
             proven.stamp.open(&proven.body, node, self.chain).context("its proof fails")?;
-        ensure!(record.deed.txids().contains(&self.txid), "it is about other payments");
-        Ok(match record.deed {
-            Deed::Forwarded { peer, txids } => {
+        ensure!(record.action.txids().contains(&self.txid), "it is about other payments");
+        Ok(match record.action {
+            Action::Forwarded { peer, txids } => {
                 let (to, count) = (peer.address(self.network), txids.len());
                 (format!("forwarded it to {to} in a batch of {count}"), Some((peer, 1)))
             }
-            Deed::Received { peer, txids, stamp } => {
+            Action::Received { peer, txids, stamp } => {
                 ensure!(
                     stamp.forwards(&txids, [peer, node], self.chain),
                     "its sender's proof fails"

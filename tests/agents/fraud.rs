@@ -120,7 +120,12 @@ fn neither_a_thief_nor_a_host_can_take_what_is_not_theirs() {
 }
 
 /// Two checkpoints of one size under the name of `accused`, signed by `signer`.
-fn fork(network: &Network, accused: usize, signer: &SigningKey, epochs: [u32; 2]) -> Evidence {
+fn equivocation(
+    network: &Network,
+    accused: usize,
+    signer: &SigningKey,
+    epochs: [u32; 2],
+) -> Evidence {
     let [one, other] = [0, 1].map(|side| {
         let head = TreeHead { size: LogIndex(7), root: Hash([side as u8; 32]) };
         Checkpoint {
@@ -146,11 +151,11 @@ fn a_forged_accusation_is_refused_and_a_true_one_gives_the_seat_to_a_standby() {
         network.command(RELAY, &["report", file.to_str().unwrap()])
     };
 
-    let forged = fork(&network, accused, &SigningKey::generate(), [0, 0]);
+    let forged = equivocation(&network, accused, &SigningKey::generate(), [0, 0]);
     assert!(report(&network, forged.clone()).unwrap_err().contains("signature is invalid"));
     network.refusal(RELAY, Deed::Report { evidence: forged.into() });
     assert!(
-        report(&network, fork(&network, accused, &secret, [0, 1]))
+        report(&network, equivocation(&network, accused, &secret, [0, 1]))
             .unwrap_err()
             .contains("between two epochs")
     );
@@ -169,7 +174,7 @@ fn a_forged_accusation_is_refused_and_a_true_one_gives_the_seat_to_a_standby() {
     network.api_once(&format!("stakes?key={}", network.name(standby)), |stakes| {
         stakes["nodes"][0]["score"].as_u64() > Some(100)
     });
-    report(&network, fork(&network, accused, &secret, [0, 0])).unwrap();
+    report(&network, equivocation(&network, accused, &secret, [0, 0])).unwrap();
     let bans = network.api_once("bans", |bans| *bans != json!([]));
     assert!(
         bans[0]["key"] == network.name(accused)

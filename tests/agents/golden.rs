@@ -54,7 +54,7 @@ fn verify(dir: &Path) -> String {
 }
 
 #[test]
-fn a_node_opens_the_golden_folder_and_works_out_the_same_government() {
+fn a_node_opens_the_golden_folder_and_works_out_the_same_agents_state() {
     let dir = tempfile::tempdir().unwrap();
     copy_all(&golden(), dir.path());
     let read = |name| fs::read_to_string(dir.path().join(name)).unwrap();

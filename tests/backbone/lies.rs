@@ -94,7 +94,7 @@ impl Scene {
 }
 
 /// Shows each super peer the one of several spends of a coin that `shown` names.
-fn fork(shown: [usize; 3]) {
+fn equivocation(shown: [usize; 3]) {
     let scene = Scene::new();
     let rivals = [(); 3].map(|()| payment(&scene.coins[1]));
     let peers = scene.liar.peers.iter().copied();
@@ -113,12 +113,12 @@ fn fork(shown: [usize; 3]) {
 
 #[test]
 fn a_mint_that_shows_each_super_peer_another_history_is_convicted_and_replaced() {
-    fork([0, 1, 2]);
+    equivocation([0, 1, 2]);
 }
 
 #[test]
 fn so_is_one_whose_own_vote_gives_one_history_a_quorum() {
-    fork([0, 1, 1]);
+    equivocation([0, 1, 1]);
 }
 
 #[test]
@@ -236,13 +236,13 @@ fn an_honest_mints_tail_that_was_set_aside_is_no_evidence_against_it() {
     let (dir, sizes) = (&network.hosts()[old].data_dir, [promised.checkpoint, later.checkpoint]);
     let (log, [shorter, longer]) = (coopmint_engine::read_log(dir).unwrap(), sizes);
     let proof = log.consistency(shorter.size, longer.size).unwrap();
-    let fork =
+    let equivocation =
         Evidence::of_conflict(shorter, longer, log.head_at(shorter.size).unwrap().root, proof);
     let breach =
         json!({ "format": 1, "evidence": "broken-receipt", "promised": promised, "ledger": kept });
     let (file, chain) = (network.dir.path().join("charge.json"), network.chain_file());
     let [file, chain, dir] = [&file, &chain, dir].map(|path| path.to_str().unwrap());
-    for charge in [fork.to_json(), breach.to_string()] {
+    for charge in [equivocation.to_json(), breach.to_string()] {
         fs::write(file, charge).unwrap();
         for flags in [["--chain", chain], ["--data-dir", dir]] {
             let refusal = coopmint([&["verify", file], &flags[..]].concat()).unwrap_err();

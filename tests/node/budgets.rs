@@ -195,11 +195,11 @@ fn requests_whose_bodies_never_finish_hold_no_others_up() {
 fn one_address_gives_way_to_others_on_a_full_listener() {
     let home = Home::new();
     let node = home.start("--max-connections 6 --max-http-connections 6");
-    let seat = |_| {
+    let connect = |_| {
         let mut wire = Wire::open_from(NEIGHBOUR, node.listen(), [hello(), claim(0)].concat());
         (wire.receive(1).cause, wire)
     };
-    let hogs: Vec<_> = (0..7).map(seat).collect();
+    let hogs: Vec<_> = (0..7).map(connect).collect();
     assert_eq!([hogs[5].0, hogs[6].0], [None, Some(Cause::FULL)]);
     let get = |_| {
         let mut wire =
@@ -213,7 +213,7 @@ fn one_address_gives_way_to_others_on_a_full_listener() {
 }
 
 #[test]
-fn a_known_follower_gets_in_though_its_own_address_holds_every_place() {
+fn a_known_follower_gets_in_though_its_own_address_holds_every_slot() {
     let home = Home::new();
     let key = home.ok("key --data-dir known");
     let mint = home.start(&format!("--max-connections 2 --max-followers 0 --known-follower {key}"));

@@ -17,16 +17,16 @@ const STATUS: &str = "GET /api/status HTTP/1.1\r\n\r\n";
 fn a_connection_over_the_limit_is_told_so_and_gets_in_when_another_leaves() {
     let home = Home::new();
     let node = home.start("--max-connections 2 --max-http-connections 1");
-    let seated = [0; 2].map(|_| node.client().unwrap());
+    let admitted = [0; 2].map(|_| node.client().unwrap());
     let refusal = node.client().unwrap_err();
     assert!(matches!(refusal.downcast(), Ok(ClientError::Refused { cause: Cause::FULL, .. })));
-    drop(seated);
+    drop(admitted);
     wait_until(|| node.client().is_ok());
 
-    let mut seated = Wire::open(node.rpc_listen(), STATUS);
-    assert_eq!(seated.http_status(), 200);
+    let mut admitted = Wire::open(node.rpc_listen(), STATUS);
+    assert_eq!(admitted.http_status(), 200);
     assert_eq!(Wire::open(node.rpc_listen(), STATUS).http_status(), 503);
-    drop(seated);
+    drop(admitted);
     wait_until(|| Wire::open(node.rpc_listen(), STATUS).http_status() == 200);
 }
 

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use coopmint_log::Reader;
 use coopmint_protocol::{Chain, Checkpoint, LogIndex, NodeKey};
-use coopmint_relay::{Deed, Record};
+use coopmint_relay::{Action, Record};
 
 use crate::network::*;
 
@@ -13,30 +13,31 @@ fn golden(name: &str) -> PathBuf {
 }
 
 /// The key that signed an activity log, and what it says.
-fn activity(name: &str) -> (NodeKey, Vec<Deed>) {
+fn activity(name: &str) -> (NodeKey, Vec<Action>) {
     let log = Reader::open(&golden(name)).unwrap();
     let checkpoint = Checkpoint::decode(&log.last_note().unwrap().unwrap().bytes).unwrap();
     assert!(checkpoint.is_signed());
     assert_eq!(checkpoint.head(), log.head_at(log.size()).unwrap());
     let span = log.span(LogIndex(0)..log.size()).unwrap();
     let records = span.iter().map(Result::unwrap);
-    let deeds = records.map(|each| Record::decode(each.header, each.body.unwrap()).unwrap().deed);
-    (checkpoint.signer, deeds.collect())
+    let actions =
+        records.map(|each| Record::decode(each.header, each.body.unwrap()).unwrap().action);
+    (checkpoint.signer, actions.collect())
 }
 
 #[test]
 fn golden_activity_logs_still_prove_their_hop() {
     let ((relay, sent), (mint, taken)) = (activity("relay-activity"), activity("mint-activity"));
-    let received = taken.iter().find(|deed| matches!(deed, Deed::Received { .. }));
-    let Some(Deed::Received { peer, txids, stamp }) = received else { panic!("{taken:?}") };
+    let received = taken.iter().find(|action| matches!(action, Action::Received { .. }));
+    let Some(Action::Received { peer, txids, stamp }) = received else { panic!("{taken:?}") };
     assert_eq!((*peer, txids.len()), (relay, 2));
     assert!(stamp.forwards(txids, [relay, mint], Chain::regtest().id()));
 
     let forwarded = stamp.index.0 as usize;
-    assert_eq!(sent[0], Deed::Started);
-    assert_eq!(sent[forwarded - 1], Deed::Issued { txids: txids.clone() });
-    assert_eq!(sent[forwarded], Deed::Forwarded { peer: mint, txids: txids.clone() });
-    assert!(matches!(sent[forwarded + 1], Deed::Heard { peer, .. } if peer == mint));
+    assert_eq!(sent[0], Action::Started);
+    assert_eq!(sent[forwarded - 1], Action::Issued { txids: txids.clone() });
+    assert_eq!(sent[forwarded], Action::Forwarded { peer: mint, txids: txids.clone() });
+    assert!(matches!(sent[forwarded + 1], Action::Heard { peer, .. } if peer == mint));
 }
 
 #[test]

@@ -17,7 +17,7 @@ use coopmint_protocol::{
     Timestamp,
 };
 use coopmint_relay::activity_id;
-use coopmint_relay::link::{Identity, Link, LinkError, Message, Pulse};
+use coopmint_relay::link::{Heartbeat, Identity, Link, LinkError, Message};
 
 /// A ledger that can be continued with anything.
 pub(crate) struct History {
@@ -124,8 +124,9 @@ impl History {
                     Message::Subscribe(from) => vec![self.feed(from)],
                     Message::Forward { .. } => on_forward(&mut self),
                     _ => {
-                        let pulse = Pulse { activity: self.activity(), ledger: None, prefix: None };
-                        vec![Message::Pulse(pulse.into())]
+                        let heartbeat =
+                            Heartbeat { activity: self.activity(), ledger: None, prefix: None };
+                        vec![Message::Heartbeat(heartbeat.into())]
                     }
                 };
                 for reply in &replies {

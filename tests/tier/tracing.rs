@@ -85,7 +85,7 @@ fn each_side_of_a_link_logs_the_others_signed_checkpoint() {
     let [proven]: [ProvenRecord; 1] =
         serde_json::from_value(mint.http().get(&path).unwrap()).unwrap();
     let record = proven.stamp.open(&proven.body, keys[1], chain).unwrap();
-    let coopmint_relay::Deed::Received { txids, stamp, .. } = record.deed else {
+    let coopmint_relay::Action::Received { txids, stamp, .. } = record.action else {
         panic!("{record:?}")
     };
     assert!(stamp.forwards(&txids, keys, chain));

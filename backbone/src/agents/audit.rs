@@ -6,12 +6,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use coopmint_engine::{Evidence, Moment};
+use coopmint_engine::{Evidence, RecordContext};
 use coopmint_protocol::{Epoch, Member, NodeKey, Timestamp, Trust};
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Agent, Government, Ruling, period, require};
+use super::{Agent, Agents, Ruling, period, require};
 
 pub(crate) const MAX_CAUSE_LEN: usize = 80;
 
@@ -58,7 +58,7 @@ impl Audit {
     }
 }
 
-impl Government {
+impl Agents {
     /// Whether `key` is banned.
     pub fn is_banned(&self, key: NodeKey) -> bool {
         self.state.audit.bans.contains_key(&key)
@@ -93,12 +93,12 @@ impl Government {
         (agent, claimed, last): (Agent, u32, bool),
         passed: Vec<NodeKey>,
         failed: Vec<(NodeKey, String)>,
-        moment: &Moment<'_>,
+        context: &RecordContext<'_>,
     ) -> Ruling {
         require(matches!(agent, Agent::Audit | Agent::SecondaryAudit), "that agent is no auditor")?;
         self.require_host(agent, host)?;
         let (now, done) =
-            (period(moment.time, self.rules.audit_seconds), self.state.audit.done.get(&agent));
+            (period(context.time, self.rules.audit_seconds), self.state.audit.done.get(&agent));
         require(
             claimed <= now && claimed.saturating_add(1) >= now && done < Some(&claimed),
             "its period is over",
@@ -157,12 +157,16 @@ impl Government {
             .map_err(|cause| format!("its evidence does not hold: {cause}"))
     }
 
-    pub(super) fn take_report(&mut self, evidence: &Evidence, moment: &Moment<'_>) -> Ruling {
+    pub(super) fn take_report(
+        &mut self,
+        evidence: &Evidence,
+        context: &RecordContext<'_>,
+    ) -> Ruling {
         let (key, epoch) = (evidence.accused().signer, evidence.accused().epoch);
         self.can_charge(key, epoch).and_then(|()| self.check_evidence(evidence))?;
         self.find(
             key,
-            Finding { cause: evidence.to_string(), epoch: Some(epoch), time: moment.time },
+            Finding { cause: evidence.to_string(), epoch: Some(epoch), time: context.time },
         );
         Ok(())
     }
@@ -172,7 +176,7 @@ impl Government {
         witness: NodeKey,
         key: NodeKey,
         epoch: Epoch,
-        moment: &Moment<'_>,
+        context: &RecordContext<'_>,
     ) -> Ruling {
         self.require_member(witness).and(self.can_charge(key, epoch))?;
         require(!self.has_witnessed(witness, key), "its signer has said so already")?;
@@ -184,7 +188,7 @@ impl Government {
             let cause =
                 "super peers with over a third of the stake saw the mint sign an invalid entry"
                     .into();
-            self.find(key, Finding { cause, epoch: Some(epoch), time: moment.time });
+            self.find(key, Finding { cause, epoch: Some(epoch), time: context.time });
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Agent, Government, Ruling, require};
+use super::{Agent, Agents, Ruling, require};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Attendance {
@@ -69,7 +69,7 @@ pub(super) fn draw_calendar(
     calendar
 }
 
-impl Government {
+impl Agents {
     /// The super peer that hosts `agent`.
     pub fn host(&self, agent: Agent) -> NodeKey {
         self.state.hosts.acting[&agent]

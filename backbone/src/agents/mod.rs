@@ -1,6 +1,6 @@
 //! The agents: one state machine over the ledger, which every node recomputes.
 //!
-//! The [`Government`] is that state, with a part for each agent. It changes only by a
+//! The [`Agents`] is that state, with a part for each agent. It changes only by a
 //! [`Deed`] on record, or by what transactions and blocks do to stakes and the treasury. It uses
 //! no clock but the entries' times, and no floating point. An agent's host does the work that
 //! leads to its next deed ([`duties`]); whether that deed is right, every node decides alone.
@@ -12,16 +12,16 @@ pub(crate) mod duties;
 mod hosts;
 pub(crate) mod operations;
 mod provisioning;
+mod queries;
 mod recovery;
 mod reward;
 mod stakes;
-mod standing;
 mod votes;
 
 use std::any::Any;
 use std::sync::Arc;
 
-use coopmint_engine::{Charter, Moment, Notice};
+use coopmint_engine::{AgentState, Notice, RecordContext};
 use coopmint_protocol::{BackboneRules, Chain, NodeKey, Roster, Timestamp, wire};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -47,7 +47,7 @@ pub(crate) fn require(holds: bool, otherwise: &str) -> Ruling {
 
 /// The agents' state after some entry. Cheap to clone.
 #[derive(Clone)]
-pub struct Government {
+pub struct Agents {
     pub(crate) chain: Arc<Chain>,
     pub(crate) rules: BackboneRules,
     pub(crate) state: State,
@@ -66,7 +66,7 @@ pub(crate) struct State {
 }
 
 /// The engine's [`Founding`](coopmint_engine::Founding) of a backbone's agents.
-pub fn found(chain: &Chain, text: Option<&str>) -> Result<Arc<dyn Charter>, String> {
+pub fn found(chain: &Chain, text: Option<&str>) -> Result<Arc<dyn AgentState>, String> {
     let (rules, founders) =
         chain.backbone().zip(chain.founding_roster()).ok_or("the chain has a lone mint")?;
     let state = match text {
@@ -83,7 +83,7 @@ pub fn found(chain: &Chain, text: Option<&str>) -> Result<Arc<dyn Charter>, Stri
         },
     };
     wire::check_version(state.format).map_err(|error| error.to_string())?;
-    Ok(Arc::new(Government { chain: chain.clone().into(), rules, state }))
+    Ok(Arc::new(Agents { chain: chain.clone().into(), rules, state }))
 }
 
 /// The number of whole periods of `seconds` from 1970 to `time`.
@@ -91,10 +91,10 @@ pub(crate) fn period(time: Timestamp, seconds: u32) -> u32 {
     time.seconds() / seconds
 }
 
-impl Government {
-    /// The government behind a charter that [`found`] began.
-    pub fn of(charter: Arc<dyn Charter>) -> Option<Arc<Government>> {
-        (charter as Arc<dyn Any + Send + Sync>).downcast().ok()
+impl Agents {
+    /// The agents behind a state that [`found`] began.
+    pub fn of(state: Arc<dyn AgentState>) -> Option<Arc<Agents>> {
+        (state as Arc<dyn Any + Send + Sync>).downcast().ok()
     }
 
     /// The super peers that the agents have seated. The backbone adopts them at its next decision.
@@ -108,11 +108,11 @@ impl Government {
     }
 
     /// The state after `record`, or why it is refused.
-    pub fn after(&self, record: &[u8], moment: &Moment<'_>) -> Result<Government, String> {
+    pub fn after(&self, record: &[u8], context: &RecordContext<'_>) -> Result<Agents, String> {
         let signed = Signed::decode(record)?;
         let (signer, Act { time, deed }) = (signed.signer(), signed.open(self.chain.id())?);
         require(
-            time.0.abs_diff(moment.time.0) <= ACT_LIFE_US,
+            time.0.abs_diff(context.time.0) <= ACT_LIFE_US,
             "its time is over ten minutes from the mint's",
         )?;
         let is_report = matches!(deed, Deed::Report { .. });
@@ -121,14 +121,14 @@ impl Government {
         match deed {
             Deed::Card { address } => next.take_card(signer, address, time),
             Deed::Vote { motion, approve } => {
-                next.take_vote(signer, (motion, approve), time, moment)
+                next.take_vote(signer, (motion, approve), time, context)
             }
             Deed::Grants { grantees } => next.take_grants(signer, grantees, time),
             Deed::Probes { cycle, period, probes, linked } => {
-                next.take_probes(signer, (cycle, period), probes, linked, moment)
+                next.take_probes(signer, (cycle, period), probes, linked, context)
             }
             Deed::Lot { cycle, secret, pledge } => next.take_lot(signer, cycle, secret, pledge),
-            Deed::Close { period } => next.close(signer, period, moment),
+            Deed::Close { period } => next.close(signer, period, context),
             Deed::Seat { cycle, roster, calendar } => next.seat(signer, cycle, roster, calendar),
             Deed::Handover { agent, cycle, to, state } => {
                 next.hand_over(signer, agent, (cycle, to), &state)
@@ -136,19 +136,19 @@ impl Government {
             Deed::Absent { key, turn } => next.take_absence(signer, key, turn),
             Deed::Present { turn } => next.take_return(signer, turn),
             Deed::Dividend { period, height, txids } => {
-                next.pay(signer, (period, height), &txids, moment)
+                next.pay(signer, (period, height), &txids, context)
             }
             Deed::Audit { agent, period, passed, failed, last } => {
-                next.take_audit(signer, (agent, period, last), passed, failed, moment)
+                next.take_audit(signer, (agent, period, last), passed, failed, context)
             }
-            Deed::Report { evidence } => next.take_report(&evidence, moment),
-            Deed::Witness { key, epoch } => next.take_witness(signer, key, epoch, moment),
+            Deed::Report { evidence } => next.take_report(&evidence, context),
+            Deed::Witness { key, epoch } => next.take_witness(signer, key, epoch, context),
             Deed::Ban { key } => next.ban(signer, key),
             Deed::Recover { key, roster } => next.recover(signer, key, roster),
-            Deed::Order { release, key } => next.order(signer, release, key, moment),
+            Deed::Order { release, key } => next.order(signer, release, key, context),
             Deed::Installed { release, outcome } => next.take_outcome(signer, release, outcome),
             Deed::Verdict { release, key, healthy } => {
-                next.take_verdict(signer, (release, key), healthy, moment)
+                next.take_verdict(signer, (release, key), healthy, context)
             }
         }?;
         next.replace_absent_hosts();
@@ -178,9 +178,13 @@ impl Government {
     }
 }
 
-impl Charter for Government {
-    fn enact(&self, record: &[u8], moment: &Moment<'_>) -> Result<Arc<dyn Charter>, String> {
-        Ok(Arc::new(self.after(record, moment)?))
+impl AgentState for Agents {
+    fn apply_record(
+        &self,
+        record: &[u8],
+        context: &RecordContext<'_>,
+    ) -> Result<Arc<dyn AgentState>, String> {
+        Ok(Arc::new(self.after(record, context)?))
     }
 
     fn runs_scripts(&self, record: &[u8]) -> bool {
@@ -188,7 +192,7 @@ impl Charter for Government {
         act.is_some_and(|act| matches!(act.deed, Deed::Report { .. }))
     }
 
-    fn notice(&self, notice: Notice) -> Option<Arc<dyn Charter>> {
+    fn notice(&self, notice: Notice) -> Option<Arc<dyn AgentState>> {
         let mut next = self.clone();
         match notice {
             Notice::Offer(outpoint, output, node) => next.take_offer(outpoint, output, node)?,

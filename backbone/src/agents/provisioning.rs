@@ -7,11 +7,11 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bitcoin::hashes::sha256;
-use coopmint_engine::Moment;
+use coopmint_engine::RecordContext;
 use coopmint_protocol::{Hash, NodeKey, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::{Agent, Government, Ruling, require};
+use super::{Agent, Agents, Ruling, require};
 
 const MAX_FILES: usize = 32;
 /// A super peer that has said nothing for this long after its order has failed.
@@ -113,7 +113,7 @@ impl Rollout {
     }
 }
 
-impl Government {
+impl Agents {
     /// The rollout that is under way.
     pub(crate) fn rollout(&self) -> Option<&Rollout> {
         let rollout = self.state.provisioning.rollout.as_deref();
@@ -168,12 +168,12 @@ impl Government {
         host: NodeKey,
         release: Hash,
         key: NodeKey,
-        moment: &Moment<'_>,
+        context: &RecordContext<'_>,
     ) -> Ruling {
         self.require_host(Agent::Provisioning, host)?;
         let is_next = self.rollout().is_some_and(|rollout| self.to_order(rollout).contains(&key));
         self.change_rollout(release, |rollout| {
-            let step = Step { key, since: moment.time, has_installed: false };
+            let step = Step { key, since: context.time, has_installed: false };
             require(
                 is_next && rollout.step.replace(step).is_none(),
                 "it is not that super peer's turn",
@@ -205,7 +205,7 @@ impl Government {
         host: NodeKey,
         (release, key): (Hash, NodeKey),
         healthy: bool,
-        moment: &Moment<'_>,
+        context: &RecordContext<'_>,
     ) -> Ruling {
         self.require_host(Agent::Provisioning, host)?;
         self.change_rollout(release, |rollout| {
@@ -214,7 +214,7 @@ impl Government {
                 .filter(|step| step.key == key)
                 .ok_or("that super peer has no order")?;
             let is_late =
-                moment.time.seconds() >= step.since.seconds().saturating_add(INSTALL_SECONDS);
+                context.time.seconds() >= step.since.seconds().saturating_add(INSTALL_SECONDS);
             require(
                 step.has_installed || (is_late && !healthy),
                 "that super peer has not reported yet",

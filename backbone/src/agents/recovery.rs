@@ -7,9 +7,9 @@
 
 use coopmint_protocol::{Member, NodeKey, Roster};
 
-use super::{Agent, Deed, Government, Ruling, require};
+use super::{Agent, Agents, Deed, Ruling, require};
 
-impl Government {
+impl Agents {
     /// The banned keys that still have a seat. The last super peer keeps its own.
     pub(crate) fn to_replace(&self) -> impl Iterator<Item = NodeKey> {
         let banned = self.roster().keys().filter(|&key| self.is_banned(key));

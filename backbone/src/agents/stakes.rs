@@ -12,7 +12,7 @@ use coopmint_protocol::{BackboneRules, NodeKey, Roster, Timestamp};
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Government, Ruling, require};
+use super::{Agents, Ruling, require};
 
 /// A node changes its card at most this often, or once a cycle if that is shorter.
 const CARD_GAP_SECONDS: u32 = 60;
@@ -53,7 +53,7 @@ impl Stakes {
     }
 }
 
-impl Government {
+impl Agents {
     /// The stake behind `key` in this cycle. A banned key has none.
     pub fn weight(&self, key: NodeKey) -> u64 {
         self.state.stakes.weights.get(&key).copied().filter(|_| !self.is_banned(key)).unwrap_or(0)

@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bitcoin::{Address, ScriptBuf};
-use coopmint_engine::Moment;
+use coopmint_engine::RecordContext;
 use coopmint_protocol::{Chain, Hash, NodeKey, Timestamp};
 use imbl::{OrdMap, Vector};
 use serde::{Deserialize, Serialize};
 
 use super::provisioning::Manifest;
-use super::{Government, Ruling, require};
+use super::{Agents, Ruling, require};
 
 /// A motion stays open for this many cycles, and at least for a day.
 const OPEN_CYCLES: u32 = 2;
@@ -119,7 +119,7 @@ impl Votes {
     }
 }
 
-impl Government {
+impl Agents {
     /// The stake for a motion, and against it.
     pub(crate) fn tally(&self, poll: &Poll) -> [u64; 2] {
         let side = |approves| {
@@ -137,11 +137,11 @@ impl Government {
         voter: NodeKey,
         (motion, approve): (Motion, bool),
         time: Timestamp,
-        moment: &Moment<'_>,
+        context: &RecordContext<'_>,
     ) -> Ruling {
         require(self.weight(voter) > 0, "its signer has no stake in this cycle")?;
         self.check_motion(&motion)?;
-        let (id, votes, now) = (motion.id(), &self.state.votes, moment.time.seconds());
+        let (id, votes, now) = (motion.id(), &self.state.votes, context.time.seconds());
         let (last, count) = votes.voters.get(&voter).copied().unwrap_or_default();
         require(time > last, "its signer has voted since")?;
         require(count < MAX_VOTES_PER_CYCLE, "its signer has cast all its votes of this cycle")?;
@@ -172,11 +172,11 @@ impl Government {
         votes.settled.push_front(Settled {
             motion: poll.motion.clone(),
             carried: 2 * yes > all,
-            time: moment.time,
+            time: context.time,
         });
         votes.settled = votes.settled.iter().take(RESULTS_KEPT).cloned().collect();
         if 2 * yes > all {
-            self.carry(&poll.motion, moment.time);
+            self.carry(&poll.motion, context.time);
         }
         Ok(())
     }

@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 
 use super::Shared;
 use crate::Station;
-use crate::agents::{Agent, Government, operations, period};
+use crate::agents::{Agent, Agents, operations, period};
 
 const PAGE_LEN: usize = 1000;
 
@@ -55,8 +55,8 @@ impl Part {
     }
 }
 
-fn address(government: &Government, script: &Script) -> Option<Address> {
-    Address::from_script(script, government.chain.rules().addresses).ok()
+fn address(agents: &Agents, script: &Script) -> Option<Address> {
+    Address::from_script(script, agents.chain.rules().addresses).ok()
 }
 
 /// When the period of `seconds` next turns, in seconds since 1970.
@@ -65,23 +65,23 @@ fn next_turn(seconds: u32) -> u64 {
 }
 
 async fn agents(State(station): Shared) -> Json<Value> {
-    let (government, name) = (station.government(), |key| station.node.name(key));
+    let (agents, name) = (station.agents(), |key| station.node.name(key));
     let mint = json!({ "agent": "mint", "host": station.ledger().mint().map(name) });
     let others =
-        Agent::ALL.map(|agent| json!({ "agent": agent, "host": name(government.host(agent)) }));
+        Agent::ALL.map(|agent| json!({ "agent": agent, "host": name(agents.host(agent)) }));
     Json([mint].into_iter().chain(others).collect())
 }
 
 async fn calendar(State(station): Shared) -> Json<Value> {
-    let (government, rules) = (station.government(), station.rules);
+    let (agents, rules) = (station.agents(), station.rules);
     let entry =
         |(agent, &key): (&Agent, _)| json!({ "agent": agent, "host": station.node.name(key) });
-    let away = government.roster().keys().filter(|&key| government.attendance(key).away);
+    let away = agents.roster().keys().filter(|&key| agents.attendance(key).away);
     Json(json!({
-        "cycle": government.cycle(),
-        "closed": government.state.configuration.is_closed,
-        "seed": government.state.configuration.seed,
-        "hosts": government.state.hosts.calendar.iter().map(entry).collect::<Vec<_>>(),
+        "cycle": agents.cycle(),
+        "closed": agents.state.configuration.is_closed,
+        "seed": agents.state.configuration.seed,
+        "hosts": agents.state.hosts.calendar.iter().map(entry).collect::<Vec<_>>(),
         "away": away.map(|key| station.node.name(key)).collect::<Vec<_>>(),
         "next_cycle": next_turn(rules.cycle_seconds),
         "next_dividend": next_turn(rules.dividend_seconds),
@@ -90,31 +90,30 @@ async fn calendar(State(station): Shared) -> Json<Value> {
 }
 
 async fn stakes(State(station): Shared, part: Wanted) -> Result<Json<Value>, Failure> {
-    let (government, Query(part), name) =
-        (station.government(), part?, |key| station.node.name(key));
-    let (stakes, scores) = (&government.state.stakes, &government.state.configuration.scores);
+    let (agents, Query(part), name) = (station.agents(), part?, |key| station.node.name(key));
+    let (stakes, scores) = (&agents.state.stakes, &agents.state.configuration.scores);
     let offers = stakes.offers.iter().map(|(outpoint, offer)| (offer.node, (outpoint, offer)));
     Ok(Json(json!({
-        "cycle": government.cycle(),
+        "cycle": agents.cycle(),
         "offers_close": next_turn(station.rules.cycle_seconds),
         "min_stake_sat": station.rules.min_stake_sat,
-        "total_sat": government.total_stake(),
-        "nodes": part.of(government.staked(), |key, weight| json!({ "key": name(key), "stake_sat": weight, "score": scores.get(&key) })),
+        "total_sat": agents.total_stake(),
+        "nodes": part.of(agents.staked(), |key, weight| json!({ "key": name(key), "stake_sat": weight, "score": scores.get(&key) })),
         "offers": part.of(offers, |key, (outpoint, offer)| json!({
             "key": name(key),
             "coin": outpoint,
             "sat": offer.sat,
-            "owner": address(&government, &offer.owner),
+            "owner": address(&agents, &offer.owner),
             "counts": stakes.fixed.contains_key(outpoint),
         })),
     })))
 }
 
 async fn dividends(State(station): Shared) -> Json<Value> {
-    let government = station.government();
-    let reward = &government.state.reward;
+    let agents = station.agents();
+    let reward = &agents.state.reward;
     Json(json!({
-        "treasury": address(&government, treasury()),
+        "treasury": address(&agents, treasury()),
         "balance_sat": reward.coinbases.values().chain(&reward.kept).map(|coin| coin.1).sum::<u64>(),
         "unpaid": reward.due_txids(),
         "dividends": reward.accounts,
@@ -122,18 +121,19 @@ async fn dividends(State(station): Shared) -> Json<Value> {
 }
 
 async fn votes(State(station): Shared) -> Json<Value> {
-    let government = station.government();
-    let (votes, policy) = (&government.state.votes, &government.state.votes.policy);
+    let agents = station.agents();
+    let (votes, policy) = (&agents.state.votes, &agents.state.votes.policy);
     let open = votes.open.iter().take(PAGE_LEN).map(|(id, poll)| {
-        let [for_sat, against_sat] = government.tally(poll);
+        let [for_sat, against_sat] = agents.tally(poll);
         json!({ "id": id, "motion": poll.motion, "for_sat": for_sat, "against_sat": against_sat, "closes": poll.closes })
     });
     let settled = votes.settled.iter().map(|each| {
         json!({ "id": each.motion.id(), "motion": each.motion, "carried": each.carried, "time": each.time.seconds() })
     });
-    let grantees = policy.grantees.iter().map(
-        |(script, weight)| json!({ "address": address(&government, script), "weight": weight }),
-    );
+    let grantees = policy
+        .grantees
+        .iter()
+        .map(|(script, weight)| json!({ "address": address(&agents, script), "weight": weight }));
     Json(json!({
         "policy": {
             "shares": policy.shares,
@@ -141,21 +141,21 @@ async fn votes(State(station): Shared) -> Json<Value> {
             "officers": policy.officers.iter().map(|&key| station.node.name(key)).collect::<Vec<_>>(),
             "grantees": grantees.collect::<Vec<_>>(),
         },
-        "total_sat": government.total_stake(),
+        "total_sat": agents.total_stake(),
         "open": open.collect::<Vec<_>>(),
         "settled": settled.collect::<Vec<_>>(),
     }))
 }
 
 async fn audits(State(station): Shared, part: Wanted) -> Result<Json<Value>, Failure> {
-    let (government, Query(part)) = (station.government(), part?);
-    let marks = government.state.audit.marks.iter().map(|(&key, mark)| (key, mark));
+    let (agents, Query(part)) = (station.agents(), part?);
+    let marks = agents.state.audit.marks.iter().map(|(&key, mark)| (key, mark));
     Ok(Json(
         part.of(marks, |key, mark| {
             json!({
                 "key": station.node.name(key),
                 "time": u64::from(mark.period) * u64::from(station.rules.audit_seconds),
-                "passed": government.has_passed(key),
+                "passed": agents.has_passed(key),
                 "failure": mark.failure,
             })
         })
@@ -164,16 +164,16 @@ async fn audits(State(station): Shared, part: Wanted) -> Result<Json<Value>, Fai
 }
 
 async fn bans(State(station): Shared) -> Json<Value> {
-    let government = station.government();
-    let bans = government.state.audit.bans.iter().map(|(&key, ban)| {
+    let agents = station.agents();
+    let bans = agents.state.audit.bans.iter().map(|(&key, ban)| {
         json!({ "key": station.node.name(key), "cause": ban.cause, "epoch": ban.epoch, "time": ban.time.seconds() })
     });
     Json(bans.collect())
 }
 
 async fn release(State(station): Shared) -> Json<Value> {
-    let (government, name) = (station.government(), |key| station.node.name(key));
-    Json(json!(government.state.provisioning.rollout.as_ref().map(|rollout| {
+    let (agents, name) = (station.agents(), |key| station.node.name(key));
+    Json(json!(agents.state.provisioning.rollout.as_ref().map(|rollout| {
         let outcomes = rollout
             .outcomes
             .iter()

@@ -13,7 +13,7 @@ use std::time::Duration;
 use coopmint_protocol::{Client, ClientError, Level, Receiver, Sender};
 
 use super::recording::{Answer, Sent, Transcript};
-use super::{Pace, Run, join};
+use super::{Pace, Shared, join};
 
 /// The least time between an open loop's writes, for each of its connections, so that many
 /// connections take no more CPU from the node than few. What it adds to latency is counted.
@@ -23,7 +23,7 @@ const MAX_BURST: usize = 1024;
 
 /// Runs connection number `position` to its end.
 pub(super) fn drive(
-    run: &Run<'_, '_>,
+    run: &Shared<'_, '_>,
     position: usize,
     client: Client,
 ) -> Result<Transcript, ClientError> {
@@ -48,7 +48,7 @@ pub(super) fn drive(
 
 /// Returns the accepted receipts, which only a backbone sends, and the final ones.
 fn receive_all(
-    run: &Run<'_, '_>,
+    run: &Shared<'_, '_>,
     (receiver, is_backbone): (&mut Receiver, bool),
     announced: mpsc::Receiver<usize>,
     credit: mpsc::Sender<usize>,
@@ -75,7 +75,7 @@ fn receive_all(
 }
 
 struct Outbound<'a, 'run> {
-    run: &'run Run<'a, 'run>,
+    run: &'run Shared<'a, 'run>,
     sender: Sender,
     /// How many payments have been sent, or are about to be.
     announce: mpsc::Sender<usize>,

@@ -51,7 +51,7 @@ pub struct Load {
 }
 
 /// What the connections of one run share.
-struct Run<'a, 'run> {
+struct Shared<'a, 'run> {
     load: &'run Load,
     payments: Payments<'a>,
     start: Instant,
@@ -97,7 +97,7 @@ impl Load {
         let clients: Result<Vec<_>, _> = (0..self.connections.get()).map(connect).collect();
         let clients = clients.with_context(|| format!("cannot connect to {}", self.node))?;
         let (start, unclaimed) = (Instant::now(), AtomicUsize::new(0));
-        let run = &Run { load: self, payments, start, unclaimed, stop, bar };
+        let run = &Shared { load: self, payments, start, unclaimed, stop, bar };
         let transcripts = thread::scope(|scope| {
             let drive = |(at, client)| scope.spawn(move || connection::drive(run, at, client));
             let threads: Vec<_> = clients.into_iter().enumerate().map(drive).collect();

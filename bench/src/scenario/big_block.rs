@@ -83,12 +83,12 @@ fn measure(settings: &Settings, site: &mut Site<'_>, rehearsal: &Rehearsal) -> R
     let (snapshot, written) = snapshot_under(&steady, site, payments)?;
 
     let loads = [bulk, seal, snapshot];
-    FullRun { height, loads, rate, cpu, spare, seal_delay, written }
+    FullScale { height, loads, rate, cpu, spare, seal_delay, written }
         .report(settings, target, rehearsal)
 }
 
 /// What the full-size run did.
-struct FullRun<'a> {
+struct FullScale<'a> {
     height: Height,
     /// The one that filled the block, the one across the seal, and the one across the snapshot.
     loads: [Recording<'a>; 3],
@@ -102,7 +102,7 @@ struct FullRun<'a> {
     written: (u64, Duration),
 }
 
-impl FullRun<'_> {
+impl FullScale<'_> {
     fn report(
         &self,
         settings: &Settings,

@@ -1,7 +1,7 @@
 //! Sorting more coins than fit in memory twice.
 //!
-//! Coins gather in memory up to a limit, and each such *run* is sorted and written
-//! to a temporary file. The runs are then merged, through one small buffer each.
+//! Coins gather in memory up to a limit, and each such *spill* is sorted and written
+//! to a temporary file. The spills are then merged, through one small buffer each.
 //! The file has no name, so not even a crash leaves it behind.
 
 use std::cmp::Reverse;
@@ -18,7 +18,7 @@ use super::{Unspent, rank};
 use crate::Error;
 use crate::coins::Coin;
 
-/// The bytes of a run that are read at once.
+/// The bytes of a spill that are read at once.
 const BUFFER_LEN: u64 = 64 << 10;
 /// The coins that are handed on at once.
 const BATCH_COINS: usize = 8192;
@@ -26,24 +26,31 @@ const BATCH_COINS: usize = 8192;
 /// Takes coins in any order, and gives them back in Core's.
 pub(crate) struct Sorter<'a> {
     dir: &'a Path,
-    max_run_len: usize,
-    run: Vec<Unspent>,
-    run_len: usize,
-    /// Made when the first run is written.
+    max_spill_len: usize,
+    spill: Vec<Unspent>,
+    spill_len: usize,
+    /// Made when the first spill is written.
     file: Option<File>,
     written: Vec<Range<u64>>,
 }
 
 impl<'a> Sorter<'a> {
-    /// Holds about `max_run_len` bytes of coins in memory, and the rest in `dir`.
-    pub(crate) fn new(dir: &'a Path, max_run_len: usize) -> Sorter<'a> {
-        Sorter { dir, max_run_len, run: Vec::new(), run_len: 0, file: None, written: Vec::new() }
+    /// Holds about `max_spill_len` bytes of coins in memory, and the rest in `dir`.
+    pub(crate) fn new(dir: &'a Path, max_spill_len: usize) -> Sorter<'a> {
+        Sorter {
+            dir,
+            max_spill_len,
+            spill: Vec::new(),
+            spill_len: 0,
+            file: None,
+            written: Vec::new(),
+        }
     }
 
     pub(crate) fn push(&mut self, unspent: Unspent) -> Result<(), Error> {
-        self.run_len += size_of::<Unspent>() + unspent.1.script.len();
-        self.run.push(unspent);
-        if self.run_len >= self.max_run_len {
+        self.spill_len += size_of::<Unspent>() + unspent.1.script.len();
+        self.spill.push(unspent);
+        if self.spill_len >= self.max_spill_len {
             self.write_run().map_err(Error::at(self.dir))?;
         }
         Ok(())
@@ -60,12 +67,12 @@ impl<'a> Sorter<'a> {
         self.sort_run();
         match &self.file {
             Some(file) => merge(Merge::new(file, &self.written), self.dir, visit),
-            None => self.run.chunks(BATCH_COINS).try_for_each(visit),
+            None => self.spill.chunks(BATCH_COINS).try_for_each(visit),
         }
     }
 
     fn sort_run(&mut self) {
-        self.run.par_sort_unstable_by_key(|(outpoint, _)| rank(outpoint));
+        self.spill.par_sort_unstable_by_key(|(outpoint, _)| rank(outpoint));
     }
 
     fn write_run(&mut self) -> io::Result<()> {
@@ -73,26 +80,26 @@ impl<'a> Sorter<'a> {
         let file = self.file.take().map_or_else(|| tempfile::tempfile_in(self.dir), Ok)?;
         let (mut out, mut encoded) = (BufWriter::new(self.file.insert(file)), Vec::new());
         let start = out.stream_position()?;
-        for (outpoint, coin) in self.run.drain(..) {
+        for (outpoint, coin) in self.spill.drain(..) {
             encoded.clear();
             coin.encode(&outpoint, &mut encoded);
             out.write_all(&encoded)?;
         }
         out.flush()?;
         self.written.push(start..out.stream_position()?);
-        self.run_len = 0;
+        self.spill_len = 0;
         Ok(())
     }
 }
 
 fn merge(
-    runs: io::Result<Merge<'_>>,
+    spills: io::Result<Merge<'_>>,
     dir: &Path,
     mut visit: impl FnMut(&[Unspent]) -> Result<(), Error>,
 ) -> Result<(), Error> {
-    let mut runs = runs.map_err(Error::at(dir))?;
+    let mut spills = spills.map_err(Error::at(dir))?;
     loop {
-        let batch = std::iter::from_fn(|| runs.pop().transpose()).take(BATCH_COINS);
+        let batch = std::iter::from_fn(|| spills.pop().transpose()).take(BATCH_COINS);
         let batch: Vec<_> = batch.collect::<io::Result<_>>().map_err(Error::at(dir))?;
         if batch.is_empty() {
             return Ok(());
@@ -101,36 +108,37 @@ fn merge(
     }
 }
 
-/// The written runs, read as one.
+/// The written spills, read as one.
 struct Merge<'a> {
-    runs: Vec<Run<'a>>,
-    /// The first coin that is left of each run.
+    spills: Vec<Spill<'a>>,
+    /// The first coin that is left of each spill.
     heads: Vec<Option<Unspent>>,
     lowest: BinaryHeap<Reverse<(super::Rank, usize)>>,
 }
 
 impl<'a> Merge<'a> {
     fn new(file: &'a File, written: &[Range<u64>]) -> io::Result<Merge<'a>> {
-        let run = |unread| Run { file, unread, buffer: Vec::new(), decoded: 0 };
-        let runs = written.iter().cloned().map(run).collect();
-        let mut merge = Merge { runs, heads: vec![None; written.len()], lowest: BinaryHeap::new() };
-        (0..written.len()).try_for_each(|run| merge.advance(run).map(drop))?;
+        let spill = |unread| Spill { file, unread, buffer: Vec::new(), decoded: 0 };
+        let spills = written.iter().cloned().map(spill).collect();
+        let mut merge =
+            Merge { spills, heads: vec![None; written.len()], lowest: BinaryHeap::new() };
+        (0..written.len()).try_for_each(|spill| merge.advance(spill).map(drop))?;
         Ok(merge)
     }
 
     fn pop(&mut self) -> io::Result<Option<Unspent>> {
-        self.lowest.pop().map_or(Ok(None), |Reverse((_, run))| self.advance(run))
+        self.lowest.pop().map_or(Ok(None), |Reverse((_, spill))| self.advance(spill))
     }
 
-    /// Takes the head of a run, and puts the next coin in its place.
-    fn advance(&mut self, run: usize) -> io::Result<Option<Unspent>> {
-        let next = self.runs[run].read()?;
-        self.lowest.extend(next.iter().map(|(outpoint, _)| Reverse((rank(outpoint), run))));
-        Ok(std::mem::replace(&mut self.heads[run], next))
+    /// Takes the head of a spill, and puts the next coin in its place.
+    fn advance(&mut self, spill: usize) -> io::Result<Option<Unspent>> {
+        let next = self.spills[spill].read()?;
+        self.lowest.extend(next.iter().map(|(outpoint, _)| Reverse((rank(outpoint), spill))));
+        Ok(std::mem::replace(&mut self.heads[spill], next))
     }
 }
 
-struct Run<'a> {
+struct Spill<'a> {
     file: &'a File,
     unread: Range<u64>,
     buffer: Vec<u8>,
@@ -138,7 +146,7 @@ struct Run<'a> {
     decoded: usize,
 }
 
-impl Run<'_> {
+impl Spill<'_> {
     fn read(&mut self) -> io::Result<Option<Unspent>> {
         loop {
             let mut rest = &self.buffer[self.decoded..];
@@ -186,16 +194,16 @@ mod tests {
         let coins: Vec<_> = (0..10_000).map(|vout| coin(vout, &mut random)).collect();
         let mut expected = coins.clone();
         expected.sort_by_key(|(outpoint, coin)| (outpoint[0], coin.value));
-        for max_run_len in [1, 5000, 500_000, usize::MAX] {
-            let (mut sorter, mut sorted) = (Sorter::new(dir.path(), max_run_len), Vec::new());
+        for max_spill_len in [1, 5000, 500_000, usize::MAX] {
+            let (mut sorter, mut sorted) = (Sorter::new(dir.path(), max_spill_len), Vec::new());
             coins.iter().for_each(|coin| sorter.push(coin.clone()).unwrap());
-            assert!(sorter.run_len < max_run_len);
+            assert!(sorter.spill_len < max_spill_len);
             let gather = |batch: &[Unspent]| {
                 sorted.extend_from_slice(batch);
                 Ok(())
             };
             sorter.drain(gather).unwrap();
-            assert!(sorted == expected, "runs of {max_run_len} bytes");
+            assert!(sorted == expected, "runs of {max_spill_len} bytes");
         }
         assert_eq!(dir.path().read_dir().unwrap().count(), 0);
     }

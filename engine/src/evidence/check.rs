@@ -10,7 +10,7 @@ use super::{Anchor, Charge, Evidence, Parent, SignedRun};
 use crate::coins::{Coin, Origin};
 use crate::ledger::{Options, Progress};
 use crate::replay::audit::replay_to;
-use crate::replay::{RawEntry, Replay, Rigour, Step};
+use crate::replay::{CheckLevel, RawEntry, Replay, Step};
 use crate::rules::{self, Spend, Tx};
 use crate::store::read_log;
 use crate::{Error, Fault, Lineage};
@@ -144,10 +144,10 @@ impl Evidence {
         let head = log.head_at(run.first).map_err(Error::from)?;
         let (lineage, verifier) = (lineage.as_ref(), &options.verifier);
         let (_, state) =
-            &replay_to(options, chain, (log, lineage), (head, Rigour::Vouched), progress)?;
+            &replay_to(options, chain, (log, lineage), (head, CheckLevel::Vouched), progress)?;
         let replay =
             Replay { chain, log, state, assembler: &Default::default(), verifier, lineage };
-        match Step::check(replay, &run.raw_entries(), Rigour::Full) {
+        match Step::check(replay, &run.raw_entries(), CheckLevel::Full) {
             Ok(_) => Err(Unproven::Unfounded("its entries are valid")),
             Err(Error::Invalid { index, fault }) => {
                 let charged_with_seal = matches!(self.charge, Charge::WrongBlock(_));

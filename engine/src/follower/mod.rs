@@ -16,7 +16,7 @@ use coopmint_protocol::{Chain, Checkpoint, LogIndex, NodeKey, Timestamp, Trust};
 use rayon::prelude::*;
 
 use crate::ledger::{Ledger, Options, Progress};
-use crate::replay::{Rigour, Step};
+use crate::replay::{CheckLevel, Step};
 use crate::{Error, Evidence};
 use run::{BATCH_LEN, Reading, Run};
 pub use terms::{CLOCK_TOLERANCE, MAX_TAIL};
@@ -174,16 +174,17 @@ impl Follower {
 
         let (log, lineage) = (&ledger.log(), ledger.lineage());
         let replay = ledger.replay(log, lineage.as_deref());
-        let step = Step::check(replay, run.entries, Rigour::Full).map_err(|error| match error {
-            Error::Invalid { index, fault } => {
-                match Evidence::of_invalid(log, run.first, run.entries, last, index, &fault) {
-                    Ok(evidence) => FollowError::Misconduct(evidence.into()),
-                    Err(error) => error.into(),
+        let step =
+            Step::check(replay, run.entries, CheckLevel::Full).map_err(|error| match error {
+                Error::Invalid { index, fault } => {
+                    match Evidence::of_invalid(log, run.first, run.entries, last, index, &fault) {
+                        Ok(evidence) => FollowError::Misconduct(evidence.into()),
+                        Err(error) => error.into(),
+                    }
                 }
-            }
-            unreadable @ Error::Unreadable(_) => bad_feed(unreadable),
-            local => local.into(),
-        })?;
+                unreadable @ Error::Unreadable(_) => bad_feed(unreadable),
+                local => local.into(),
+            })?;
         if step.mint() != Some(mint) {
             return Err(bad_feed("its checkpoint is not signed by the mint that its entries name"));
         }

@@ -137,7 +137,7 @@ impl Follower {
                 return self.extend(rest, now);
             }
         }
-        let evidence = self.fork_evidence(group)?;
+        let evidence = self.equivocation_evidence(group)?;
         let evidence =
             evidence.ok_or_else(|| bad_feed("its ledger has another tail than this one"))?;
         // Neither tail is worth anything now, unless this node has vouched for its own.
@@ -148,7 +148,7 @@ impl Follower {
     }
 
     /// Evidence, if the mint of this ledger's tail signed `group` too, in the same epoch.
-    fn fork_evidence(&self, group: Run<'_>) -> Result<Option<Evidence>, Error> {
+    fn equivocation_evidence(&self, group: Run<'_>) -> Result<Option<Evidence>, Error> {
         let (ledger, mut entries) = (self.ledger(), Vec::new());
         let first = LogIndex(group.first.0.saturating_sub(1));
         ledger.held_entries(first..group.first, |_, entry, hash, _| {

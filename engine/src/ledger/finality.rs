@@ -14,7 +14,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::Ledger;
 use crate::store::certificates::{Latest, Lineage, Store};
-use crate::{CLOCK_TOLERANCE, Charter, Error};
+use crate::{AgentState, CLOCK_TOLERANCE, Error};
 
 pub(crate) struct Finality {
     /// Held while a certificate is taken in, and while a tail is set aside.
@@ -119,9 +119,9 @@ impl Ledger {
     }
 
     /// The agents' state after the final entries.
-    pub fn charter(&self) -> Option<Arc<dyn Charter>> {
+    pub fn agent_state(&self) -> Option<Arc<dyn AgentState>> {
         let size = self.finality.as_ref()?.size();
-        self.state.journal.lock().mark_before(size)?.governance.charter.clone()
+        self.state.journal.lock().mark_before(size)?.governance.agents.clone()
     }
 
     /// Takes a certificate in, and makes its entries final if the ledger holds them. Blocks.

@@ -15,11 +15,11 @@ use crate::follower::rewind::cut_log;
 use crate::fork::Base;
 use crate::journal::Journal;
 use crate::replay::audit::{check_note, first_mint};
-use crate::replay::{Replay, Rigour};
+use crate::replay::{CheckLevel, Replay};
 use crate::state::State;
 use crate::store::index::Index;
 use crate::store::{INDEX_DIR, LOG_DIR, SNAPSHOT_DIR, snapshot};
-use crate::{Error, Founding};
+use crate::{Error, LoadAgents};
 
 /// How a ledger is stored and checked.
 #[derive(Clone)]
@@ -38,7 +38,7 @@ pub struct Options {
     /// Prunes transactions older than this many blocks. `None` keeps all.
     pub keep_blocks: Option<u32>,
     /// Makes the agents of a backbone. Without them, every record is refused.
-    pub founding: Option<Founding>,
+    pub load_agents: Option<LoadAgents>,
 }
 
 impl Options {
@@ -51,7 +51,7 @@ impl Options {
             index_run_len: 1 << 19,
             snapshot_after: 256 << 20,
             keep_blocks: None,
-            founding: None,
+            load_agents: None,
         }
     }
 }
@@ -124,8 +124,8 @@ impl Ledger {
         };
         // A checkpoint is stored only after this node has checked all that it covers.
         replay
-            .run(log.head_at(held)?, Rigour::Vouched, progress)
-            .and_then(|()| replay.run(writer.head(), Rigour::Full, progress))
+            .run(log.head_at(held)?, CheckLevel::Vouched, progress)
+            .and_then(|()| replay.run(writer.head(), CheckLevel::Full, progress))
             .map_err(|error| match error {
                 Error::Pruned(index) => Error::Unrecoverable(index),
                 other => other,
@@ -163,7 +163,7 @@ fn restore(
 ) -> Result<(State, Archive), Error> {
     let dir = options.data_dir.join(SNAPSHOT_DIR);
     for info in snapshot::list(&dir)? {
-        match snapshot::load(&info.path, (chain, options.founding), log, progress) {
+        match snapshot::load(&info.path, (chain, options.load_agents), log, progress) {
             Ok(state) => {
                 tracing::info!("loaded the snapshot at entry {}", info.log_size);
                 let archive = Archive::after(&state.order.lock(), info.len);
@@ -181,6 +181,7 @@ fn restore(
             }
         }
     }
-    let state = State::initial(chain, base, progress)?.governed(chain, options.founding, None)?;
+    let state =
+        State::initial(chain, base, progress)?.governed(chain, options.load_agents, None)?;
     Ok((state, Archive::default()))
 }

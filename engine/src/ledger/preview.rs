@@ -14,7 +14,7 @@ use coopmint_protocol::{LogIndex, Reason};
 
 use super::Ledger;
 use crate::Error;
-use crate::charter::is_record;
+use crate::agents::is_agent_record;
 use crate::coins::{Coin, Origin};
 use crate::order::{Limits, Order};
 use crate::policy::{Fare, Policy, Price};
@@ -111,8 +111,12 @@ impl Ledger {
         let mut earlier: Vec<Tx<'a>> = Vec::new();
         submissions.into_iter().map(move |bytes| {
             let Ok(tx) = rules::parse(bytes) else {
-                let is_record = self.is_backbone() && is_record(bytes);
-                return if is_record { self.record_work(bytes) } else { screening(bytes.len(), 0) };
+                let is_agent_record = self.is_backbone() && is_agent_record(bytes);
+                return if is_agent_record {
+                    self.agent_record_work(bytes)
+                } else {
+                    screening(bytes.len(), 0)
+                };
             };
             let unknown = |input: &Input<'_>| {
                 let (txid, vout) = input.source();
@@ -151,9 +155,9 @@ impl Ledger {
     }
 
     /// The most work that a record takes: it is read, and its signature checked, twice.
-    pub(crate) fn record_work(&self, record: &[u8]) -> Duration {
-        let charter = self.state.order.lock().governance.charter.clone();
-        match charter.is_some_and(|charter| charter.runs_scripts(record)) {
+    pub(crate) fn agent_record_work(&self, record: &[u8]) -> Duration {
+        let agents = self.state.order.lock().governance.agents.clone();
+        match agents.is_some_and(|agents| agents.runs_scripts(record)) {
             true => MAX_WORK,
             false => Duration::from_nanos(200_000 + 100 * record.len() as u64),
         }

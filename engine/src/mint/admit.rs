@@ -62,7 +62,7 @@ impl Mint {
     /// before. The answers may be given once the ledger reaches them.
     /// Blocks while the disk is far behind.
     pub fn serve(&self, requests: &mut [Request<'_>], now: Timestamp) -> Result<(), Error> {
-        let _shift = self.queue.enter()?;
+        let _permit = self.queue.enter()?;
         let gate = &self.ledger.state.gate;
         let is_open = |Request { transactions, outcome, .. }: &Request<'_>| {
             outcome.shortfall.is_none() && outcome.answers.len() < transactions.len()
@@ -72,8 +72,8 @@ impl Mint {
             let mut rest = &judged[..];
             while let [first, ..] = rest {
                 let mut run = match first.verdict {
-                    Verdict::Record => {
-                        vec![self.enact(first.bytes, &mut requests[first.sender], now)]
+                    Verdict::AgentRecord => {
+                        vec![self.apply_record(first.bytes, &mut requests[first.sender], now)]
                     }
                     _ => self.run(rest, requests, now, gate.read()),
                 };
@@ -122,7 +122,7 @@ impl Mint {
         for Judged { bytes, verdict, .. } in judged {
             let settled = match verdict {
                 Verdict::Settled(settled) => *settled,
-                Verdict::Record => break,
+                Verdict::AgentRecord => break,
                 Verdict::Valid(spend, keys, price) => match self.claim(spend, keys) {
                     Ok(locks) => {
                         run.push(Ready::Claimed(spend, keys, price, locks));

@@ -11,7 +11,7 @@ use bitcoin::Txid;
 use coopmint_protocol::{LogIndex, Reason, Timestamp};
 
 use super::{Mint, Request};
-use crate::charter::is_record;
+use crate::agents::is_agent_record;
 use crate::coins::{Coin, Key, Origin};
 use crate::policy::{Policy, Price, Terms};
 use crate::rules::work::{self, FAILURE_WORK, MAX_SPENT_LEN, REPEAT_WORK, Work};
@@ -31,7 +31,7 @@ pub(super) enum Verdict<'a> {
     Valid(Verified<'a>, Vec<Key>, Price),
     Settled(Settled),
     /// For the agents to judge, at its place in the ledger.
-    Record,
+    AgentRecord,
 }
 
 /// An answer that spends nothing.
@@ -46,7 +46,7 @@ pub(super) enum Settled {
 enum Screened<Spend> {
     Payment(Spend, Vec<Key>, Price),
     Settled(Settled),
-    Record,
+    AgentRecord,
 }
 
 /// One pass over a batch.
@@ -103,9 +103,9 @@ impl Mint {
                     }
                 },
                 Screened::Settled(settled) => Verdict::Settled(settled),
-                Screened::Record => {
-                    self.screen_record(bytes, now).map_or(Verdict::Record, Verdict::Settled)
-                }
+                Screened::AgentRecord => self
+                    .screen_agent_record(bytes, now)
+                    .map_or(Verdict::AgentRecord, Verdict::Settled),
             };
             Judged { sender, bytes, verdict }
         };
@@ -149,9 +149,9 @@ impl<'m, 'a> Pass<'m, 'a> {
         let (screened, work) = match read {
             Ok((_, work)) if reading.is_speculative && !work.is_light() => return None,
             Ok((payment, work)) => (payment, work.total()),
-            Err(_) if self.mint.ledger.is_backbone() && is_record(bytes) => {
-                match self.mint.ledger.record_work(bytes) {
-                    work if work <= request.max_work_each => (Screened::Record, work),
+            Err(_) if self.mint.ledger.is_backbone() && is_agent_record(bytes) => {
+                match self.mint.ledger.agent_record_work(bytes) {
+                    work if work <= request.max_work_each => (Screened::AgentRecord, work),
                     _ => (Screened::Settled(Settled::Reject(Reason::Busy)), screening),
                 }
             }
@@ -172,7 +172,7 @@ impl<'m, 'a> Pass<'m, 'a> {
                 Screened::Payment((), keys, price)
             }
             Screened::Settled(settled) => Screened::Settled(settled),
-            Screened::Record => Screened::Record,
+            Screened::AgentRecord => Screened::AgentRecord,
         })
     }
 

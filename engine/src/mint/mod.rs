@@ -4,12 +4,12 @@
 //! brought it, hashed there too, and queued ([`queue`]) for the [`Committer`].
 
 mod admit;
+mod agent_records;
 mod committer;
 mod counters;
 mod deferred;
 mod judge;
 mod queue;
-mod records;
 mod request;
 mod sealing;
 

@@ -1,7 +1,7 @@
 //! Ordered batches on their way to the committer.
 //!
 //! Cores hash their batches after ordering them, so batches arrive out of turn
-//! and are put back in order here. The bound is kept at the door, *before* a batch
+//! and are put back in order here. The bound is kept on entry, *before* a batch
 //! is ordered: one that has its place must never wait, since all later ones need it.
 
 use std::collections::BTreeMap;
@@ -32,7 +32,7 @@ struct Inner {
     len: usize,
     /// The first entry that the committer has not taken.
     next: LogIndex,
-    /// The threads that are through the door, and may push.
+    /// The threads that hold a permit, and may push.
     at_work: usize,
     /// The committer has a batch, and is waiting for others to join it.
     lingering: bool,
@@ -42,9 +42,9 @@ struct Inner {
 }
 
 /// A thread's leave to make batches. The committer learns when it is given up.
-pub(super) struct Shift<'a>(&'a Queue);
+pub(super) struct BatchPermit<'a>(&'a Queue);
 
-impl Drop for Shift<'_> {
+impl Drop for BatchPermit<'_> {
     fn drop(&mut self) {
         let mut inner = self.0.inner.lock();
         inner.at_work -= 1;
@@ -62,15 +62,15 @@ impl Queue {
         Queue { inner, ready: Condvar::new(), room: Condvar::new() }
     }
 
-    /// Waits for room. Batches pushed during the shift are announced at its end.
-    pub(super) fn enter(&self) -> Result<Shift<'_>, Error> {
+    /// Waits for room. Batches pushed under the permit are announced when it is dropped.
+    pub(super) fn enter(&self) -> Result<BatchPermit<'_>, Error> {
         let mut inner = self.inner.lock();
         self.room.wait_while(&mut inner, |inner| inner.len >= MAX_QUEUED_LEN && !inner.closed);
         if inner.closed {
             return Err(Error::Stopped);
         }
         inner.at_work += 1;
-        Ok(Shift(self))
+        Ok(BatchPermit(self))
     }
 
     pub(super) fn push(&self, batch: Batch) {

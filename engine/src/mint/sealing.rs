@@ -80,7 +80,7 @@ impl Mint {
     }
 
     fn enter(&self, seal: &Seal, draft: &Draft, now: Timestamp) -> Result<Block, Error> {
-        let _shift = self.queue.enter()?;
+        let _permit = self.queue.enter()?;
         let state = &self.ledger.state;
         let (body, coinbase) = (seal.encode(), serialize(&seal.coinbase));
         let coinbase = Tx::parse(&coinbase).expect("it was just serialised");

@@ -4,7 +4,7 @@ use coopmint_log::{Hash, Reader, TreeHead};
 use coopmint_protocol::certificate::Certificate;
 use coopmint_protocol::{Chain, Checkpoint, Event, LogIndex, NodeKey, Trust};
 
-use super::{Replay, Rigour};
+use super::{CheckLevel, Replay};
 use crate::blocks::Block;
 use crate::fork::Base;
 use crate::ledger::{Options, Progress, Task};
@@ -68,7 +68,7 @@ pub fn audit(options: &Options, chain: &Chain, progress: Progress<'_>) -> Result
     };
 
     let (replayed_from, state) =
-        replay_to(options, chain, (&log, lineage.as_ref()), (head, Rigour::Full), progress)?;
+        replay_to(options, chain, (&log, lineage.as_ref()), (head, CheckLevel::Full), progress)?;
     let (tip, coins, digest) =
         (state.blocks.read().tip().clone(), state.coins.len(), state.digest());
     Ok(Audit { mint, head, checkpoints, signed, final_size, replayed_from, tip, coins, digest })
@@ -95,24 +95,28 @@ pub(crate) fn replay_to(
     options: &Options,
     chain: &Chain,
     (log, lineage): (&Reader, Option<&Lineage>),
-    (head, rigour): (TreeHead, Rigour),
+    (head, check_level): (TreeHead, CheckLevel),
     progress: Progress<'_>,
 ) -> Result<(LogIndex, State), Error> {
-    let Options { data_dir, verifier, founding, .. } = options;
+    let Options { data_dir, verifier, load_agents, .. } = options;
     let replay = |state: State| {
         let (from, assembler) = (state.order.lock().next, &Default::default());
         let replay = Replay { chain, log, state: &state, assembler, verifier, lineage };
-        replay.run(head, rigour, progress).map(|()| (from, state))
+        replay.run(head, check_level, progress).map(|()| (from, state))
     };
     let base = Base::open(data_dir, chain)?;
-    match replay(State::initial(chain, base.as_ref(), progress)?.governed(chain, *founding, None)?)
-    {
+    match replay(State::initial(chain, base.as_ref(), progress)?.governed(
+        chain,
+        *load_agents,
+        None,
+    )?) {
         Err(Error::Pruned(index)) => {
             let oldest = snapshot::list(&data_dir.join(SNAPSHOT_DIR))?.pop();
             let oldest = oldest.filter(|oldest| oldest.log_size <= head.size);
             let path = oldest.ok_or(Error::Unrecoverable(index))?.path;
             replay(
-                snapshot::load(&path, (chain, *founding), log, progress)?.inherit(base.as_ref())?,
+                snapshot::load(&path, (chain, *load_agents), log, progress)?
+                    .inherit(base.as_ref())?,
             )
         }
         whole => whole,

@@ -28,7 +28,7 @@ const STEP_BODY_LEN: usize = 8 << 20;
 
 /// How much of an entry is checked.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Rigour {
+pub(crate) enum CheckLevel {
     /// Every rule.
     Full,
     /// All but scripts and blocks' Merkle roots: for entries that this node has checked before.
@@ -61,7 +61,7 @@ impl Replay<'_> {
     pub(crate) fn run(
         self,
         head: TreeHead,
-        rigour: Rigour,
+        check_level: CheckLevel,
         progress: Progress<'_>,
     ) -> Result<(), Error> {
         let first = self.state.order.lock().next;
@@ -73,7 +73,7 @@ impl Replay<'_> {
             self.prove(&records, next..end, &head)?;
             let raw = |&Record { index, header, body, .. }| RawEntry { index, header, body };
             let entries: Vec<_> = records.iter().map(raw).collect();
-            Step::check(self, &entries, rigour)?.apply(self);
+            Step::check(self, &entries, check_level)?.apply(self);
             next = end;
             progress(Task::Replay, next.0 - first.0, head.size.0 - first.0);
         }

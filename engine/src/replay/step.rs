@@ -8,9 +8,9 @@ use bitcoin::{BlockHash, OutPoint, Txid};
 use coopmint_protocol::{Entry, Event, Height, LogIndex, NodeKey, Reason};
 use rayon::prelude::*;
 
-use super::{RawEntry, Replay, Rigour, epoch, require};
+use super::{CheckLevel, RawEntry, Replay, epoch, require};
+use crate::agents::{self, RecordContext};
 use crate::blocks::{Block, Seal, Trees, seal};
-use crate::charter::{self, Moment};
 use crate::coins::{Coin, Key, Origin};
 use crate::hashing::Prehashed;
 use crate::order::{Draft, Limits, Order};
@@ -64,7 +64,7 @@ pub(crate) struct Step<'a> {
     blocks: Vec<Block>,
     /// Coinbases and records.
     others: Vec<(Txid, LogIndex)>,
-    /// The sequencer's state after each change to the charter.
+    /// The sequencer's state after each change to the agents' state.
     amendments: Vec<Order>,
     /// Coins made in the step and still unspent.
     made: HashMap<Key, Coin, Prehashed>,
@@ -80,7 +80,7 @@ impl<'a> Step<'a> {
     pub(crate) fn check(
         replay: Replay<'_>,
         records: &[RawEntry<'a>],
-        rigour: Rigour,
+        check_level: CheckLevel,
     ) -> Result<Step<'a>, Error> {
         let prepare = |record| Prepared::new(record, replay);
         let prepared: Vec<_> = records.par_iter().with_min_len(64).map(prepare).collect();
@@ -95,10 +95,11 @@ impl<'a> Step<'a> {
             places: Vec::with_capacity(records.len()),
         };
         let limits = Limits::new(replay.chain, None);
-        let walked =
-            prepared.into_iter().try_for_each(|entry| step.enter(replay, entry?, &limits, rigour));
+        let walked = prepared
+            .into_iter()
+            .try_for_each(|entry| step.enter(replay, entry?, &limits, check_level));
         // A failing script before the entry that stopped the walk is the earlier fault.
-        if rigour == Rigour::Full {
+        if check_level == CheckLevel::Full {
             step.check_scripts(replay)?;
         }
         walked.map(|()| step)
@@ -150,7 +151,7 @@ impl<'a> Step<'a> {
         replay: Replay<'_>,
         prepared: Prepared<'a>,
         limits: &Limits,
-        rigour: Rigour,
+        check_level: CheckLevel,
     ) -> Result<(), Error> {
         let Prepared { index, entry, body, payment } = prepared;
         assert_eq!(index, self.order.next);
@@ -164,10 +165,10 @@ impl<'a> Step<'a> {
                 .map_err(Fault::from)
                 .and_then(|payment| self.accept(replay, &entry, height, payment, limits)),
             (Event::Rejected { .. }, _) => require(body.is_empty(), "a rejection has a body"),
-            (Event::Record { id }, _) => self.enact(replay, &entry, id, body),
+            (Event::Record { id }, _) => self.apply_record(replay, &entry, id, body),
             (Event::Seal { hash, height }, _) => {
                 let draft = self.order.oldest_draft();
-                let trees = (rigour == Rigour::Full).then(|| self.trees(replay, &draft));
+                let trees = (check_level == CheckLevel::Full).then(|| self.trees(replay, &draft));
                 let claim = Claim { hash, height, seconds: entry.time.seconds(), body };
                 self.seal(replay, &claim, &draft, trees.transpose()?.as_ref())
             }
@@ -182,17 +183,17 @@ impl<'a> Step<'a> {
         Ok(())
     }
 
-    fn enact(
+    fn apply_record(
         &mut self,
         replay: Replay<'_>,
         entry: &Entry,
         id: Txid,
         body: &[u8],
     ) -> Result<(), Fault> {
-        let charter = self.order.governance.charter.as_ref();
-        let charter = charter.ok_or(Fault::Entry("it is a record on a chain without agents"))?;
+        let agents = self.order.governance.agents.as_ref();
+        let agents = agents.ok_or(Fault::Entry("it is a record on a chain without agents"))?;
         require(
-            charter::is_record(body) && Txid::hash(body) == id,
+            agents::is_agent_record(body) && Txid::hash(body) == id,
             "its header misstates its record",
         )?;
         let is_unspent = &|outpoint: &OutPoint| {
@@ -201,8 +202,8 @@ impl<'a> Step<'a> {
                 || (!self.spent.contains(&key) && replay.state.coins.get(&key).is_some())
         };
         let (index, time, tip) = (self.order.next, entry.time, self.order.tip);
-        let enacted = charter.enact(body, &Moment { index, time, tip, is_unspent });
-        self.order.governance.amend(Some(enacted.map_err(Fault::Record)?));
+        let applied = agents.apply_record(body, &RecordContext { index, time, tip, is_unspent });
+        self.order.governance.amend(Some(applied.map_err(Fault::AgentRecord)?));
         self.others.push((id, index));
         Ok(())
     }

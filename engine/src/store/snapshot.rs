@@ -14,9 +14,9 @@ use rayon::iter::{ParallelBridge, ParallelIterator};
 use serde::{Deserialize, Serialize};
 
 use super::sections::{self, damaged};
+use crate::agents::LoadAgents;
 use crate::blocks::Block;
 use crate::census::{SORT_MEMORY_LEN, Sorter, Unspent};
-use crate::charter::Founding;
 use crate::coins::{Coin, Coins};
 use crate::hashing::Salt;
 use crate::ledger::{Progress, Task};
@@ -53,7 +53,8 @@ struct Preamble {
     blocks: Vec<Block>,
     /// The agents' state, on a backbone.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    charter: Option<String>,
+    #[serde(rename = "charter")]
+    agents: Option<String>,
 }
 
 /// The snapshots in `dir`, newest first.
@@ -95,8 +96,8 @@ pub(crate) fn write(
 
     let fill = || {
         let mut file = sections::Writer::create(&partial)?;
-        let charter = order.governance.charter.as_ref().map(|charter| charter.encode());
-        file.push(&serde_json::to_vec(&Preamble { checkpoint, salt, order, blocks, charter })?)?;
+        let agents = order.governance.agents.as_ref().map(|agents| agents.encode());
+        file.push(&serde_json::to_vec(&Preamble { checkpoint, salt, order, blocks, agents })?)?;
         for shard in coins {
             if stopping() {
                 return Err(io::Error::other("the node is stopping"));
@@ -142,12 +143,12 @@ pub(crate) fn remove(path: &Path, hurry: impl Fn() -> bool) -> io::Result<()> {
 /// On a fork, the state is complete only after [`State::inherit`].
 pub(crate) fn load(
     path: &Path,
-    (chain, founding): (&Chain, Option<Founding>),
+    (chain, load_agents): (&Chain, Option<LoadAgents>),
     log: &Reader,
     progress: Progress<'_>,
 ) -> Result<State, Error> {
     let start = chain.rules().fork.map_or(Height(0), |fork| fork.height);
-    let (state, charter) = read(path, progress, |preamble| {
+    let (state, agents) = read(path, progress, |preamble| {
         let Preamble { checkpoint, order, blocks, .. } = preamble;
         checkpoint.chain_id == chain.id()
             && Some(checkpoint.signer) == order.mint
@@ -158,7 +159,7 @@ pub(crate) fn load(
             && checkpoint.is_signed()
     })
     .map_err(Error::at(path))?;
-    state.governed(chain, founding, charter.as_deref())
+    state.governed(chain, load_agents, agents.as_deref())
 }
 
 /// A hash of the state in a snapshot, which is the same for every node's snapshot of one cut.
@@ -166,9 +167,9 @@ pub(crate) fn load(
 /// Coins are sorted for it, through a temporary file in `scratch` if they are many.
 pub(crate) fn digest(path: &Path, scratch: &Path) -> Result<Hash, Error> {
     let mut file = sections::Reader::open(path).map_err(Error::at(path))?;
-    let Preamble { order, blocks, charter, .. } = preamble(&mut file).map_err(Error::at(path))?;
+    let Preamble { order, blocks, agents, .. } = preamble(&mut file).map_err(Error::at(path))?;
     let mut hasher = blake3::Hasher::new_derive_key("coopmint snapshot digest");
-    serde_json::to_writer(&mut hasher, &(order, blocks, charter)).expect("the state has no maps");
+    serde_json::to_writer(&mut hasher, &(order, blocks, agents)).expect("the state has no maps");
     let mut sorter = Sorter::new(scratch, SORT_MEMORY_LEN);
     for section in file {
         let section = section.map_err(Error::at(path))?;
@@ -208,7 +209,7 @@ fn read(
         file.next()
     });
     sections.par_bridge().try_for_each(|section| insert_all(section?.payload()?, &coins))?;
-    Ok((State::new(preamble.order, preamble.blocks, coins), preamble.charter))
+    Ok((State::new(preamble.order, preamble.blocks, coins), preamble.agents))
 }
 
 fn insert_all(mut encoded: &[u8], coins: &Coins) -> io::Result<()> {

@@ -22,13 +22,13 @@ impl Reader {
         mut on_note: impl FnMut(&TreeHead, &[u8]),
         mut progress: impl FnMut(LogIndex),
     ) -> Result<TreeHead, Error> {
-        let (folder, end) = (&self.shelf.folder, self.shelf.visible());
-        let segments = self.shelf.segments();
+        let (folder, end) = (&self.shared.folder, self.shared.visible());
+        let segments = self.shared.segments();
         let mut head = Frontier::default().head();
         for number in segments.clone() {
             let (path, bytes) = folder.read_segment(number)?;
             let mut replay = Replay::new(&path, number, &bytes)?;
-            if number == segments.start && replay.position() != self.shelf.start {
+            if number == segments.start && replay.position() != self.shared.start {
                 return Err(Error::bad_header(&path, Flaw::Misfit));
             }
             let next = (number + 1 < segments.end)

@@ -11,7 +11,7 @@ use crate::format::replay::Replay;
 use crate::format::segment::Prologue;
 use crate::store::folder::{Folder, Kind};
 use crate::store::mark_file::MarkFile;
-use crate::store::shelf::Key;
+use crate::store::shared::Key;
 use crate::{Error, Reader, TreeHead};
 
 impl Reader {
@@ -19,12 +19,12 @@ impl Reader {
     ///
     /// `dir` must not hold a log. Writing and pruning may go on meanwhile.
     pub fn copy_to(&self, dir: &Path) -> Result<TreeHead, Error> {
-        let (notes, first) = (self.shelf.visible().notes, self.shelf.segments().start);
-        let (last, end) = if notes > self.shelf.start.notes {
+        let (notes, first) = (self.shared.visible().notes, self.shared.segments().start);
+        let (last, end) = if notes > self.shared.start.notes {
             let end = Position { entries: self.note(notes - 1)?.size.0, notes };
-            (self.shelf.find(Key::Note(notes - 1))?.prologue.number, end)
+            (self.shared.find(Key::Note(notes - 1))?.prologue.number, end)
         } else {
-            (first, self.shelf.start)
+            (first, self.shared.start)
         };
         self.export(dir, first..last + 1, end)
     }
@@ -36,7 +36,7 @@ impl Reader {
         segments: Range<u64>,
         end: Position,
     ) -> Result<TreeHead, Error> {
-        let source = &self.shelf.folder;
+        let source = &self.shared.folder;
         let target = Folder::new(dir, source.storage.clone());
         let _claim = target.claim()?;
         let unfinished = Mark { state: State::Copying, ..Mark::default() };

@@ -15,19 +15,19 @@ impl Reader {
     /// This needs a reader of a live [`Writer`](crate::Writer), and never makes that writer's
     /// appends wait. It takes the free space of one pruned segment.
     pub fn prune(&self, before: LogIndex, keep: impl Fn(&Header) -> bool) -> Result<(), Error> {
-        let (shelf, before) = (&self.shelf, before.min(self.size()));
-        let mut number = shelf.pruned_below.lock();
+        let (shared, before) = (&self.shared, before.min(self.size()));
+        let mut number = shared.pruned_below.lock();
         loop {
             // Taken anew for each segment, so that closing the writer waits for one at most.
-            let _permit = shelf.permit()?;
-            if *number + 1 >= shelf.segments().end {
+            let _permit = shared.permit()?;
+            if *number + 1 >= shared.segments().end {
                 return Ok(());
             }
-            let next = shelf.folder.read_prologue(*number + 1)?;
+            let next = shared.folder.read_prologue(*number + 1)?;
             if next.start().entries > before.0 {
                 return Ok(());
             }
-            if !shelf.folder.read_prologue(*number)?.pruned {
+            if !shared.folder.read_prologue(*number)?.pruned {
                 self.prune_segment(*number, &next, &keep)?;
             }
             *number += 1;
@@ -40,7 +40,7 @@ impl Reader {
         next: &Prologue,
         keep: impl Fn(&Header) -> bool,
     ) -> Result<(), Error> {
-        let folder = &self.shelf.folder;
+        let folder = &self.shared.folder;
         let (path, bytes) = folder.read_segment(number)?;
         let mut replay = Replay::new(&path, number, &bytes)?;
         let prologue = Prologue { pruned: true, ..replay.prologue.clone() };
@@ -62,7 +62,7 @@ impl Reader {
         let mut table = replay.table;
         (table.entries, table.len) = (entry_offsets, pruned.len() as u64);
         table.notes.iter_mut().zip(note_offsets).for_each(|(note, offset)| note.offset = offset);
-        self.shelf.replace(
+        self.shared.replace(
             number,
             folder.synced_draft(&[&pruned])?,
             &table.encode(&prologue, next),

@@ -9,7 +9,7 @@ use crate::format::Position;
 use crate::format::mark::{Mark, State};
 use crate::store::folder::Folder;
 use crate::store::mark_file::{MarkFile, Observed};
-use crate::store::shelf::Key;
+use crate::store::shared::Key;
 use crate::{Error, LogIndex, Options, Reader, Writer};
 
 /// Cuts the log in `dir`, which must have no writer, back to its first `keep` entries and their
@@ -39,8 +39,8 @@ pub fn set_aside_with(
     }
 
     let (segments, cut_segment) =
-        (log.shelf.segments(), log.shelf.find(Key::Entry(keep.0))?.prologue.number);
-    match log.export(evidence_dir, cut_segment..segments.end, log.shelf.visible()) {
+        (log.shared.segments(), log.shared.find(Key::Entry(keep.0))?.prologue.number);
+    match log.export(evidence_dir, cut_segment..segments.end, log.shared.visible()) {
         Err(Error::Occupied { .. }) if holds_tail(evidence_dir, &log, keep)? => {
             // The run that made the copy may have failed in its very last sync.
             let evidence = Folder::new(evidence_dir, options.storage.clone());
@@ -64,6 +64,6 @@ pub fn set_aside_with(
 fn holds_tail(dir: &Path, log: &Reader, keep: LogIndex) -> Result<bool, Error> {
     let evidence = Reader::open(dir)?;
     Ok(evidence.start() <= keep
-        && evidence.shelf.visible() == log.shelf.visible()
+        && evidence.shared.visible() == log.shared.visible()
         && evidence.audit(|_, _| {}, |_| {})? == log.head_at(log.size())?)
 }

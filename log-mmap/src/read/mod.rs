@@ -17,7 +17,7 @@ use crate::format::mark::State;
 use crate::store::folder::Folder;
 use crate::store::mark_file::Observed;
 use crate::store::segment::Segment;
-use crate::store::shelf::{Key, Shelf};
+use crate::store::shared::{Key, Shared};
 use crate::store::storage::RealDisk;
 use crate::store::survey::{Reach, Survey};
 use crate::{Error, LogIndex};
@@ -27,7 +27,7 @@ use crate::{Error, LogIndex};
 /// One that comes from [`Writer::reader`](crate::Writer::reader) follows the log as it grows.
 #[derive(Clone)]
 pub struct Reader {
-    pub(crate) shelf: Arc<Shelf>,
+    pub(crate) shared: Arc<Shared>,
 }
 
 impl Reader {
@@ -46,18 +46,18 @@ impl Reader {
         let Survey { source, prologue, table, .. } = Survey::new(&folder, &observed.mark, reach)?;
         let len = table.len;
         let last = Arc::new(Segment::last(source, prologue, table, len)?);
-        let shelf = Shelf::new(folder, observed.mark.segments.start, last, false)?;
-        Ok(Self { shelf: Arc::new(shelf) })
+        let shared = Shared::new(folder, observed.mark.segments.start, last, false)?;
+        Ok(Self { shared: Arc::new(shared) })
     }
 
     /// The first entry that can be read: zero, except in a tail that was set aside.
     pub fn start(&self) -> LogIndex {
-        LogIndex(self.shelf.start.entries)
+        LogIndex(self.shared.start.entries)
     }
 
     /// The number of durable entries.
     pub fn size(&self) -> LogIndex {
-        LogIndex(self.shelf.visible().entries)
+        LogIndex(self.shared.visible().entries)
     }
 
     /// A non-empty prefix of `range`, without copying. It stops early at the end of a segment or of
@@ -67,10 +67,10 @@ impl Reader {
         if range.is_empty() || range.start >= size {
             return Err(Error::OutOfRange { range, size });
         }
-        let segment = self.shelf.find(Key::Entry(range.start.0))?;
+        let segment = self.shared.find(Key::Entry(range.start.0))?;
         let (base, segment_end) = (segment.start().entries, segment.end().entries);
         let entries = range.start.0..range.end.min(size).0.min(segment_end);
-        let bytes = self.shelf.look_up(&segment, |index| {
+        let bytes = self.shared.look_up(&segment, |index| {
             let offset = |entry| {
                 if entry < segment_end {
                     index.entry((entry - base) as usize)
@@ -87,7 +87,7 @@ impl Reader {
 impl fmt::Debug for Reader {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Reader")
-            .field("dir", &self.shelf.folder.dir)
+            .field("dir", &self.shared.folder.dir)
             .field("size", &self.size())
             .finish()
     }

@@ -4,7 +4,7 @@
 //! bisects the notes of one segment and yields a number, however far away that note is stored.
 
 use crate::format::record::Payload;
-use crate::store::shelf::Key;
+use crate::store::shared::Key;
 use crate::{Error, Flaw, LogIndex, Reader};
 
 /// What was given to [`Writer::annotate`](crate::Writer::annotate).
@@ -19,7 +19,7 @@ pub struct Note {
 impl Reader {
     /// The first note written after the entry at `index`, if there is one yet.
     pub fn note_covering(&self, index: LogIndex) -> Result<Option<Note>, Error> {
-        let visible = self.shelf.visible();
+        let visible = self.shared.visible();
         if index.0 >= visible.entries {
             return Ok(None);
         }
@@ -29,15 +29,15 @@ impl Reader {
 
     /// The latest note, if there is any.
     pub fn last_note(&self) -> Result<Option<Note>, Error> {
-        let notes = self.shelf.visible().notes;
-        (notes > self.shelf.start.notes).then(|| self.note(notes - 1)).transpose()
+        let notes = self.shared.visible().notes;
+        (notes > self.shared.start.notes).then(|| self.note(notes - 1)).transpose()
     }
 
     /// How many notes were written before the entry at `index`.
     pub(crate) fn notes_before(&self, index: u64) -> Result<u64, Error> {
-        let segment = self.shelf.find(Key::Entry(index))?;
+        let segment = self.shared.find(Key::Entry(index))?;
         let (base, end) = (segment.start().notes, segment.end().notes);
-        self.shelf.look_up(&segment, |notes| {
+        self.shared.look_up(&segment, |notes| {
             let (mut low, mut high) = (base, end);
             while low < high {
                 let middle = low.midpoint(high);
@@ -52,9 +52,9 @@ impl Reader {
     }
 
     pub(crate) fn note(&self, nth: u64) -> Result<Note, Error> {
-        let segment = self.shelf.find(Key::Note(nth))?;
+        let segment = self.shared.find(Key::Note(nth))?;
         let place = self
-            .shelf
+            .shared
             .look_up(&segment, |notes| notes.note((nth - segment.start().notes) as usize))?;
         let flaw = match Payload::decode(place.size, segment.bytes(place.offset..u64::MAX)) {
             Ok((Payload::Note(bytes), _)) => {

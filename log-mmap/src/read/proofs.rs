@@ -7,7 +7,7 @@
 use std::{ops::Range, sync::Arc};
 
 use crate::store::segment::Segment;
-use crate::store::shelf::{Key, Shelf};
+use crate::store::shared::{Key, Shared};
 use crate::tree::root_of_peaks;
 use crate::tree::shape::{self, Subtree};
 use crate::{
@@ -18,7 +18,7 @@ impl Reader {
     /// The head that the log had at `size`.
     pub fn head_at(&self, size: LogIndex) -> Result<TreeHead, Error> {
         self.check_size(size)?;
-        Ok(TreeHead { size, root: Nodes::around(&self.shelf, size.0)?.node(0..size.0)? })
+        Ok(TreeHead { size, root: Nodes::around(&self.shared, size.0)?.node(0..size.0)? })
     }
 
     /// Proves that the entry at `index` is in the tree of `size`.
@@ -47,7 +47,7 @@ impl Reader {
         if wanted.is_empty() {
             return Ok(Vec::new());
         }
-        let nodes = Nodes::around(&self.shelf, around.0)?;
+        let nodes = Nodes::around(&self.shared, around.0)?;
         wanted.into_iter().map(|node| nodes.node(node)).collect()
     }
 
@@ -70,16 +70,16 @@ impl Reader {
 
 /// The stored tree, seen from one segment. Only entries that have been appended may be asked for.
 pub(crate) struct Nodes<'a> {
-    shelf: &'a Shelf,
+    shared: &'a Shared,
     home: Arc<Segment>,
     home_entries: Range<u64>,
 }
 
 impl<'a> Nodes<'a> {
-    pub(crate) fn around(shelf: &'a Shelf, index: u64) -> Result<Self, Error> {
-        let home = shelf.find(Key::Entry(index))?;
+    pub(crate) fn around(shared: &'a Shared, index: u64) -> Result<Self, Error> {
+        let home = shared.find(Key::Entry(index))?;
         let home_entries = home.start().entries..home.end().entries;
-        Ok(Self { shelf, home, home_entries })
+        Ok(Self { shared, home, home_entries })
     }
 
     pub(crate) fn subtree(&self, subtree: Subtree) -> Result<Hash, Error> {
@@ -87,11 +87,11 @@ impl<'a> Nodes<'a> {
             return Ok(peak);
         }
         let read = |segment: &Segment| {
-            self.shelf.look_up(segment, |index| index.node(subtree.slot(segment.start().entries)))
+            self.shared.look_up(segment, |index| index.node(subtree.slot(segment.start().entries)))
         };
         match subtree.end() - 1 {
             last_leaf if self.home_entries.contains(&last_leaf) => read(&self.home),
-            last_leaf => read(&*self.shelf.find(Key::Entry(last_leaf))?),
+            last_leaf => read(&*self.shared.find(Key::Entry(last_leaf))?),
         }
     }
 

@@ -123,8 +123,8 @@ impl Folder {
     pub(crate) fn draft(&self) -> Result<Draft, Error> {
         let path = self.path(Kind::Draft, self.next_draft.fetch_add(1, Ordering::Relaxed));
         let file = self.storage.create(&path).map_err(Error::io("create", &path))?;
-        let litter = Litter { storage: self.storage.clone(), path: Some(path.clone()) };
-        Ok(Draft { handle: Handle { path, file }, litter })
+        let guard = TempFileGuard { storage: self.storage.clone(), path: Some(path.clone()) };
+        Ok(Draft { handle: Handle { path, file }, guard })
     }
 
     /// A draft whose contents are `parts`, and durable.
@@ -199,27 +199,27 @@ impl Handle {
 /// A file under a temporary name. It is removed unless it is published.
 pub(crate) struct Draft {
     pub(crate) handle: Handle,
-    litter: Litter,
+    guard: TempFileGuard,
 }
 
 impl Draft {
     /// Gives the file its real name, which is durable once the folder is synced.
     pub(crate) fn publish(mut self, path: PathBuf) -> Result<Handle, Error> {
-        self.litter
+        self.guard
             .storage
             .rename(&self.handle.path, &path)
             .map_err(Error::io("put in place", &path))?;
-        self.litter.path = None;
+        self.guard.path = None;
         Ok(Handle { path, ..self.handle })
     }
 }
 
-struct Litter {
+struct TempFileGuard {
     storage: Arc<dyn Storage>,
     path: Option<PathBuf>,
 }
 
-impl Drop for Litter {
+impl Drop for TempFileGuard {
     fn drop(&mut self) {
         if let Some(path) = &self.path {
             // If this fails, the next claim of the folder removes the file.

@@ -4,6 +4,6 @@ pub(crate) mod folder;
 pub(crate) mod map;
 pub(crate) mod mark_file;
 pub(crate) mod segment;
-pub(crate) mod shelf;
+pub(crate) mod shared;
 pub(crate) mod storage;
 pub(crate) mod survey;

@@ -25,7 +25,7 @@ pub trait Storage: Send + Sync {
     fn remove(&self, path: &Path) -> io::Result<()>;
     /// Makes the names in a folder durable.
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
-    /// Whether the writer may do its chores on other threads. A simulation says no, so that a seed
+    /// Whether the writer may do its background tasks on other threads. A simulation says no, so that a seed
     /// fixes the order of operations.
     fn allows_threads(&self) -> bool {
         true

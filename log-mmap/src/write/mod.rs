@@ -4,7 +4,7 @@
 //! followed by a write to the mark. A full disk leaves the writer usable. After any other I/O
 //! failure it cannot know what is on disk, so it refuses all further work.
 
-mod chore;
+mod background;
 mod recover;
 mod tail;
 
@@ -49,7 +49,7 @@ impl fmt::Debug for Options {
 pub struct Writer {
     tail: Tail,
     poison: Option<Arc<Error>>,
-    /// Declared last, so that the folder stays locked until the tail has finished its chores.
+    /// Declared last, so that the folder stays locked until the tail has finished its background tasks.
     _claim: Lock,
 }
 
@@ -64,7 +64,7 @@ impl Writer {
 
     /// A reader that follows this writer.
     pub fn reader(&self) -> Reader {
-        Reader { shelf: self.tail.shelf.clone() }
+        Reader { shared: self.tail.shared.clone() }
     }
 
     /// The head over all that is appended, synced or not.
@@ -125,7 +125,7 @@ impl Writer {
         let pieces = Piece::beyond(size, batches)?;
         for batch in batches.iter().take_while(|batch| batch.range().start.0 < size) {
             let range = batch.range();
-            let stored = Nodes::around(&self.tail.shelf, range.start.0)?;
+            let stored = Nodes::around(&self.tail.shared, range.start.0)?;
             for subtree in shape::cover(range.start.0..range.end.0.min(size)) {
                 if stored.subtree(subtree)? != batch.node(subtree) {
                     return Err(Error::Conflict { first: range.start });
@@ -158,7 +158,7 @@ impl Writer {
 impl fmt::Debug for Writer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Writer")
-            .field("dir", &self.tail.shelf.folder.dir)
+            .field("dir", &self.tail.shared.folder.dir)
             .field("head", &self.head())
             .finish()
     }

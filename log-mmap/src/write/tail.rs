@@ -9,7 +9,7 @@
 use std::{mem, sync::Arc};
 
 use super::Failure;
-use super::chore::Chore;
+use super::background::BackgroundTask;
 use super::recover::Recovered;
 use crate::batch::Piece;
 use crate::format::Position;
@@ -20,13 +20,13 @@ use crate::format::segment::Prologue;
 use crate::store::folder::{Draft, Folder, Handle, Kind, Source};
 use crate::store::mark_file::MarkFile;
 use crate::store::segment::Segment;
-use crate::store::shelf::Shelf;
+use crate::store::shared::Shared;
 use crate::{Error, Frontier};
 
 const MAX_SEGMENT_BYTES: u64 = 4 << 30;
 
 pub(super) struct Tail {
-    pub(super) shelf: Arc<Shelf>,
+    pub(super) shared: Arc<Shared>,
     pub(super) mark: MarkFile,
     /// The tree over all that is appended.
     pub(super) tree: Frontier,
@@ -39,9 +39,9 @@ pub(super) struct Tail {
     /// The offset up to which space is reserved.
     allocated: u64,
     /// Allocates the next segment, from when this one is half full.
-    spare: Option<Chore<Result<Draft, Error>>>,
+    spare: Option<BackgroundTask<Result<Draft, Error>>>,
     /// Trims and indexes the segment before this one.
-    retiring: Option<Chore<()>>,
+    retiring: Option<BackgroundTask<()>>,
 }
 
 impl Tail {
@@ -54,10 +54,11 @@ impl Tail {
         let segment_bytes = segment_bytes.min(MAX_SEGMENT_BYTES);
         let len = last.table.len;
         let segment = map_for_growth(last.source, last.prologue, last.table, segment_bytes)?;
-        let shelf = Arc::new(Shelf::new(folder, mark.get().segments.start, segment.clone(), true)?);
+        let shared =
+            Arc::new(Shared::new(folder, mark.get().segments.start, segment.clone(), true)?);
         let notes = segment.end().notes;
         Ok(Self {
-            shelf,
+            shared,
             mark,
             tree: last.tree,
             notes,
@@ -107,8 +108,8 @@ impl Tail {
             table.len = self.len;
         });
         self.notes += 1;
-        if self.shelf.visible().entries == size {
-            self.shelf.reveal(self.position());
+        if self.shared.visible().entries == size {
+            self.shared.reveal(self.position());
         }
         Ok(())
     }
@@ -118,7 +119,7 @@ impl Tail {
             self.file.sync()?;
             self.mark.advance(self.mark_here())?;
         }
-        self.shelf.reveal(self.position());
+        self.shared.reveal(self.position());
         Ok(())
     }
 
@@ -177,9 +178,9 @@ impl Tail {
 
     fn prepare_spare(&mut self) {
         if self.spare.is_none() && self.len >= self.segment_bytes / 2 {
-            let (shelf, len) = (self.shelf.clone(), self.usual_allocation());
-            let work = move || allocated_draft(&shelf.folder, len);
-            self.spare = Some(Chore::start(&*self.shelf.folder.storage, work));
+            let (shared, len) = (self.shared.clone(), self.usual_allocation());
+            let work = move || allocated_draft(&shared.folder, len);
+            self.spare = Some(BackgroundTask::start(&*self.shared.folder.storage, work));
         }
     }
 
@@ -187,8 +188,8 @@ impl Tail {
         if self.len < self.segment_bytes || self.position() == self.segment.start() {
             return Ok(());
         }
-        let (shelf, allocated) = (self.shelf.clone(), self.usual_allocation());
-        let folder = &shelf.folder;
+        let (shared, allocated) = (self.shared.clone(), self.usual_allocation());
+        let folder = &shared.folder;
         let draft = match self.spare.take().and_then(|mut spare| spare.finish()) {
             Some(Ok(draft)) => draft,
             _ => allocated_draft(folder, allocated).map_err(Failure::harmless)?,
@@ -207,7 +208,7 @@ impl Tail {
         let table = Table::empty(&prologue);
         let source = folder.open_segment(number)?;
         let segment = map_for_growth(source, prologue.clone(), table, self.segment_bytes)?;
-        shelf.roll(segment.clone());
+        shared.roll(segment.clone());
         let closed = mem::replace(&mut self.segment, segment);
         let closed_file = mem::replace(&mut self.file, file);
         (self.len, self.allocated) = (prologue.len(), allocated);
@@ -215,8 +216,8 @@ impl Tail {
 
         // One at a time: if the disk cannot keep up, the writer waits rather than piling them up.
         self.retiring = None;
-        let work = move || retire(&shelf, &closed, &closed_file, &prologue);
-        self.retiring = Some(Chore::start(&*self.shelf.folder.storage, work));
+        let work = move || retire(&shared, &closed, &closed_file, &prologue);
+        self.retiring = Some(BackgroundTask::start(&*self.shared.folder.storage, work));
         Ok(())
     }
 
@@ -241,7 +242,7 @@ impl Tail {
 impl Drop for Tail {
     fn drop(&mut self) {
         (self.spare, self.retiring) = (None, None);
-        self.shelf.freeze();
+        self.shared.freeze();
     }
 }
 
@@ -272,9 +273,9 @@ fn map_for_growth(
 }
 
 /// Gives back the disk space and the memory that a segment needed only while it grew.
-fn retire(shelf: &Shelf, closed: &Segment, file: &Handle, next: &Prologue) {
+fn retire(shared: &Shared, closed: &Segment, file: &Handle, next: &Prologue) {
     // Zeros left at the end are harmless: the next prologue says where the records stop.
     let _ = file.truncate(closed.len());
-    shelf.store_index(closed, next);
-    shelf.shed();
+    shared.store_index(closed, next);
+    shared.shed();
 }

@@ -39,7 +39,7 @@ fn a_covering_note_is_found_many_segments_on() {
     rig.history.check(&writer.reader());
 }
 
-/// On the real disk, with the writer's chores on their own threads.
+/// On the real disk, with the writer's background tasks on their own threads.
 #[test]
 fn readers_follow_a_live_writer_across_rolls_prunes_and_copies() {
     const ROUNDS: usize = 60;

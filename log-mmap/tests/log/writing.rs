@@ -68,8 +68,8 @@ fn an_overlap_is_skipped_but_a_gap_or_a_contradiction_is_refused() {
     writer.append(&[history.batch(0..20)]).unwrap();
     let head = writer.head();
 
-    let mut forked = history.clone();
-    forked.entries[11].header[0] ^= 1;
+    let mut diverged = history.clone();
+    diverged.entries[11].header[0] ^= 1;
     let far = Batch::new(LogIndex(u64::MAX - 1), [([0; HEADER_LEN], &[][..]); 3]);
     for gap in
         [vec![history.batch(21..30)], vec![history.batch(20..25), history.batch(26..30)], vec![far]]
@@ -77,7 +77,7 @@ fn an_overlap_is_skipped_but_a_gap_or_a_contradiction_is_refused() {
         assert_eq!(writer.head_after(&gap), head);
         assert!(matches!(writer.append(&gap), Err(Error::NotContiguous { .. })));
     }
-    assert!(matches!(writer.append(&[forked.batch(5..30)]), Err(Error::Conflict { .. })));
+    assert!(matches!(writer.append(&[diverged.batch(5..30)]), Err(Error::Conflict { .. })));
     assert_eq!(writer.head(), head);
 
     let overlap = [history.batch(3..9), history.batch(9..27), history.batch(27..40)];

@@ -16,7 +16,7 @@ use parking_lot::Mutex;
 
 use crate::clock;
 pub(crate) use record::is_signed_by;
-pub use record::{Deed, ProvenRecord, Record, Stamp, activity_id};
+pub use record::{Action, ProvenRecord, Record, Stamp, activity_id};
 
 const DIR: &str = "activity";
 const MAX_SEGMENT_LEN: u64 = 16 << 20;
@@ -69,14 +69,14 @@ impl Activity {
             writer: Mutex::new((writer, Vec::new())),
             newest: Mutex::new(None),
         };
-        activity.record(Deed::Started, ledger_size);
+        activity.record(Action::Started, ledger_size);
         activity.commit()?;
         Ok(activity)
     }
 
     /// Adds a record, which is durable after the next commit.
-    pub(crate) fn record(&self, deed: Deed, ledger_size: LogIndex) -> LogIndex {
-        let record = Record { time: clock::now(), ledger_size, deed }.encode();
+    pub(crate) fn record(&self, action: Action, ledger_size: LogIndex) -> LogIndex {
+        let record = Record { time: clock::now(), ledger_size, action }.encode();
         let mut uncommitted = self.uncommitted.lock();
         uncommitted.records.push(record);
         LogIndex(uncommitted.first.0 + uncommitted.records.len() as u64 - 1)
@@ -185,10 +185,10 @@ impl Activity {
         for index in (0..end).rev().map(LogIndex) {
             let (header, body) = self.one(index)?;
             searched += body.len().max(1024);
-            let deed = Record::decode(&header, &body).map(|record| record.deed);
-            if let Some(deed) = deed.ok().filter(|deed| deed.txids().contains(&txid)) {
+            let action = Record::decode(&header, &body).map(|record| record.action);
+            if let Some(action) = action.ok().filter(|action| action.txids().contains(&txid)) {
                 found.insert(0, self.prove(index, checkpoint)?);
-                if !matches!(deed, Deed::Forwarded { .. }) {
+                if !matches!(action, Action::Forwarded { .. }) {
                     break;
                 }
             }

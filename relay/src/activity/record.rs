@@ -33,13 +33,13 @@ pub struct Record {
     pub ledger_size: LogIndex,
     /// What it did.
     #[serde(flatten)]
-    pub deed: Deed,
+    pub action: Action,
 }
 
 /// What a record says.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
 #[serde(tag = "kind", rename_all = "kebab-case")]
-pub enum Deed {
+pub enum Action {
     /// It started.
     Started,
     /// It took payments from its own clients.
@@ -74,37 +74,37 @@ pub enum Deed {
     },
 }
 
-impl Deed {
+impl Action {
     /// The payments that it concerns.
     pub fn txids(&self) -> &[Txid] {
         match self {
-            Deed::Issued { txids }
-            | Deed::Forwarded { txids, .. }
-            | Deed::Received { txids, .. } => txids,
-            Deed::Started | Deed::Heard { .. } => &[],
+            Action::Issued { txids }
+            | Action::Forwarded { txids, .. }
+            | Action::Received { txids, .. } => txids,
+            Action::Started | Action::Heard { .. } => &[],
         }
     }
 }
 
 impl Record {
     pub(crate) fn encode(&self) -> (Header, Vec<u8>) {
-        let mut body = txid_bytes(self.deed.txids());
-        let (kind, peer) = match &self.deed {
-            Deed::Started => (1, None),
-            Deed::Issued { .. } => (2, None),
-            Deed::Forwarded { peer, .. } => (3, Some(peer)),
-            Deed::Received { peer, stamp, .. } => {
+        let mut body = txid_bytes(self.action.txids());
+        let (kind, peer) = match &self.action {
+            Action::Started => (1, None),
+            Action::Issued { .. } => (2, None),
+            Action::Forwarded { peer, .. } => (3, Some(peer)),
+            Action::Received { peer, stamp, .. } => {
                 stamp.encode(&mut body);
                 (4, Some(peer))
             }
-            Deed::Heard { peer, activity, ledger } => {
+            Action::Heard { peer, activity, ledger } => {
                 body.extend(activity.encode());
                 body.extend(ledger.iter().flat_map(|ledger| ledger.encode()));
                 (5, Some(peer))
             }
         };
         let mut header = vec![VERSION, kind, 0, 0];
-        put_len(&mut header, self.deed.txids().len());
+        put_len(&mut header, self.action.txids().len());
         header.extend(self.time.0.to_le_bytes());
         header.extend(self.ledger_size.0.to_le_bytes());
         header.resize(32, 0);
@@ -121,19 +121,19 @@ impl Record {
         header.u64()?;
         let txids = (0..count).map(|_| body.array().map(Txid::from_byte_array));
         let txids = txids.collect::<Result<_, _>>()?;
-        let deed = match kind {
-            1 => Deed::Started,
-            2 => Deed::Issued { txids },
-            3 => Deed::Forwarded { peer: header.key()?, txids },
-            4 => Deed::Received { peer: header.key()?, txids, stamp: Stamp::read(body)?.into() },
-            5 => Deed::Heard {
+        let action = match kind {
+            1 => Action::Started,
+            2 => Action::Issued { txids },
+            3 => Action::Forwarded { peer: header.key()?, txids },
+            4 => Action::Received { peer: header.key()?, txids, stamp: Stamp::read(body)?.into() },
+            5 => Action::Heard {
                 peer: header.key()?,
                 activity: body.checkpoint()?.into(),
                 ledger: (!body.0.is_empty()).then(|| body.checkpoint()).transpose()?.map(Box::new),
             },
             _ => return Err(DecodeError::Invalid("activity record")),
         };
-        Ok(Record { time, ledger_size, deed })
+        Ok(Record { time, ledger_size, action })
     }
 
     /// The ledger's size in a header, which is there even when the body is pruned.
@@ -178,7 +178,7 @@ impl Stamp {
     ) -> bool {
         let record = self.open(&txid_bytes(txids), sender, chain);
         record.is_some_and(|record| {
-            matches!(record.deed, Deed::Forwarded { peer, txids: logged } if peer == receiver && logged == txids)
+            matches!(record.action, Action::Forwarded { peer, txids: logged } if peer == receiver && logged == txids)
         })
     }
 

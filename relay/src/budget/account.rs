@@ -53,7 +53,7 @@ pub(crate) enum Resource {
 const RESOURCES: usize = 4;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Standing {
+pub(super) enum SenderKind {
     Stranger,
     /// It never waits, since honest payments are in line behind whatever it forwards.
     Known,
@@ -68,7 +68,7 @@ pub(super) struct Buffers {
 }
 
 /// What all addresses share.
-pub(super) struct Commons {
+pub(super) struct SharedBudget {
     each: [Rate; RESOURCES],
     all: Mutex<[Bucket; RESOURCES]>,
     pub(super) buffers: Buffers,
@@ -79,13 +79,13 @@ pub(super) struct Commons {
     jobs_each: usize,
 }
 
-impl Commons {
+impl SharedBudget {
     /// The most jobs and scans that can be under way. It is asked before any is.
     pub(super) fn threads(&self) -> usize {
         self.jobs.available_permits() + self.scans.available_permits()
     }
 
-    pub(super) fn new(limits: &Limits, cores: usize) -> Commons {
+    pub(super) fn new(limits: &Limits, cores: usize) -> SharedBudget {
         let rates = |scale: f64, entries: u32| {
             let time = |share: f64| Rate { per_second: share * scale, burst: TIME_BURST * scale };
             let per_second = f64::from(entries.max(1));
@@ -95,7 +95,7 @@ impl Commons {
         let cores = cores.max(2);
         let all = rates(cores as f64 / 2.0, limits.total_rejections_per_second);
         let jobs = 2 + cores / 4;
-        Commons {
+        SharedBudget {
             each: rates(1.0, limits.rejections_per_second),
             all: Mutex::new(all.map(Bucket::full)),
             buffers: Buffers::default(),
@@ -108,14 +108,14 @@ impl Commons {
 }
 
 pub(crate) struct Account {
-    pub(super) commons: Arc<Commons>,
-    standing: Standing,
+    pub(super) shared: Arc<SharedBudget>,
+    kind: SenderKind,
     /// Locked before the commons'.
     buckets: Mutex<[Bucket; RESOURCES]>,
     /// One connection of the address waits for each resource, and the rest wait for that one.
     turns: [tokio::sync::Mutex<()>; RESOURCES],
     pub(super) room_turn: tokio::sync::Mutex<()>,
-    /// The same for a place on the way to the mint.
+    /// The same for a slot on the way to the mint.
     pub(crate) line: tokio::sync::Mutex<()>,
     refunded: Notify,
     pub(super) buffers: Buffers,
@@ -126,9 +126,9 @@ pub(crate) struct Account {
 }
 
 impl Account {
-    pub(super) fn new(commons: Arc<Commons>, standing: Standing) -> Arc<Account> {
-        let mut rates = commons.each;
-        if standing == Standing::Known {
+    pub(super) fn new(shared: Arc<SharedBudget>, kind: SenderKind) -> Arc<Account> {
+        let mut rates = shared.each;
+        if kind == SenderKind::Known {
             rates[Resource::Checks as usize] = Rate { per_second: 1.0, burst: MAX_EARNED_TIME };
         }
         Arc::new(Account {
@@ -138,16 +138,16 @@ impl Account {
             line: Default::default(),
             refunded: Notify::new(),
             buffers: Buffers::default(),
-            jobs: Arc::new(Semaphore::new(commons.jobs_each)),
+            jobs: Arc::new(Semaphore::new(shared.jobs_each)),
             scans: Arc::new(Semaphore::new(1)),
             queued: AtomicUsize::new(0),
-            commons,
-            standing,
+            shared,
+            kind,
         })
     }
 
     pub(crate) fn is_known(&self) -> bool {
-        self.standing == Standing::Known
+        self.kind == SenderKind::Known
     }
 
     /// Whether forgetting it would forgive nothing.
@@ -165,26 +165,26 @@ impl Account {
 
     /// The entries that are given out at a turn.
     pub(crate) fn entries_per_turn(&self) -> f64 {
-        (self.commons.each[Resource::Entries as usize].per_second / TURNS_PER_SECOND)
+        (self.shared.each[Resource::Entries as usize].per_second / TURNS_PER_SECOND)
             .floor()
             .max(1.0)
     }
 
     /// Sets `amount` aside if it is there now.
     pub(crate) fn try_take(self: &Arc<Self>, resource: Resource, amount: f64) -> Option<Deposit> {
-        self.draw(resource, amount, Haste::Now).ok().map(|(deposit, _)| deposit)
+        self.draw(resource, amount, WaitPolicy::Now).ok().map(|(deposit, _)| deposit)
     }
 
     /// Sets `amount` aside, waiting for it if need be.
     pub(crate) async fn take(self: &Arc<Self>, resource: Resource, amount: f64) -> Deposit {
-        let haste = if self.is_known() { Haste::Regardless } else { Haste::Now };
-        if let Ok((deposit, _)) = self.draw(resource, amount, haste) {
+        let wait_policy = if self.is_known() { WaitPolicy::Regardless } else { WaitPolicy::Now };
+        if let Ok((deposit, _)) = self.draw(resource, amount, wait_policy) {
             return deposit;
         }
         let _turn = self.turns[resource as usize].lock().await;
         loop {
             let refunded = self.refunded.notified();
-            match self.draw(resource, amount, Haste::InTurn) {
+            match self.draw(resource, amount, WaitPolicy::InTurn) {
                 Ok((deposit, Duration::ZERO)) => return deposit,
                 Ok((deposit, turn)) => return (sleep(turn).await, deposit).1,
                 Err(time) => tokio::select! { () = sleep(time) => {}, () = refunded => {} },
@@ -194,7 +194,7 @@ impl Account {
 
     /// Sets `amount` aside, in debt if need be.
     pub(crate) fn owe(self: &Arc<Self>, resource: Resource, amount: f64) -> Deposit {
-        self.draw(resource, amount, Haste::Regardless).expect("a debt needs no wait").0
+        self.draw(resource, amount, WaitPolicy::Regardless).expect("a debt needs no wait").0
     }
 
     /// Waits until the account is not in debt.
@@ -207,7 +207,7 @@ impl Account {
         self: &Arc<Self>,
         resource: Resource,
         amount: f64,
-        haste: Haste,
+        wait_policy: WaitPolicy,
     ) -> Result<(Deposit, Duration), Duration> {
         let deposit = |drawn| Deposit { account: self.clone(), resource, drawn };
         if self.is_known() && resource != Resource::Checks {
@@ -217,14 +217,14 @@ impl Account {
         let (drawn, mut turn) = (own.split(amount), Duration::ZERO);
         let is_earned = drawn.free == 0.0 && own.earned > 0.0;
         let wait = if is_earned { Duration::ZERO } else { own.wait_for(drawn.free) };
-        if !wait.is_zero() && haste != Haste::Regardless {
+        if !wait.is_zero() && wait_policy != WaitPolicy::Regardless {
             return Err(wait);
         }
         if resource == Resource::Entries && !is_earned {
             // Those who wait are served in the order that they ran it into debt.
-            let all = &mut self.commons.all.lock()[resource as usize];
+            let all = &mut self.shared.all.lock()[resource as usize];
             turn = all.wait_for(drawn.free);
-            if !turn.is_zero() && haste == Haste::Now {
+            if !turn.is_zero() && wait_policy == WaitPolicy::Now {
                 return Err(turn);
             }
             all.draw(Drawn { earned: 0.0, ..drawn });
@@ -252,7 +252,7 @@ impl Account {
     /// Takes `count` entries for something that can be done without, if there are plenty.
     pub(crate) fn take_spare_entries(self: &Arc<Self>, count: f64) -> bool {
         let has_plenty = || {
-            let all = &mut self.commons.all.lock()[Resource::Entries as usize];
+            let all = &mut self.shared.all.lock()[Resource::Entries as usize];
             all.free() > all.rate.burst / 2.0
         };
         self.is_known() || (has_plenty() && self.try_take(Resource::Entries, count).is_some())
@@ -270,7 +270,7 @@ impl Account {
         } else {
             // The price rises until all addresses together are within their rate. A light user
             // hardly notices it.
-            let all = &mut self.commons.all.lock()[resource as usize];
+            let all = &mut self.shared.all.lock()[resource as usize];
             let (debt, counted) = ((-all.free()).max(0.0), drawn.free.min(MAX_SURCHARGED));
             all.add(-counted.min((MAX_COMMON_DEBT - debt).max(0.0)));
             let most = match resource {
@@ -306,7 +306,7 @@ impl Account {
         let is_low = |buckets: &Mutex<[Bucket; RESOURCES]>| {
             buckets.lock()[Resource::Entries as usize].free() < BATCH
         };
-        if count > 0 && !self.is_known() && (is_low(&self.buckets) || is_low(&self.commons.all)) {
+        if count > 0 && !self.is_known() && (is_low(&self.buckets) || is_low(&self.shared.all)) {
             meters::throttled(count);
         }
     }
@@ -314,7 +314,7 @@ impl Account {
 
 /// What to do when an amount is not there.
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Haste {
+enum WaitPolicy {
     /// Go without.
     Now,
     /// Wait for the address's own bucket, and then join the line for the common one.
@@ -361,7 +361,7 @@ impl Deposit {
         buckets[resource as usize].add(drawn.free);
         buckets[resource as usize].earned += drawn.earned;
         if resource == Resource::Entries {
-            account.commons.all.lock()[resource as usize].add(drawn.free);
+            account.shared.all.lock()[resource as usize].add(drawn.free);
         }
         drop(buckets);
         account.refunded.notify_waiters();

@@ -1,9 +1,9 @@
 //! One connection's share of its account: the time that it uses, and the buffers that it holds.
 //!
-//! A connection's task runs inside [`Connection::attend`], so whatever it calls can find who pays
+//! A connection's task runs inside [`Connection::scope`], so whatever it calls can find who pays
 //! without being told. No route or message can be added that goes unmetered.
 //!
-//! A connection's first few kilobytes are bounded by its place. Buffers beyond those are counted as
+//! A connection's first few kilobytes are bounded by its slot. Buffers beyond those are counted as
 //! they are made, and wait for room. Whoever holds some may finish without waiting again, so there
 //! is no deadlock. One who holds some and makes no progress is closed when the room is wanted.
 
@@ -30,7 +30,7 @@ tokio::task_local!(static CURRENT: Arc<Connection>);
 
 /// What a job on another thread makes.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Job {
+pub(crate) enum JobSize {
     /// A small answer, quickly.
     Small,
     /// A large answer or a piece of one, quickly.
@@ -39,9 +39,9 @@ pub(crate) enum Job {
     Scan,
 }
 
-impl Job {
+impl JobSize {
     pub(crate) fn resource(self) -> Resource {
-        if self == Job::Scan { Resource::Scans } else { Resource::Requests }
+        if self == JobSize::Scan { Resource::Scans } else { Resource::Requests }
     }
 }
 
@@ -92,7 +92,7 @@ impl Connection {
     }
 
     /// Runs `serving` as this connection's task. `None` means that it stalled, and was dropped.
-    pub(crate) async fn attend<F: Future>(self: &Arc<Self>, serving: F) -> Option<F::Output> {
+    pub(crate) async fn scope<F: Future>(self: &Arc<Self>, serving: F) -> Option<F::Output> {
         tokio::select! {
             biased;
             served = CURRENT.scope(self.clone(), serving) => Some(served),
@@ -117,13 +117,13 @@ impl Connection {
     }
 
     /// Waits until a job may have a thread. A known node's need not wait.
-    pub(crate) async fn turn(&self, job: Job) -> Option<[OwnedSemaphorePermit; 2]> {
+    pub(crate) async fn turn(&self, job: JobSize) -> Option<[OwnedSemaphorePermit; 2]> {
         let account = Some(&self.account).filter(|account| !account.is_known())?;
         let (own, common) = match job {
-            Job::Scan => (&account.scans, &account.commons.scans),
-            Job::Small | Job::Bulky => (&account.jobs, &account.commons.jobs),
+            JobSize::Scan => (&account.scans, &account.shared.scans),
+            JobSize::Small | JobSize::Bulky => (&account.jobs, &account.shared.jobs),
         };
-        let may_start = || job == Job::Small || self.is_holding() || self.has_room();
+        let may_start = || job == JobSize::Small || self.is_holding() || self.has_room();
         loop {
             if !may_start() {
                 self.room().await;
@@ -145,7 +145,7 @@ impl Connection {
 
     /// What `len` bytes of one connection count as. One large answer does not fill all the room.
     fn counted(&self, len: usize) -> usize {
-        len.saturating_sub(SMALL_LEN).min(self.account.commons.max_held_each / 2)
+        len.saturating_sub(SMALL_LEN).min(self.account.shared.max_held_each / 2)
     }
 
     /// Whether some of its bytes are counted.
@@ -155,9 +155,9 @@ impl Connection {
 
     /// What others of the same address hold, what all others hold, and the most for one address.
     fn crowd(&self) -> (usize, usize, usize) {
-        let (own, commons) = (self.counted(self.held.load(Relaxed)), &self.account.commons);
+        let (own, shared) = (self.counted(self.held.load(Relaxed)), &self.account.shared);
         let others = |buffers: &Buffers| buffers.held.load(Relaxed).saturating_sub(own);
-        (others(&self.account.buffers), others(&commons.buffers), commons.max_held_each)
+        (others(&self.account.buffers), others(&shared.buffers), shared.max_held_each)
     }
 
     /// The buffers that are in the way of one more. The last third of the common room is for
@@ -167,7 +167,7 @@ impl Connection {
             _ if self.account.is_known() => None,
             (address, _, most) if address >= most => Some(&self.account.buffers),
             (address, all, most) => (all >= most * if address == 0 { 3 } else { 2 })
-                .then_some(&self.account.commons.buffers),
+                .then_some(&self.account.shared.buffers),
         }
     }
 
@@ -187,7 +187,7 @@ impl Connection {
         if !self.has_room() {
             let _turn = self.account.room_turn.lock().await;
             while let Some(buffers) = self.obstacle() {
-                let _waiting = Counted::among(&buffers.waiting);
+                let _waiting = CountGuard::among(&buffers.waiting);
                 sleep(ROOM_CHECK).await;
             }
         }
@@ -200,12 +200,12 @@ impl Connection {
 
     /// Awaits something that is the node's own doing, and so is no stall of the peer's.
     pub(crate) async fn excused<F: Future>(&self, wait: F) -> F::Output {
-        let _excuse = Counted::among(&self.excuses);
+        let _excuse = CountGuard::among(&self.excuses);
         wait.await
     }
 
     async fn stalled(&self) {
-        let (account, most, mut misses) = (&self.account, self.account.commons.max_held_each, 0);
+        let (account, most, mut misses) = (&self.account, self.account.shared.max_held_each, 0);
         // Answers that were not known to be large are made without room, and may overfill it.
         let is_wanted = |buffers: &Buffers, overfull: usize| {
             buffers.waiting.load(Relaxed) > 0 || buffers.held.load(Relaxed) > overfull
@@ -222,7 +222,7 @@ impl Connection {
             misses = if is_stuck { misses + 1 } else { 0 };
             if misses >= 2
                 && (is_wanted(&account.buffers, 2 * most)
-                    || is_wanted(&account.commons.buffers, 4 * most))
+                    || is_wanted(&account.shared.buffers, 4 * most))
             {
                 return;
             }
@@ -231,16 +231,16 @@ impl Connection {
 }
 
 /// One more in a count, until it is dropped.
-pub(crate) struct Counted<'a>(&'a AtomicUsize);
+pub(crate) struct CountGuard<'a>(&'a AtomicUsize);
 
-impl Counted<'_> {
-    pub(crate) fn among(count: &AtomicUsize) -> Counted<'_> {
+impl CountGuard<'_> {
+    pub(crate) fn among(count: &AtomicUsize) -> CountGuard<'_> {
         count.fetch_add(1, Relaxed);
-        Counted(count)
+        CountGuard(count)
     }
 }
 
-impl Drop for Counted<'_> {
+impl Drop for CountGuard<'_> {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Relaxed);
     }
@@ -258,7 +258,7 @@ impl Hold {
         let [before, after] =
             [before, before.wrapping_add(change)].map(|len| connection.counted(len));
         if before != after {
-            for buffers in [&account.buffers, &account.commons.buffers] {
+            for buffers in [&account.buffers, &account.shared.buffers] {
                 buffers.held.fetch_add(after.wrapping_sub(before), Relaxed);
             }
         }

@@ -16,8 +16,10 @@ use parking_lot::Mutex;
 
 use crate::Limits;
 pub(crate) use account::{Account, Deposit, Resource};
-use account::{Commons, Standing};
-pub(crate) use connection::{Connection, Counted, Hold, Job, SMALL_LEN, hold, make_room, pace};
+use account::{SenderKind, SharedBudget};
+pub(crate) use connection::{
+    Connection, CountGuard, Hold, JobSize, SMALL_LEN, hold, make_room, pace,
+};
 
 /// Accounts are swept once there are this many, and then whenever their number has doubled.
 const FIRST_SWEEP: usize = 1024;
@@ -26,7 +28,7 @@ const MAX_REMEMBERED: usize = 32_768;
 
 /// The accounts of one node.
 pub(crate) struct Budgets {
-    commons: Arc<Commons>,
+    shared: Arc<SharedBudget>,
     /// The accounts by address, and their number at the next sweep.
     accounts: Mutex<(HashMap<IpAddr, Arc<Account>>, usize)>,
 }
@@ -34,7 +36,7 @@ pub(crate) struct Budgets {
 impl Budgets {
     pub(crate) fn new(limits: &Limits, cores: usize) -> Budgets {
         let accounts = Mutex::new((HashMap::new(), FIRST_SWEEP));
-        Budgets { commons: Arc::new(Commons::new(limits, cores)), accounts }
+        Budgets { shared: Arc::new(SharedBudget::new(limits, cores)), accounts }
     }
 
     /// The account of the address `peer`.
@@ -45,18 +47,18 @@ impl Budgets {
             accounts.retain(|_, it| Arc::strong_count(it) > 1 || !(is_crowded || it.is_as_new()));
             *next_sweep = FIRST_SWEEP.max(2 * accounts.len());
         }
-        let open = || Account::new(self.commons.clone(), Standing::Stranger);
+        let open = || Account::new(self.shared.clone(), SenderKind::Stranger);
         accounts.entry(holder(peer)).or_insert_with(open).clone()
     }
 
     /// The threads that strangers' jobs need.
     pub(crate) fn threads(&self) -> usize {
-        self.commons.threads()
+        self.shared.threads()
     }
 
     /// An account for a super peer or a known follower, which meters its own clients.
     pub(crate) fn of_known_node(&self) -> Arc<Account> {
-        Account::new(self.commons.clone(), Standing::Known)
+        Account::new(self.shared.clone(), SenderKind::Known)
     }
 }
 

@@ -122,11 +122,11 @@ async fn a_stalled_connection_is_closed_only_when_others_need_its_room() {
     let budgets = budgets(1, 1);
     let [stuck, slow, next] = [0; 3].map(|_| Connection::new(budgets.of(address(1))));
     let _held = [&stuck, &slow].map(|connection| connection.hold(30 << 20));
-    let mut stalling = std::pin::pin!(stuck.attend(std::future::pending::<()>()));
+    let mut stalling = std::pin::pin!(stuck.scope(std::future::pending::<()>()));
     assert!(timeout(60 * SECOND, &mut stalling).await.is_err());
     assert!(Connection::new(budgets.of(address(2))).has_room());
 
-    let waiting_for_the_node = slow.attend(slow.excused(sleep(10 * SECOND)));
+    let waiting_for_the_node = slow.scope(slow.excused(sleep(10 * SECOND)));
     let wanting = timeout(10 * SECOND, next.room());
     let (stalled, excused, _) = tokio::join!(stalling, waiting_for_the_node, wanting);
     assert_eq!((stalled, excused), (None, Some(())));

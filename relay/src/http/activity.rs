@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use super::api::{Answer, MAX_PAGE_BODY_LEN, Page, Params, Shared, parse};
 use crate::Node;
-use crate::activity::{Deed, ProvenRecord, Record};
+use crate::activity::{Action, ProvenRecord, Record};
 
 pub(super) async fn peers(State(node): Shared) -> Json<Value> {
     Json(json!(node.peers.list()))
@@ -56,16 +56,16 @@ pub(super) async fn payment(State(node): Shared, Path(txid): Path<String>) -> An
 /// A record and its proof, with what it says for readers that cannot decode it.
 fn explained(node: &Node, proven: &ProvenRecord) -> Value {
     let mut fields = json!(proven);
-    if let Ok(Record { time, deed, .. }) = Record::decode(&proven.stamp.header, &proven.body) {
-        let (kind, peer) = match deed {
-            Deed::Forwarded { peer, .. } => ("forwarded", Some(peer)),
-            Deed::Received { peer, .. } => ("received", Some(peer)),
+    if let Ok(Record { time, action, .. }) = Record::decode(&proven.stamp.header, &proven.body) {
+        let (kind, peer) = match action {
+            Action::Forwarded { peer, .. } => ("forwarded", Some(peer)),
+            Action::Received { peer, .. } => ("received", Some(peer)),
             _ => ("issued", None),
         };
         fields["hop"] = json!({
             "kind": kind,
             "time_us": time,
-            "batch": deed.txids().len(),
+            "batch": action.txids().len(),
             "peer": peer,
             "peer_address": peer.map(|peer| node.name(peer)),
         });

@@ -20,10 +20,10 @@ pub(super) async fn meter(request: Request, next: Next) -> Response {
     budget::pace().await;
     let response = next.run(request).await;
     let Some(connection) = Connection::current() else { return response };
-    response.map(|body| Body::new(Counted { body, connection, rest: Bytes::new() }))
+    response.map(|body| Body::new(MeteredBody { body, connection, rest: Bytes::new() }))
 }
 
-struct Counted {
+struct MeteredBody {
     body: Body,
     connection: Arc<Connection>,
     /// What has not been passed on of the body's last piece.
@@ -42,7 +42,7 @@ impl AsRef<[u8]> for Piece {
     }
 }
 
-impl HttpBody for Counted {
+impl HttpBody for MeteredBody {
     type Data = Bytes;
     type Error = axum::Error;
 

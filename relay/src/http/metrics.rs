@@ -52,7 +52,7 @@ impl fmt::Debug for Scrape {
 impl Collector for Scrape {
     fn encode(&self, encoder: DescriptorEncoder) -> fmt::Result {
         let mut page = Page(encoder);
-        page.standing(&self.0)?;
+        page.status(&self.0)?;
         page.meters(&self.0)?;
         page.waits()
     }
@@ -63,7 +63,7 @@ type Labels = Vec<(&'static str, String)>;
 struct Page<'a>(DescriptorEncoder<'a>);
 
 impl Page<'_> {
-    fn standing(&mut self, node: &Node) -> fmt::Result {
+    fn status(&mut self, node: &Node) -> fmt::Result {
         let status = status::describe(node);
         let about = ["key", "name", "role", "chain", "version", "sigverify", "transport"];
         let about = about.into_iter().map(|field| label(field, &status[field])).collect();

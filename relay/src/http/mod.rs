@@ -25,8 +25,8 @@ use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
 use crate::budget::Connection;
-use crate::door::{self, Door, Refusal};
-use crate::meters::{Listener, Metered, Purpose};
+use crate::listener::{self, Listener, Refusal};
+use crate::meters::{ListenerKind, Metered, Purpose};
 use crate::node::GRACE;
 use crate::{ListenError, Node, rpc};
 pub use api::Failure;
@@ -36,25 +36,26 @@ const MAX_HEAD_LEN: usize = 64 << 10;
 /// A bound HTTP listener.
 pub struct HttpServer {
     node: Arc<Node>,
-    listener: TcpListener,
+    socket: TcpListener,
 }
 
 impl HttpServer {
     /// Listens on `address`.
     pub fn bind(node: &Arc<Node>, address: SocketAddr) -> Result<HttpServer, ListenError> {
-        Ok(HttpServer { node: node.clone(), listener: door::listen(address, 1)?.remove(0) })
+        Ok(HttpServer { node: node.clone(), socket: listener::listen(address, 1)?.remove(0) })
     }
 
     /// The address listened on.
     pub fn address(&self) -> io::Result<SocketAddr> {
-        self.listener.local_addr()
+        self.socket.local_addr()
     }
 
     /// Serves until the node stops. JSON-RPC needs `credentials`, which are `USER:PASSWORD`.
     pub async fn run(self, credentials: String) -> io::Result<()> {
-        let HttpServer { node, listener } = self;
-        let listener = tokio::net::TcpListener::from_std(listener)?;
-        let door = Door::new(Listener::Http, &node.limits, node.limits.http_connections);
+        let HttpServer { node, socket } = self;
+        let socket = tokio::net::TcpListener::from_std(socket)?;
+        let listener =
+            Listener::new(ListenerKind::Http, &node.limits, node.limits.http_connections);
         let rpc = post(rpc::handle).with_state(rpc::Server::new(node.clone(), &credentials));
         let routes = Router::new()
             .route("/metrics", get(metrics::metrics))
@@ -69,20 +70,20 @@ impl HttpServer {
         loop {
             tokio::select! {
                 () = node.stopping() => break,
-                (stream, peer) = door::accept(&listener) => match door.enter(&stream, peer.ip()) {
-                    Ok(seat) => {
+                (stream, peer) = listener::accept(&socket) => match listener.enter(&stream, peer.ip()) {
+                    Ok(permit) => {
                         let serving = serve(node.clone(), stream, routes.clone());
                         let connection = Connection::new(node.budgets.of(peer.ip()));
                         connections.spawn(async move {
-                            seat.keep(connection.attend(connection.timed(serving))).await
+                            permit.keep(connection.scope(connection.timed(serving))).await
                         });
                     }
-                    Err(refusal) => door::turn_away(&stream, refusal_page(&refusal).as_bytes()),
+                    Err(refusal) => listener::turn_away(&stream, refusal_page(&refusal).as_bytes()),
                 },
                 Some(_) = connections.join_next() => {}
             }
         }
-        drop(listener);
+        drop(socket);
         let _the_rest_are_dropped = tokio::time::timeout(GRACE, connections.join_all()).await;
         Ok(())
     }

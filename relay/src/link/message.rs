@@ -8,7 +8,7 @@ use coopmint_protocol::{Checkpoint, DecodeError, LogIndex, ReceiptRun};
 use crate::activity::Stamp;
 use crate::meters::Purpose;
 
-const PULSE: u8 = 40;
+const HEARTBEAT: u8 = 40;
 const SUBSCRIBE: u8 = 41;
 const FEED: u8 = 42;
 const FORWARD: u8 = 43;
@@ -24,7 +24,7 @@ const MAX_FORWARDED: usize = 2048;
 #[derive(Clone, Debug)]
 pub enum Message {
     /// Both ways, every second: where the sender stands.
-    Pulse(Box<Pulse>),
+    Heartbeat(Box<Heartbeat>),
     /// Upwards, once: asks for the ledger from this entry on.
     Subscribe(LogIndex),
     /// The same on a backbone, with the number of roster changes that the sender knows of.
@@ -53,7 +53,7 @@ pub enum Message {
 
 /// Where a node stands.
 #[derive(Clone, Debug)]
-pub struct Pulse {
+pub struct Heartbeat {
     /// The newest checkpoint of its activity log.
     pub activity: Checkpoint,
     /// The newest checkpoint of its ledger, unless that is empty.
@@ -67,9 +67,9 @@ impl Message {
     /// Appends the payload, and returns the frame's kind.
     pub(super) fn encode(&self, out: &mut Vec<u8>) -> u8 {
         match self {
-            Message::Pulse(pulse) => {
-                pulse.encode(out);
-                PULSE
+            Message::Heartbeat(heartbeat) => {
+                heartbeat.encode(out);
+                HEARTBEAT
             }
             Message::Subscribe(from) => {
                 out.extend(from.0.to_le_bytes());
@@ -111,7 +111,7 @@ impl Message {
     pub fn decode(kind: u8, payload: &[u8]) -> Result<Option<Message>, DecodeError> {
         let fields = &mut Fields(payload);
         Ok(Some(match kind {
-            PULSE => Message::Pulse(Pulse::read(fields)?.into()),
+            HEARTBEAT => Message::Heartbeat(Heartbeat::read(fields)?.into()),
             SUBSCRIBE => Message::Subscribe(LogIndex(fields.u64()?)),
             SUBSCRIBE_TERMS => Message::SubscribeTerms(LogIndex(fields.u64()?), fields.u32()?),
             CALL => Message::Call(fields.blob()?.to_vec()),
@@ -153,7 +153,7 @@ fn read_run(fields: &mut Fields<'_>) -> Result<ReceiptRun, DecodeError> {
     }
 }
 
-impl Pulse {
+impl Heartbeat {
     fn encode(&self, out: &mut Vec<u8>) {
         out.extend(self.activity.encode());
         out.push(self.ledger.is_some().into());
@@ -167,7 +167,7 @@ impl Pulse {
         }
     }
 
-    fn read(fields: &mut Fields<'_>) -> Result<Pulse, DecodeError> {
+    fn read(fields: &mut Fields<'_>) -> Result<Heartbeat, DecodeError> {
         let activity = fields.checkpoint()?;
         let ledger = (fields.u8()? != 0).then(|| fields.checkpoint()).transpose()?;
         let has_prefix = fields.u8()? != 0;
@@ -175,6 +175,6 @@ impl Pulse {
             let head = TreeHead { size: LogIndex(fields.u64()?), root: fields.hash()? };
             Ok::<_, DecodeError>((head, ConsistencyProof(fields.list(Fields::hash)?)))
         };
-        Ok(Pulse { activity, ledger, prefix: has_prefix.then(&mut prefix).transpose()? })
+        Ok(Heartbeat { activity, ledger, prefix: has_prefix.then(&mut prefix).transpose()? })
     }
 }

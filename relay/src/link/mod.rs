@@ -19,7 +19,7 @@ use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 
 use crate::budget::{self, Connection, Hold};
-pub use message::{Message, Pulse};
+pub use message::{Heartbeat, Message};
 
 /// The kind of the empty frame that asks a node's native listener for a link.
 const JOIN: u8 = 32;

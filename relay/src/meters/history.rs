@@ -14,7 +14,7 @@ use coopmint_protocol::{Event, Level, LogIndex, Timestamp};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Connections, Flow, Histogram, Listener, Purpose, Quantiles, total};
+use super::{Connections, Flow, Histogram, ListenerKind, Purpose, Quantiles, total};
 use crate::{Node, clock};
 
 pub(crate) const SAMPLES: usize = 120;
@@ -62,7 +62,7 @@ pub struct Reading {
     /// Bytes by purpose.
     pub bytes: BTreeMap<Purpose, Flow>,
     /// Connections by listener.
-    pub connections: BTreeMap<Listener, Connections>,
+    pub connections: BTreeMap<ListenerKind, Connections>,
     /// The waits for accepted answers in the last ten seconds.
     pub to_accepted: Option<Quantiles>,
     /// The same for final ones.
@@ -186,7 +186,7 @@ impl Node {
             submitted: total(|it| &it.submitted),
             throttled: total(|it| &it.throttled),
             bytes: Purpose::read_all(),
-            connections: Listener::read_all(),
+            connections: ListenerKind::read_all(),
             to_accepted,
             to_final,
             storage: Storage { ledger_bytes: self.ledger.byte_len(), disk_bytes, free_bytes },

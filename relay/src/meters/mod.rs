@@ -28,7 +28,7 @@ const STRIPES: usize = 32;
 pub enum Purpose {
     /// Payments and receipts, by the native protocol.
     Clients,
-    /// The ledger, seeds, and the pulses that go with them.
+    /// The ledger, seeds, and the heartbeats that go with them.
     Feed,
     /// Payments on their way to the mint, and their answers.
     Forwarding,
@@ -43,7 +43,7 @@ pub enum Purpose {
 /// A listening address.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "lowercase")]
-pub enum Listener {
+pub enum ListenerKind {
     /// `--listen`: clients and other nodes.
     Native,
     /// `--rpc-listen`.
@@ -77,9 +77,9 @@ pub struct Connections {
 struct Stripe {
     received: [AtomicU64; Purpose::ALL.len()],
     sent: [AtomicU64; Purpose::ALL.len()],
-    opened: [AtomicU64; Listener::ALL.len()],
-    closed: [AtomicU64; Listener::ALL.len()],
-    turned_away: [AtomicU64; Listener::ALL.len()],
+    opened: [AtomicU64; ListenerKind::ALL.len()],
+    closed: [AtomicU64; ListenerKind::ALL.len()],
+    turned_away: [AtomicU64; ListenerKind::ALL.len()],
     throttled: AtomicU64,
     submitted: AtomicU64,
     to_accepted: latency::Cells,
@@ -121,8 +121,8 @@ impl Purpose {
     }
 }
 
-impl Listener {
-    const ALL: [Listener; 3] = [Listener::Native, Listener::Http, Listener::P2p];
+impl ListenerKind {
+    const ALL: [ListenerKind; 3] = [ListenerKind::Native, ListenerKind::Http, ListenerKind::P2p];
 
     pub(crate) fn opened(self) {
         ours().opened[self as usize].fetch_add(1, Relaxed);
@@ -136,13 +136,13 @@ impl Listener {
         ours().turned_away[self as usize].fetch_add(1, Relaxed);
     }
 
-    fn read_all() -> BTreeMap<Listener, Connections> {
+    fn read_all() -> BTreeMap<ListenerKind, Connections> {
         let connections = |at: usize| {
             let (closed, opened) = (total(|it| &it.closed[at]), total(|it| &it.opened[at]));
             let turned_away = total(|it| &it.turned_away[at]);
             Connections { open: opened.saturating_sub(closed), opened, turned_away }
         };
-        Listener::ALL.map(|listener| (listener, connections(listener as usize))).into()
+        ListenerKind::ALL.map(|listener| (listener, connections(listener as usize))).into()
     }
 }
 

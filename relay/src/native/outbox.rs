@@ -17,7 +17,7 @@ use tokio::sync::{Mutex, mpsc};
 use super::transport::Socket;
 use crate::Node;
 use crate::budget::{Connection, Hold};
-use crate::door::Refusal;
+use crate::listener::Refusal;
 use crate::pending::{Finals, Pending, receipts};
 
 const WRITE_LEN: usize = 64 << 10;

@@ -20,7 +20,7 @@ use super::transport::Socket;
 use crate::Node;
 use crate::admission::{Sender, Source};
 use crate::budget::Connection;
-use crate::door::Refusal;
+use crate::listener::Refusal;
 use crate::submissions::Submissions;
 
 /// Batches that are ordered but whose receipts are not written yet.
@@ -56,7 +56,7 @@ impl From<DecodeError> for End {
 
 struct Session<'a> {
     node: &'a Node,
-    lane: usize,
+    core: usize,
     socket: Socket,
     connection: &'a Arc<Connection>,
     hello_deadline: Instant,
@@ -64,11 +64,11 @@ struct Session<'a> {
 
 pub(super) async fn run(
     node: &Node,
-    (connection, lane): (&Arc<Connection>, usize),
+    (connection, core): (&Arc<Connection>, usize),
     (socket, peer): (Socket, SocketAddr),
     hello_deadline: Instant,
 ) {
-    let session = Session { node, lane, socket, connection, hello_deadline };
+    let session = Session { node, core, socket, connection, hello_deadline };
     let room = if node.ledger.is_backbone() { MAX_UNANSWERED_ON_BACKBONE } else { MAX_UNANSWERED };
     let (outgoing, to_write) = mpsc::channel(room);
     let outbox = Outbox::new(node, &session.socket, connection);
@@ -101,7 +101,7 @@ impl Session<'_> {
         let level = self.greet(&mut inbox, &mut stopping).await?;
         let welcome = Outgoing::Welcome(self.welcome().await?.into(), level);
         outgoing.send(welcome).await.map_err(|_| End::Closed)?;
-        let mut sender = Sender::new(self.connection.clone(), self.lane, Source::Client);
+        let mut sender = Sender::new(self.connection.clone(), self.core, Source::Client);
         let mut deadline = Instant::now() + self.node.limits.idle;
         loop {
             let mut batch = Submissions::default();

@@ -6,7 +6,7 @@
 //! ```text
 //!  socket -> wire -> listener --- transactions ---> intake -> node.submit
 //!                        '-- requests (bounded) --.   '-- missing parents --.
-//!  socket <- wire <- speaker <--------------------'<------------------------'
+//!  socket <- wire <- writer <--------------------'<------------------------'
 //!                        '<-- news <-- the ledger, from this peer's own place in it
 //! ```
 //!
@@ -18,8 +18,8 @@ mod blocks;
 mod intake;
 mod news;
 mod peer;
-mod speaker;
 mod wire;
+mod writer;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
@@ -31,8 +31,8 @@ use coopmint_protocol::Height;
 use tokio::task::JoinSet;
 
 use crate::budget::Connection;
-use crate::door::{self, Door};
-use crate::meters::Listener;
+use crate::listener::{self, Listener};
+use crate::meters::ListenerKind;
 use crate::{ListenError, Node};
 
 /// The first version with wtxid relay (BIP 339).
@@ -46,39 +46,40 @@ const RECENT_BLOCKS: u32 = 288;
 /// A bound listener for Bitcoin peers.
 pub struct P2pServer {
     node: Arc<Node>,
-    listener: TcpListener,
+    socket: TcpListener,
 }
 
 impl P2pServer {
     /// Listens on `address`.
     pub fn bind(node: &Arc<Node>, address: SocketAddr) -> Result<P2pServer, ListenError> {
-        Ok(P2pServer { node: node.clone(), listener: door::listen(address, 1)?.remove(0) })
+        Ok(P2pServer { node: node.clone(), socket: listener::listen(address, 1)?.remove(0) })
     }
 
     /// The address listened on.
     pub fn address(&self) -> io::Result<SocketAddr> {
-        self.listener.local_addr()
+        self.socket.local_addr()
     }
 
     /// Joins the current runtime. The task returned serves until the node stops.
     pub fn start(self) -> io::Result<impl Future<Output = ()>> {
-        Ok(serve(self.node, tokio::net::TcpListener::from_std(self.listener)?))
+        Ok(serve(self.node, tokio::net::TcpListener::from_std(self.socket)?))
     }
 }
 
-async fn serve(node: Arc<Node>, listener: tokio::net::TcpListener) {
-    let (door, mut peers) = (Door::new(Listener::P2p, &node.limits, MAX_PEERS), JoinSet::new());
+async fn serve(node: Arc<Node>, socket: tokio::net::TcpListener) {
+    let (listener, mut peers) =
+        (Listener::new(ListenerKind::P2p, &node.limits, MAX_PEERS), JoinSet::new());
     loop {
         tokio::select! {
             // The protocol has no answers to wait for, so the peers are simply dropped.
             () = node.stopping() => return,
-            (stream, address) = door::accept(&listener) => match door.enter(&stream, address.ip()) {
-                Ok(seat) => {
+            (stream, address) = listener::accept(&socket) => match listener.enter(&stream, address.ip()) {
+                Ok(permit) => {
                     let node = node.clone();
                     peers.spawn(async move {
                         let connection = Connection::new(node.budgets.of(address.ip()));
                         let serving = connection.timed(peer::serve(&node, stream, address));
-                        let ended = seat.keep(connection.attend(serving)).await;
+                        let ended = permit.keep(connection.scope(serving)).await;
                         let Err(end) = ended.unwrap_or(Err(End::Displaced));
                         tracing::debug!("the Bitcoin peer {address} is gone: {end}");
                     });

@@ -1,4 +1,4 @@
-//! One connection: the handshake, then listening and speaking side by side.
+//! One connection: the handshake, then reading and writing side by side.
 //!
 //! Messages take effect in the order sent: a request is answered only once the
 //! transactions sent before it have their verdicts, so a `ping` confirms them.
@@ -21,10 +21,10 @@ use tokio::time::Instant;
 
 use super::intake::Intake;
 use super::news::News;
-use super::speaker::Speaker;
 use super::wire::{self, Message};
+use super::writer::Writer;
 use super::{End, PROTOCOL_VERSION, USER_AGENT};
-use crate::budget::Counted;
+use crate::budget::CountGuard;
 use crate::meters::{Metered, Purpose};
 use crate::{Node, budget, clock};
 
@@ -51,12 +51,12 @@ pub(super) async fn serve(
     let (mut inbox, mut outbox) =
         (Inbox::new(read, magic), Outbox::new(write, magic, node.limits.idle));
     let news = shake_hands(node, address, &mut inbox, &mut outbox).await?;
-    let _counted = Counted::among(&node.p2p_peers);
+    let _counted = CountGuard::among(&node.p2p_peers);
     let (requests, queue) = mpsc::channel(MAX_REQUESTS);
-    let listener = Listener { node, inbox, intake: Intake::new(node), requests };
+    let reader = Reader { node, inbox, intake: Intake::new(node), requests };
     tokio::select! {
-        end = listener.run() => end,
-        end = Speaker::new(node, outbox, news).run(queue) => end,
+        end = reader.run() => end,
+        end = Writer::new(node, outbox, news).run(queue) => end,
     }
 }
 
@@ -107,15 +107,15 @@ fn version(ledger: &Ledger, peer: SocketAddr) -> Result<VersionMessage, Error> {
     })
 }
 
-/// Reads a peer's messages, submits its transactions, and passes the rest to the speaker.
-struct Listener<'a> {
+/// Reads a peer's messages, submits its transactions, and passes the rest to the writer.
+struct Reader<'a> {
     node: &'a Arc<Node>,
     inbox: Inbox,
     intake: Intake<'a>,
     requests: Sender<NetworkMessage>,
 }
 
-impl Listener<'_> {
+impl Reader<'_> {
     async fn run(mut self) -> Result<Infallible, End> {
         loop {
             let message = self.inbox.receive(Instant::now() + self.node.limits.idle).await?;

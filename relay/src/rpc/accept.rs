@@ -11,7 +11,7 @@ use coopmint_protocol::{LogIndex, Reason};
 use super::amount::MaxFeeRate;
 use super::object::{self, Object};
 use super::params::Params;
-use super::record::Record;
+use super::tx_entry::TxEntry;
 use super::{Code, Outcome, RpcError, error};
 use crate::Node;
 use crate::http::body::Parts;
@@ -85,10 +85,10 @@ fn judge(node: &Node, package: &[Transaction], limit: MaxFeeRate) -> Result<Vec<
 }
 
 fn repeat(ledger: &Ledger, index: LogIndex, again: &Transaction) -> Result<&'static str, Error> {
-    let record = Record::at(ledger, index)?;
-    Ok(match record.block(ledger) {
+    let tx_entry = TxEntry::at(ledger, index)?;
+    Ok(match tx_entry.block(ledger) {
         Some(_) => "txn-already-known",
-        None if record.transaction(ledger)? == *again => "txn-already-in-mempool",
+        None if tx_entry.transaction(ledger)? == *again => "txn-already-in-mempool",
         None => "txn-same-nonwitness-data-in-mempool",
     })
 }

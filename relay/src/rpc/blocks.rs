@@ -10,7 +10,7 @@ use coopmint_protocol::Height;
 
 use super::object::Object;
 use super::params::Params;
-use super::record::Record;
+use super::tx_entry::TxEntry;
 use super::{Code, Outcome, RpcError, json, transaction};
 use crate::Node;
 use crate::http::body::{Parts, check_unpruned, decode, push_hex};
@@ -92,7 +92,7 @@ fn transactions(
     check_unpruned(ledger, block)?;
     let mut parts = Parts::from(transaction::describe(ledger, coinbase, None, false)?);
     parts.push_transactions(block.entries.clone(), move |ledger, out, index, _, bytes| {
-        let fee = Record::at(ledger, index)?.cost.map(|(fee, _)| fee);
+        let fee = TxEntry::at(ledger, index)?.cost.map(|(fee, _)| fee);
         out.push(b',');
         out.extend(transaction::describe(ledger, &decode(index, bytes)?, fee, with_coins)?.close());
         Ok(())

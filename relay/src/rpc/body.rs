@@ -13,7 +13,7 @@ use futures_util::StreamExt;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, sleep, sleep_until};
 
-use crate::budget::Counted;
+use crate::budget::CountGuard;
 
 const MAX_LEN: usize = 64 << 20;
 const SMALL_LEN: usize = 32 << 10;
@@ -78,7 +78,7 @@ impl Bodies {
                 }
             }
             if let Some(next) = rooms.next_if(|next| bytes.len() > next.lens[0]) {
-                let _waiting = Counted::among(&next.waiting);
+                let _waiting = CountGuard::among(&next.waiting);
                 share = next.bytes.acquire_many(len.min(next.lens[1]) as u32).await.ok();
                 (room, checked_len) = (Some(next), bytes.len());
                 check.set(sleep(STALL));

@@ -10,7 +10,7 @@ use bitcoin::{Amount, OutPoint, Transaction, Txid, Weight, Wtxid};
 use coopmint_engine::Ledger;
 use coopmint_protocol::{Event, LogIndex};
 
-use super::record::Record;
+use super::tx_entry::TxEntry;
 use super::{Code, RpcError};
 use crate::http::body::decode;
 
@@ -37,7 +37,7 @@ impl Add for Totals {
 
 /// One transaction among its relatives. As in Core, it is its own ancestor and descendant.
 pub(super) struct Member {
-    pub(super) record: Record,
+    pub(super) tx_entry: TxEntry,
     pub(super) wtxid: Wtxid,
     pub(super) weight: Weight,
     pub(super) own: Totals,
@@ -54,7 +54,7 @@ enum Direction {
 }
 
 struct Vertex {
-    record: Record,
+    tx_entry: TxEntry,
     txid: Txid,
     wtxid: Wtxid,
     weight: Weight,
@@ -77,7 +77,9 @@ impl Family {
     /// Every transaction of `entries`.
     pub(super) fn of_all(ledger: &Ledger, entries: Range<LogIndex>) -> Result<Family, RpcError> {
         let mut family = Family::default();
-        scan(ledger, entries, |record, txid, transaction| family.add(record, txid, transaction))?;
+        scan(ledger, entries, |tx_entry, txid, transaction| {
+            family.add(tx_entry, txid, transaction)
+        })?;
         let positions = 0..family.vertices.len();
         positions.clone().try_for_each(|at| family.add_up(at, Direction::Up))?;
         positions.rev().try_for_each(|at| family.add_up(at, Direction::Down))?;
@@ -89,8 +91,8 @@ impl Family {
         let (mut family, unsealed) = (Family::default(), ledger.unsealed());
         let lineage = lineage(ledger, txid, &unsealed)?;
         for &(index, txid) in &lineage {
-            let record = Record::at(ledger, index)?;
-            family.add(record, txid, &record.transaction(ledger)?)?;
+            let tx_entry = TxEntry::at(ledger, index)?;
+            family.add(tx_entry, txid, &tx_entry.transaction(ledger)?)?;
         }
         if let Some(at) = family.vertices.len().checked_sub(1) {
             family.add_descendants(ledger, at, unsealed.end)?;
@@ -110,21 +112,21 @@ impl Family {
 
     pub(super) fn member(&self, txid: Txid) -> Option<Member> {
         let vertex = &self.vertices[*self.positions.get(&txid)?];
-        let Vertex { record, wtxid, weight, own, totals: [ancestors, descendants], .. } = *vertex;
+        let Vertex { tx_entry, wtxid, weight, own, totals: [ancestors, descendants], .. } = *vertex;
         let txids = |links: &Vec<usize>| links.iter().map(|&at| self.vertices[at].txid).collect();
         let [mut parents, children]: [Vec<Txid>; 2] = vertex.links.each_ref().map(txids);
         parents.sort_by_cached_key(Txid::to_string);
-        Some(Member { record, wtxid, weight, own, ancestors, descendants, parents, children })
+        Some(Member { tx_entry, wtxid, weight, own, ancestors, descendants, parents, children })
     }
 
     fn add(
         &mut self,
-        record: Record,
+        tx_entry: TxEntry,
         txid: Txid,
         transaction: &Transaction,
     ) -> Result<(), RpcError> {
         let (at, (fee, weight)) =
-            (self.vertices.len(), record.cost.unwrap_or((Amount::ZERO, Weight::ZERO)));
+            (self.vertices.len(), tx_entry.cost.unwrap_or((Amount::ZERO, Weight::ZERO)));
         let parents: BTreeSet<_> = self.parents(transaction).collect();
         self.spend(parents.len())?;
         if at == MAX_MEMBERS {
@@ -135,7 +137,7 @@ impl Family {
         }
         let own = Totals { count: 1, vsize: weight.to_vbytes_ceil(), fee };
         let (wtxid, links) = (transaction.compute_wtxid(), [Vec::from_iter(parents), Vec::new()]);
-        self.vertices.push(Vertex { record, txid, wtxid, weight, own, links, totals: [own; 2] });
+        self.vertices.push(Vertex { tx_entry, txid, wtxid, weight, own, links, totals: [own; 2] });
         self.positions.insert(txid, at);
         Ok(())
     }
@@ -152,15 +154,15 @@ impl Family {
         at: usize,
         end: LogIndex,
     ) -> Result<(), RpcError> {
-        let Vertex { record, txid, .. } = self.vertices[at];
-        let outputs = record.transaction(ledger)?.output;
+        let Vertex { tx_entry, txid, .. } = self.vertices[at];
+        let outputs = tx_entry.transaction(ledger)?.output;
         let is_unspent = |vout| matches!(ledger.coin(&OutPoint { txid, vout }), Ok(Some(_)));
         if outputs.iter().zip(0..).all(|(it, n)| it.script_pubkey.is_op_return() || is_unspent(n)) {
             return Ok(());
         }
-        scan(ledger, record.index.next()..end, |record, txid, transaction| {
+        scan(ledger, tx_entry.index.next()..end, |tx_entry, txid, transaction| {
             let descends = self.parents(transaction).any(|parent| parent >= at);
-            if descends { self.add(record, txid, transaction) } else { Ok(()) }
+            if descends { self.add(tx_entry, txid, transaction) } else { Ok(()) }
         })
     }
 
@@ -202,9 +204,9 @@ fn lineage(
     let (mut lineage, mut pending) = (BTreeSet::new(), vec![txid]);
     while let Some(txid) = pending.pop() {
         let Some(index) = ledger.find(txid)?.filter(|it| unsealed.contains(it)) else { continue };
-        let record = Record::at(ledger, index)?;
-        if record.cost.is_some() && lineage.insert((index, txid)) {
-            let inputs = record.transaction(ledger)?.input;
+        let tx_entry = TxEntry::at(ledger, index)?;
+        if tx_entry.cost.is_some() && lineage.insert((index, txid)) {
+            let inputs = tx_entry.transaction(ledger)?.input;
             pending.extend(inputs.iter().map(|input| input.previous_output.txid));
         }
         if lineage.len().max(pending.len()) > MAX_MEMBERS {
@@ -217,11 +219,15 @@ fn lineage(
 fn scan(
     ledger: &Ledger,
     entries: Range<LogIndex>,
-    mut visit: impl FnMut(Record, Txid, &Transaction) -> Result<(), RpcError>,
+    mut visit: impl FnMut(TxEntry, Txid, &Transaction) -> Result<(), RpcError>,
 ) -> Result<(), RpcError> {
-    ledger.entries(entries, |index, entry, _, body| match (entry.event, Record::of(index, entry)) {
-        (Event::Accepted { txid, .. }, Some(record)) => visit(record, txid, &decode(index, body)?),
-        _ => Ok(()),
+    ledger.entries(entries, |index, entry, _, body| {
+        match (entry.event, TxEntry::of(index, entry)) {
+            (Event::Accepted { txid, .. }, Some(tx_entry)) => {
+                visit(tx_entry, txid, &decode(index, body)?)
+            }
+            _ => Ok(()),
+        }
     })
 }
 

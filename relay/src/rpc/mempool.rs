@@ -72,10 +72,10 @@ pub(super) fn entry(node: &Node, params: &Params) -> Outcome {
 
 /// Transactions are ordered one at a time, so each is what Core calls a chunk.
 fn describe(ledger: &Ledger, member: &Member) -> Object {
-    let Member { record, own, ancestors, descendants, .. } = member;
-    let sealed = (0..record.height.0).rev().filter_map(|at| ledger.block_at(Height(at)));
+    let Member { tx_entry, own, ancestors, descendants, .. } = member;
+    let sealed = (0..tx_entry.height.0).rev().filter_map(|at| ledger.block_at(Height(at)));
     let tip_then =
-        sealed.filter(|block| block.seal < Some(record.index)).map(|it| it.height).next();
+        sealed.filter(|block| block.seal < Some(tx_entry.index)).map(|it| it.height).next();
     let fees = Object::new()
         .amount("base", own.fee)
         .amount("modified", own.fee)
@@ -85,7 +85,7 @@ fn describe(ledger: &Ledger, member: &Member) -> Object {
     Object::new()
         .field("vsize", own.vsize)
         .field("weight", member.weight.to_wu())
-        .field("time", record.time.seconds())
+        .field("time", tx_entry.time.seconds())
         .field("height", tip_then.unwrap_or_default())
         .field("descendantcount", descendants.count)
         .field("descendantsize", descendants.vsize)

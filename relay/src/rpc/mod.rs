@@ -18,11 +18,11 @@ mod methods;
 mod object;
 mod params;
 mod proof;
-mod record;
 mod request;
 pub(crate) mod script;
 mod send;
 mod transaction;
+mod tx_entry;
 mod utxo_stats;
 
 use std::sync::Arc;

@@ -9,7 +9,7 @@ use bitcoin::{TxMerkleNode, Txid};
 use coopmint_engine::{Block, Ledger};
 
 use super::params::{self, Params};
-use super::record::Record;
+use super::tx_entry::TxEntry;
 use super::{Code, Outcome, RpcError, blocks, json, transaction};
 use crate::Node;
 
@@ -51,7 +51,9 @@ fn txids(params: &Params) -> Result<BTreeSet<Txid>, RpcError> {
 
 fn block_of_any(ledger: &Ledger, txids: &BTreeSet<Txid>) -> Result<Block, RpcError> {
     for &txid in txids {
-        if let Some(block) = Record::find(ledger, txid)?.and_then(|record| record.block(ledger)) {
+        if let Some(block) =
+            TxEntry::find(ledger, txid)?.and_then(|tx_entry| tx_entry.block(ledger))
+        {
             return Ok(block);
         }
     }
@@ -67,11 +69,11 @@ fn branch(
     if transaction::is_alone_in(block, txid) && block.transactions == 1 {
         return Ok((0, Vec::new()));
     }
-    let Some(record) = Record::find(ledger, txid)?.filter(|it| it.height == block.height) else {
+    let Some(tx_entry) = TxEntry::find(ledger, txid)?.filter(|it| it.height == block.height) else {
         let words = "Not all transactions found in specified or retrieved block";
         return Err(RpcError::new(Code::INVALID_ADDRESS_OR_KEY, words));
     };
-    let branch = ledger.merkle_branch(block, record.index)?;
+    let branch = ledger.merkle_branch(block, tx_entry.index)?;
     Ok((branch.position, branch.siblings))
 }
 

@@ -11,7 +11,7 @@ use coopmint_protocol::Height;
 
 use super::object::Object;
 use super::params::Params;
-use super::record::Record;
+use super::tx_entry::TxEntry;
 use super::{Code, Outcome, RpcError, asm, blocks, json, script};
 use crate::Node;
 
@@ -21,13 +21,13 @@ pub(super) fn raw_transaction(node: &Node, params: &Params) -> Outcome {
     let named = params.optional(2, |at| params.hash(at, "parameter 3"))?;
     let unknown = || RpcError::new(Code::INVALID_ADDRESS_OR_KEY, "Block hash not found");
     let named = named.map(|hash| ledger.block(&hash).ok_or_else(unknown)).transpose()?;
-    let record = look_up(ledger, txid, named.as_ref())?;
-    let (transaction, block) = (record.transaction(ledger)?, record.block(ledger));
+    let tx_entry = look_up(ledger, txid, named.as_ref())?;
+    let (transaction, block) = (tx_entry.transaction(ledger)?, tx_entry.block(ledger));
     if verbosity <= 0 {
         return json(serialize_hex(&transaction));
     }
     let with_coins = verbosity >= 2 && block.is_some();
-    let fee = record.cost.filter(|_| with_coins).map(|(fee, _)| fee);
+    let fee = tx_entry.cost.filter(|_| with_coins).map(|(fee, _)| fee);
     let object = describe(ledger, &transaction, fee, with_coins)?;
     let object = object.optional("in_active_chain", named.map(|_| true), Object::field);
     let Some(block) = block else { return Ok(object.into()) };
@@ -39,10 +39,10 @@ pub(super) fn raw_transaction(node: &Node, params: &Params) -> Outcome {
     Ok(object.into())
 }
 
-fn look_up(ledger: &Ledger, txid: Txid, block: Option<&Block>) -> Result<Record, RpcError> {
-    let is_there = |record: &Record| block.is_none_or(|block| block.height == record.height);
-    if let Some(record) = Record::find(ledger, txid)?.filter(is_there) {
-        return Ok(record);
+fn look_up(ledger: &Ledger, txid: Txid, block: Option<&Block>) -> Result<TxEntry, RpcError> {
+    let is_there = |tx_entry: &TxEntry| block.is_none_or(|block| block.height == tx_entry.height);
+    if let Some(tx_entry) = TxEntry::find(ledger, txid)?.filter(is_there) {
+        return Ok(tx_entry);
     }
     let is_genesis = ledger.block_at(Height(0)).is_some_and(|first| is_alone_in(&first, txid));
     let advice = "Use gettransaction for wallet transactions.";
@@ -118,8 +118,8 @@ fn spent_coins(
     outpoints.sort_unstable();
     let mut coins = BTreeMap::new();
     for siblings in outpoints.chunk_by(|a, b| a.txid == b.txid) {
-        let Some(record) = Record::find(ledger, siblings[0].txid)? else { continue };
-        let parent = match record.transaction(ledger) {
+        let Some(tx_entry) = TxEntry::find(ledger, siblings[0].txid)? else { continue };
+        let parent = match tx_entry.transaction(ledger) {
             Err(Error::Pruned(_)) => continue,
             parent => parent?,
         };
@@ -127,7 +127,7 @@ fn spent_coins(
             let output = parent.output.get(outpoint.vout as usize)?;
             let coin = Object::new()
                 .field("generated", parent.is_coinbase())
-                .field("height", record.height)
+                .field("height", tx_entry.height)
                 .amount("value", output.value)
                 .object("scriptPubKey", script::describe(&output.script_pubkey, network));
             Some((outpoint, coin))

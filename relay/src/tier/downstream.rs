@@ -13,14 +13,14 @@ use tokio::sync::{Mutex, Notify, mpsc, oneshot};
 use tokio::time::timeout;
 
 use super::peers::Direction;
-use super::{Break, Endless, HANDSHAKE_TIME, PULSE_EVERY, Pulses};
-use crate::activity::{Deed, Stamp};
+use super::{Endless, HANDSHAKE_TIME, HEARTBEAT_EVERY, Heartbeats, LinkFailure};
+use crate::activity::{Action, Stamp};
 use crate::admission::{Sender, Source};
 use crate::budget::{self, Connection, SMALL_LEN};
-use crate::door::{RESERVED_PLACES, Seat};
 use crate::link::{Identity, Link, LinkError, LinkReader, LinkWriter, Message, Peer};
+use crate::listener::{ConnectionPermit, RESERVED_SLOTS};
 use crate::pending::{Answers, Pending};
-use crate::places::{Place, Places, WhenFull};
+use crate::slots::{Slot, Slots, WhenFull};
 use crate::submissions::Submissions;
 use crate::{Limits, Node};
 
@@ -35,7 +35,7 @@ const MAX_UNANSWERED: usize = 256;
 pub(crate) struct Arrival {
     pub(crate) stream: TcpStream,
     pub(crate) address: SocketAddr,
-    pub(crate) seat: Seat,
+    pub(crate) permit: ConnectionPermit,
 }
 
 /// A forwarded batch: its record in the activity log, and its answers to come.
@@ -52,35 +52,35 @@ struct Downstream {
     introduced: Notify,
 }
 
-/// The places that links take, once their keys are proved.
-pub(super) struct Seats {
-    followers: Places<IpAddr>,
-    reserved: Places<NodeKey>,
+/// The slots that links take, once their keys are proved.
+pub(super) struct LinkSlots {
+    followers: Slots<IpAddr>,
+    reserved: Slots<NodeKey>,
 }
 
-impl Seats {
-    pub(super) fn new(limits: &Limits) -> Seats {
-        let reserved = Places::new(RESERVED_PLACES, WhenFull::DropOldest);
-        Seats { followers: Places::new(limits.links, WhenFull::EvenOut), reserved }
+impl LinkSlots {
+    pub(super) fn new(limits: &Limits) -> LinkSlots {
+        let reserved = Slots::new(RESERVED_SLOTS, WhenFull::DropOldest);
+        LinkSlots { followers: Slots::new(limits.links, WhenFull::EvenOut), reserved }
     }
 
-    /// Moves a known node's link to a reserved place, and gives a follower a place as such.
+    /// Moves a known node's link to a reserved slot, and gives a follower a slot as such.
     fn assign(
         &self,
         node: &Node,
         (key, address): (NodeKey, SocketAddr),
-        (seat, first): (&mut Seat, &Message),
-    ) -> Result<Option<Place>, String> {
+        (permit, first): (&mut ConnectionPermit, &Message),
+    ) -> Result<Option<Slot>, String> {
         let Limits { allow_keys, known_followers, .. } = &node.limits;
         if key == node.key {
             return Err("a node cannot follow itself, or another with its key".into());
         }
         if is_known(node, key) {
-            seat.place = self.reserved.take(key).expect("the oldest makes way");
+            permit.slot = self.reserved.take(key).expect("the oldest makes way");
         } else if !allow_keys.is_empty() {
             return Err("the follower's key is not on the allow-list".into());
-        } else if seat.is_spare {
-            return Err(seat.refusal().message);
+        } else if permit.is_spare {
+            return Err(permit.refusal().message);
         }
         if node.is_member(key)
             || known_followers.contains(&key)
@@ -100,8 +100,8 @@ fn is_known(node: &Node, key: NodeKey) -> bool {
 }
 
 /// Serves a link until it ends.
-pub(super) async fn serve(node: Arc<Node>, us: Identity, arrival: Arrival, seats: Arc<Seats>) {
-    let Arrival { stream, address, mut seat } = arrival;
+pub(super) async fn serve(node: Arc<Node>, us: Identity, arrival: Arrival, slots: Arc<LinkSlots>) {
+    let Arrival { stream, address, mut permit } = arrival;
     let Ok(stream) = tokio::net::TcpStream::from_std(stream) else { return };
     let mut connection = Connection::new(node.budgets.of(address.ip()));
     let greet = async {
@@ -110,17 +110,17 @@ pub(super) async fn serve(node: Arc<Node>, us: Identity, arrival: Arrival, seats
         link.reader.receive().await.map(|first| (link, first))
     };
     let greeting = timeout(HANDSHAKE_TIME, connection.timed(greet));
-    let (mut link, first) = match seat.keep(connection.attend(greeting)).await {
+    let (mut link, first) = match permit.keep(connection.scope(greeting)).await {
         Some(Ok(Ok(greeted))) => greeted,
         Some(Ok(Err(error))) => return tracing::debug!("no link with {address}: {error}"),
         _ => return,
     };
-    let place = match seats.assign(&node, (link.peer.key, address), (&mut seat, &first)) {
-        Ok(place) => place,
+    let slot = match slots.assign(&node, (link.peer.key, address), (&mut permit, &first)) {
+        Ok(slot) => slot,
         Err(refusal) => {
             tracing::debug!("no link with {address}: {refusal}");
             let goodbye = Message::Goodbye(refusal);
-            let _a_courtesy = timeout(PULSE_EVERY, link.writer.send(&goodbye)).await;
+            let _a_courtesy = timeout(HEARTBEAT_EVERY, link.writer.send(&goodbye)).await;
             return;
         }
     };
@@ -132,17 +132,19 @@ pub(super) async fn serve(node: Arc<Node>, us: Identity, arrival: Arrival, seats
             (Message::Call(call), Some(backbone)) => {
                 connection.timed(backbone.answer(link, address, call)).await;
             }
-            (first, _) => lead_on(node.clone(), (link, connection.clone()), address, first).await,
+            (first, _) => {
+                serve_follower(node.clone(), (link, connection.clone()), address, first).await
+            }
         }
     };
     let lost = async {
-        place.as_ref()?.lost().await;
+        slot.as_ref()?.lost().await;
         Some(())
     };
-    tokio::select! { _ = seat.keep(connection.attend(serving)) => {}, Some(()) = lost => {} }
+    tokio::select! { _ = permit.keep(connection.scope(serving)) => {}, Some(()) = lost => {} }
 }
 
-async fn lead_on(
+async fn serve_follower(
     node: Arc<Node>,
     (link, connection): (Link, Arc<Connection>),
     address: SocketAddr,
@@ -160,9 +162,9 @@ async fn lead_on(
     };
     let Err(cause) = link.run(reader, first).await;
     tracing::info!("the link with follower {address} has ended: {cause}");
-    if !matches!(cause, Break::Link(_)) {
+    if !matches!(cause, LinkFailure::Link(_)) {
         let _a_courtesy =
-            timeout(PULSE_EVERY, link.send(&Message::Goodbye(cause.to_string()))).await;
+            timeout(HEARTBEAT_EVERY, link.send(&Message::Goodbye(cause.to_string()))).await;
     }
 }
 
@@ -176,7 +178,7 @@ impl Downstream {
             end = self.connection.timed(self.listen((reader, first), taken, subscribe)) => end,
             end = self.answer(to_answer) => end,
             end = self.feed(subscribed) => end,
-            end = self.pulse() => end,
+            end = self.heartbeat() => end,
         }
     }
 
@@ -190,18 +192,18 @@ impl Downstream {
         taken: mpsc::Sender<Taken>,
         subscribe: oneshot::Sender<(LogIndex, u32)>,
     ) -> Endless {
-        let (mut pulses, mut subscribe) = (Pulses::default(), Some(subscribe));
+        let (mut heartbeats, mut subscribe) = (Heartbeats::default(), Some(subscribe));
         let mut sender = self.node.sender(Source::Follower);
         loop {
             let mut subscribe_from = |start| {
                 let sent = subscribe.take().and_then(|feed| feed.send(start).ok());
-                sent.ok_or_else(|| Break::peer("a link subscribes only once"))
+                sent.ok_or_else(|| LinkFailure::peer("a link subscribes only once"))
             };
             match message {
-                Message::Pulse(pulse) => {
-                    self.size.store(pulse.ledger.map_or(0, |ledger| ledger.size.0), Relaxed);
+                Message::Heartbeat(heartbeat) => {
+                    self.size.store(heartbeat.ledger.map_or(0, |ledger| ledger.size.0), Relaxed);
                     self.introduced.notify_one();
-                    pulses.hear(&self.node, self.peer, &pulse).await?;
+                    heartbeats.hear(&self.node, self.peer, &heartbeat).await?;
                 }
                 Message::Subscribe(from) => subscribe_from((from, 0))?,
                 Message::SubscribeTerms(from, changes) => subscribe_from((from, changes))?,
@@ -210,10 +212,10 @@ impl Downstream {
                     room.send(self.take(&mut sender, stamp, transactions).await?);
                     sender.end_batch().await;
                 }
-                _ => return Err(Break::peer("a follower sent an upstream's message")),
+                _ => return Err(LinkFailure::peer("a follower sent an upstream's message")),
             }
             let next = timeout(self.node.limits.idle, reader.receive()).await;
-            message = next.map_err(|_| Break::peer("the link was idle for too long"))??;
+            message = next.map_err(|_| LinkFailure::peer("the link was idle for too long"))??;
         }
     }
 
@@ -222,16 +224,20 @@ impl Downstream {
         sender: &mut Sender,
         stamp: Box<Stamp>,
         transactions: Vec<Vec<u8>>,
-    ) -> Result<Taken, Break> {
+    ) -> Result<Taken, LinkFailure> {
         let (node, peer) = (&self.node, self.peer.key);
         if transactions.is_empty() || !transactions.iter().all(|bytes| Submissions::takes(bytes)) {
-            return Err(Break::peer("a forwarded batch is empty, or has an oversize payment"));
+            return Err(LinkFailure::peer(
+                "a forwarded batch is empty, or has an oversize payment",
+            ));
         }
         let txids: Vec<_> = transactions.iter().map(|bytes| submission_id(bytes)).collect();
         if !stamp.forwards(&txids, [peer, node.key], node.ledger.chain().id()) {
-            return Err(Break::peer("a forwarded batch is not the one that its sender logged"));
+            return Err(LinkFailure::peer(
+                "a forwarded batch is not the one that its sender logged",
+            ));
         }
-        let record = node.log(Deed::Received { peer, txids, stamp }).await?;
+        let record = node.log(Action::Received { peer, txids, stamp }).await?;
         let mut pending = Vec::new();
         for batch in Submissions::pack(transactions) {
             node.take_all(sender, batch, &mut pending).await?;
@@ -248,7 +254,7 @@ impl Downstream {
         }
     }
 
-    async fn receipts(&self, pending: Vec<Pending>) -> Result<Vec<ReceiptRun>, Break> {
+    async fn receipts(&self, pending: Vec<Pending>) -> Result<Vec<ReceiptRun>, LinkFailure> {
         let (ledger, mut answers) = (&self.node.ledger, None::<Answers>);
         for pending in pending {
             let more = pending.accepted(ledger).await?.0;
@@ -270,7 +276,7 @@ impl Downstream {
         }
         loop {
             feed.wait(ledger).await?;
-            // News is bounded by the followers' places, and never waits. History is charged for, as any read is.
+            // News is bounded by the followers' slots, and never waits. History is charged for, as any read is.
             let lag = feed.lag(ledger);
             let is_news = lag <= NEAR_ENTRIES.min(ledger.marks().held.0.saturating_sub(history.0));
             let len =
@@ -285,13 +291,13 @@ impl Downstream {
         }
     }
 
-    /// The first pulse answers the follower's, so that it can prove the follower's history.
-    async fn pulse(&self) -> Endless {
+    /// The first heartbeat answers the follower's, so that it can prove the follower's history.
+    async fn heartbeat(&self) -> Endless {
         self.introduced.notified().await;
         loop {
             let theirs = LogIndex(self.size.load(Relaxed));
-            self.send(&Message::Pulse(self.node.pulse(Some(theirs))?)).await?;
-            tokio::time::sleep(PULSE_EVERY).await;
+            self.send(&Message::Heartbeat(self.node.heartbeat(Some(theirs))?)).await?;
+            tokio::time::sleep(HEARTBEAT_EVERY).await;
         }
     }
 }

@@ -3,9 +3,9 @@
 //! Payments go up, merged into batches. The ledger and the receipts come down.
 
 mod downstream;
-mod flights;
-mod lead;
+mod forwarding;
 mod peers;
+mod primary;
 mod relay;
 mod term;
 mod upstream;
@@ -19,17 +19,17 @@ use coopmint_protocol::{Checkpoint, LogIndex};
 use tokio::task::JoinSet;
 
 use crate::Node;
-use crate::activity::{Deed, is_signed_by};
+use crate::activity::{Action, is_signed_by};
 use crate::budget::Connection;
-use crate::link::{Identity, LinkError, Peer, Pulse};
+use crate::link::{Heartbeat, Identity, LinkError, Peer};
 pub(crate) use downstream::Arrival;
-pub(crate) use flights::Outlet;
+pub(crate) use forwarding::Destination;
 pub(crate) use peers::Peers;
 pub use relay::{Relay, Upstream};
 
-const PULSE_EVERY: Duration = Duration::from_secs(1);
-/// What the record of a pulse counts as in a follower's budget.
-const PULSE_ENTRIES: f64 = 3.0;
+const HEARTBEAT_EVERY: Duration = Duration::from_secs(1);
+/// What the record of a heartbeat counts as in a follower's budget.
+const HEARTBEAT_ENTRIES: f64 = 3.0;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 const PRUNE_EVERY: Duration = Duration::from_secs(60);
 
@@ -41,14 +41,14 @@ pub async fn keep_links(node: Arc<Node>, api: SocketAddr, backbone: impl Future)
     let mut tasks = JoinSet::new();
     tasks.spawn(keep_upstreams(node.clone(), identity.clone()));
     tasks.spawn(keep_final(node.clone()));
-    let seats = Arc::new(downstream::Seats::new(&node.limits));
+    let slots = Arc::new(downstream::LinkSlots::new(&node.limits));
     let mut arrivals = node.link_arrivals.1.lock().await;
     let mut pruning = tokio::time::interval(PRUNE_EVERY);
     loop {
         tokio::select! {
             () = node.stopping() => break,
             Some(arrival) = arrivals.recv() => {
-                tasks.spawn(downstream::serve(node.clone(), identity.clone(), arrival, seats.clone()));
+                tasks.spawn(downstream::serve(node.clone(), identity.clone(), arrival, slots.clone()));
             }
             _ = pruning.tick() => {
                 let node = node.clone();
@@ -89,7 +89,7 @@ async fn keep_final(node: Arc<Node>) {
     let mut minting = relay.minting.subscribe();
     loop {
         let now = *marks.borrow_and_update();
-        relay.flights.confirm(now);
+        relay.forwarding.confirm(now);
         if minting.borrow_and_update().is_none() && node.ledger.stray_from().is_some() {
             let straightened = node.blocking(|node| node.with_follower(Follower::straighten)).await;
             if let Ok(Err(error)) = straightened {
@@ -108,7 +108,7 @@ fn report<T>(job: &str, outcome: Result<T, impl std::fmt::Display>) {
 
 /// Why a link ends.
 #[derive(Debug, thiserror::Error)]
-enum Break {
+enum LinkFailure {
     #[error(transparent)]
     Link(#[from] LinkError),
     /// The peer has broken the protocol, or is of no use.
@@ -122,40 +122,40 @@ enum Break {
     Local(#[from] Error),
 }
 
-impl Break {
-    fn peer(cause: impl ToString) -> Break {
-        Break::Peer(cause.to_string())
+impl LinkFailure {
+    fn peer(cause: impl ToString) -> LinkFailure {
+        LinkFailure::Peer(cause.to_string())
     }
 }
 
-impl From<coopmint_log::Error> for Break {
-    fn from(error: coopmint_log::Error) -> Break {
-        Break::Local(error.into())
+impl From<coopmint_log::Error> for LinkFailure {
+    fn from(error: coopmint_log::Error) -> LinkFailure {
+        LinkFailure::Local(error.into())
     }
 }
 
 /// Every link loop runs until something breaks.
-type Endless = Result<std::convert::Infallible, Break>;
+type Endless = Result<std::convert::Infallible, LinkFailure>;
 
 /// The activity log's side of a link.
 impl Node {
     /// Adds a record, first committing those before it if they are many.
-    async fn log(self: &Arc<Node>, deed: Deed) -> Result<LogIndex, Break> {
+    async fn log(self: &Arc<Node>, action: Action) -> Result<LogIndex, LinkFailure> {
         if self.activity.is_backed_up() {
             self.commit_activity().await?;
         }
-        Ok(self.activity.record(deed, self.ledger.size()))
+        Ok(self.activity.record(action, self.ledger.size()))
     }
 
     /// A checkpoint that covers the record at `index`.
-    async fn cover(self: &Arc<Node>, index: LogIndex) -> Result<Checkpoint, Break> {
+    async fn cover(self: &Arc<Node>, index: LogIndex) -> Result<Checkpoint, LinkFailure> {
         match self.activity.checkpoint() {
             checkpoint if checkpoint.size > index => Ok(checkpoint),
             _ => self.commit_activity().await,
         }
     }
 
-    async fn commit_activity(self: &Arc<Node>) -> Result<Checkpoint, Break> {
+    async fn commit_activity(self: &Arc<Node>) -> Result<Checkpoint, LinkFailure> {
         let committed = self.unmetered(|node| node.activity.commit()).await;
         Ok(committed.inspect_err(|error| self.fail_unless_disk_full(error))?)
     }
@@ -172,16 +172,16 @@ impl Node {
         peer: Peer,
         activity: Checkpoint,
         ledger: Option<Checkpoint>,
-    ) -> Result<(), Break> {
+    ) -> Result<(), LinkFailure> {
         if !is_signed_by(&activity, peer.key, self.ledger.chain().id()) {
-            return Err(Break::peer("its activity checkpoint is not signed by its key"));
+            return Err(LinkFailure::peer("its activity checkpoint is not signed by its key"));
         }
         let (activity, ledger) = (activity.into(), ledger.map(Box::new));
-        self.log(Deed::Heard { peer: peer.key, activity, ledger }).await.map(drop)
+        self.log(Action::Heard { peer: peer.key, activity, ledger }).await.map(drop)
     }
 
     /// Where this node stands. `theirs` is the size of the receiver's ledger, if it is downstream.
-    fn pulse(&self, theirs: Option<LogIndex>) -> Result<Box<Pulse>, Break> {
+    fn heartbeat(&self, theirs: Option<LogIndex>) -> Result<Box<Heartbeat>, LinkFailure> {
         let (ledger, log) = (self.ledger.checkpoint()?, self.ledger.log());
         let prefix = match ledger.zip(theirs) {
             Some((ours, theirs)) if theirs < ours.size => {
@@ -189,28 +189,33 @@ impl Node {
             }
             _ => None,
         };
-        Ok(Box::new(Pulse { activity: self.activity.checkpoint(), ledger, prefix }))
+        Ok(Box::new(Heartbeat { activity: self.activity.checkpoint(), ledger, prefix }))
     }
 }
 
-/// Logs a peer's pulses, at their due pace and only when they bring news of the ledger.
+/// Logs a peer's heartbeats, at their due pace and only when they bring news of the ledger.
 ///
-/// An idle network's logs thus stand still, and a flood of pulses fills no disk. A stranger's are
+/// An idle network's logs thus stand still, and a flood of heartbeats fills no disk. A stranger's are
 /// logged only out of what the budget has to spare.
 #[derive(Default)]
-struct Pulses {
+struct Heartbeats {
     last: Option<(Instant, Option<Checkpoint>)>,
 }
 
-impl Pulses {
-    async fn hear(&mut self, node: &Arc<Node>, peer: Peer, pulse: &Pulse) -> Result<(), Break> {
+impl Heartbeats {
+    async fn hear(
+        &mut self,
+        node: &Arc<Node>,
+        peer: Peer,
+        heartbeat: &Heartbeat,
+    ) -> Result<(), LinkFailure> {
         let is_news = |(time, ledger): (Instant, _)| {
-            ledger != pulse.ledger && time.elapsed() >= PULSE_EVERY / 2
+            ledger != heartbeat.ledger && time.elapsed() >= HEARTBEAT_EVERY / 2
         };
-        let may_log = |it: Arc<Connection>| it.account.take_spare_entries(PULSE_ENTRIES);
+        let may_log = |it: Arc<Connection>| it.account.take_spare_entries(HEARTBEAT_ENTRIES);
         if self.last.is_none_or(is_news) && Connection::current().is_none_or(may_log) {
-            self.last = Some((Instant::now(), pulse.ledger));
-            node.hear(peer, pulse.activity, pulse.ledger).await?;
+            self.last = Some((Instant::now(), heartbeat.ledger));
+            node.hear(peer, heartbeat.activity, heartbeat.ledger).await?;
         }
         Ok(())
     }

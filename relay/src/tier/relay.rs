@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{mpsc, watch};
 
-use super::Break;
-use super::flights::{Flights, Job};
+use super::LinkFailure;
+use super::forwarding::{Forwarding, ForwardingJob};
 use crate::{Node, clock};
 
 const EVIDENCE_DIR: &str = "evidence";
@@ -45,7 +45,7 @@ pub(crate) enum State {
 
 /// How things stand with one upstream.
 #[derive(Clone, Debug, Serialize)]
-pub(crate) struct Standing {
+pub(crate) struct UpstreamStatus {
     pub(super) address: SocketAddr,
     pub(super) state: State,
     /// The size of its ledger, by the mint's signature.
@@ -57,10 +57,10 @@ pub(crate) struct Standing {
 /// The part of a node that follows others. Every node of a backbone has it, the mint too.
 pub struct Relay {
     pub(super) upstreams: watch::Sender<Vec<Upstream>>,
-    pub(super) standings: watch::Sender<Vec<Standing>>,
-    pub(crate) flights: Flights,
+    pub(super) statuses: watch::Sender<Vec<UpstreamStatus>>,
+    pub(crate) forwarding: Forwarding,
     /// Whichever link holds this is the primary.
-    pub(super) lead: tokio::sync::Mutex<mpsc::Receiver<Job>>,
+    pub(super) primary: tokio::sync::Mutex<mpsc::Receiver<ForwardingJob>>,
     /// This node's mint, during a term of its own.
     pub(crate) minting: watch::Sender<Option<Arc<Mint>>>,
     pub(crate) ledger: Arc<Ledger>,
@@ -73,12 +73,12 @@ pub struct Relay {
 impl Relay {
     /// Follows `upstreams`: the first that answers as the primary, and the rest as backups.
     pub fn new(follower: Follower, upstreams: Vec<Upstream>, data_dir: &Path) -> Relay {
-        let (flights, waiting) = Flights::new();
+        let (forwarding, waiting) = Forwarding::new();
         let relay = Relay {
-            standings: watch::Sender::default(),
+            statuses: watch::Sender::default(),
             upstreams: watch::Sender::new(upstreams),
-            flights,
-            lead: tokio::sync::Mutex::new(waiting),
+            forwarding,
+            primary: tokio::sync::Mutex::new(waiting),
             minting: watch::Sender::new(None),
             ledger: follower.ledger().clone(),
             follower: Mutex::new(Some(follower)),
@@ -95,36 +95,36 @@ impl Relay {
         }
     }
 
-    /// Starts the standings afresh, for the upstreams that it returns.
+    /// Starts the statuses afresh, for the upstreams that it returns.
     pub(super) fn enlist(&self) -> Vec<Upstream> {
         let upstreams = self.upstreams.borrow().clone();
-        let standing = |&Upstream { address, .. }| Standing {
+        let status = |&Upstream { address, .. }| UpstreamStatus {
             address,
             state: State::Connecting,
             log_size: LogIndex(0),
             error: None,
         };
-        self.standings.send_replace(upstreams.iter().map(standing).collect());
+        self.statuses.send_replace(upstreams.iter().map(status).collect());
         upstreams
     }
 
-    pub(crate) fn standings(&self) -> Vec<Standing> {
-        self.standings.borrow().clone()
+    pub(crate) fn statuses(&self) -> Vec<UpstreamStatus> {
+        self.statuses.borrow().clone()
     }
 
     /// The size of the longest ledger that an upstream has shown.
     pub(crate) fn upstream_size(&self) -> LogIndex {
-        self.standings.borrow().iter().map(|standing| standing.log_size).max().unwrap_or_default()
+        self.statuses.borrow().iter().map(|status| status.log_size).max().unwrap_or_default()
     }
 
     /// Why payments are waiting, if they are.
     pub(crate) fn stalled(&self) -> Option<String> {
-        let led = self.standings.borrow().iter().any(|standing| standing.state == State::Primary);
+        let led = self.statuses.borrow().iter().any(|status| status.state == State::Primary);
         (!led && self.minting.borrow().is_none()).then(|| "no upstream is being followed".into())
     }
 
-    pub(super) fn update(&self, rank: usize, change: impl FnOnce(&mut Standing)) {
-        self.standings.send_modify(|standings| change(&mut standings[rank]));
+    pub(super) fn update(&self, rank: usize, change: impl FnOnce(&mut UpstreamStatus)) {
+        self.statuses.send_modify(|statuses| change(&mut statuses[rank]));
     }
 
     pub(super) fn close(&self) -> Result<(), Error> {
@@ -150,14 +150,14 @@ impl Node {
             let salvage = follower.salvage();
             // The super peers have every tail between them, so relays leave it to them.
             if self.is_member(self.key) {
-                relay.flights.salvage(salvage);
+                relay.forwarding.salvage(salvage);
             }
             Ok((follower.restart(), self.ledger.marks()))
         })?
     }
 
     /// Checks and stores pieces of the feed.
-    pub(super) fn take_feed(&self, pieces: &[Vec<u8>]) -> Result<(), Break> {
+    pub(super) fn take_feed(&self, pieces: &[Vec<u8>]) -> Result<(), LinkFailure> {
         let followed = self.with_follower(|follower| follower.follow(pieces, clock::now()))?;
         followed.map_err(|error| match error {
             FollowError::Local(error) => {
@@ -166,10 +166,10 @@ impl Node {
                     Error::Stopped => {}
                     error => self.fail(error),
                 }
-                Break::Local(error)
+                LinkFailure::Local(error)
             }
-            FollowError::BadFeed(cause) => Break::Peer(cause),
-            FollowError::Misconduct(evidence) => Break::Misconduct(self.convict(&evidence)),
+            FollowError::BadFeed(cause) => LinkFailure::Peer(cause),
+            FollowError::Misconduct(evidence) => LinkFailure::Misconduct(self.convict(&evidence)),
         })
     }
 

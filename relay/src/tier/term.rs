@@ -5,7 +5,7 @@ use std::sync::Arc;
 use coopmint_engine::{Error, MintOptions};
 
 use super::Relay;
-use super::flights::{Flight, Outlet};
+use super::forwarding::{Destination, ForwardedBatch};
 use crate::admission::Source;
 use crate::pending::Answers;
 use crate::{Node, clock};
@@ -31,9 +31,9 @@ impl Node {
             biased;
             failed = &mut committing => Some(failed),
             () = over => None,
-            () = self.admit_flights(relay) => None,
+            () = self.admit_batches(relay) => None,
         };
-        relay.flights.set_outlet(Outlet::Queue);
+        relay.forwarding.set_destination(Destination::Queue);
         mint.stop();
         relay.minting.send_replace(None);
         let retired = match failed {
@@ -48,34 +48,34 @@ impl Node {
     }
 
     /// Admits what has waited, oldest first, and then lets payments go straight to the cores.
-    async fn admit_flights(self: &Arc<Node>, relay: &Relay) {
-        let mut waiting = relay.lead.lock().await;
-        relay.flights.set_outlet(Outlet::Draining);
+    async fn admit_batches(self: &Arc<Node>, relay: &Relay) {
+        let mut waiting = relay.primary.lock().await;
+        relay.forwarding.set_destination(Destination::Draining);
         let era = self.ledger.marks().era;
-        let admit = async |flight: Arc<Flight>| {
+        let admit = async |batch: Arc<ForwardedBatch>| {
             let (mut sender, mut indexes) = (self.sender(Source::Follower), Vec::new());
-            for mut part in flight.parts.iter().cloned() {
+            for mut part in batch.parts.iter().cloned() {
                 while !part.is_empty() {
                     let answers = self.admit(&mut sender, &mut part).await?;
                     part.take_front(answers.len());
                     indexes.extend(answers);
                 }
             }
-            relay.flights.settle(Answers { indexes, era }, None);
-            relay.flights.confirm(self.ledger.marks());
+            relay.forwarding.settle(Answers { indexes, era }, None);
+            relay.forwarding.confirm(self.ledger.marks());
             Ok::<_, Error>(())
         };
         let drain = async {
-            for flight in relay.flights.restart(self.blocking(Node::restart_feed).await?.1) {
-                admit(flight).await?;
+            for batch in relay.forwarding.restart(self.blocking(Node::restart_feed).await?.1) {
+                admit(batch).await?;
             }
             while !waiting.is_empty() {
-                admit(relay.flights.launch(&mut waiting).await.0).await?;
+                admit(relay.forwarding.next_batch(&mut waiting).await.0).await?;
             }
             Ok::<_, Error>(())
         };
         if drain.await.is_ok() {
-            relay.flights.set_outlet(Outlet::Direct(self.ledger.held_epoch(), era));
+            relay.forwarding.set_destination(Destination::Direct(self.ledger.held_epoch(), era));
             std::future::pending().await
         }
     }

@@ -1,7 +1,7 @@
 //! Keeping a link to one upstream, and cross-checking what it says of the ledger.
 //!
-//! Every linked upstream is a backup until it gets the lead, which the first in
-//! the operator's order has at the start. It keeps the lead until it fails.
+//! Every linked upstream is a backup until it becomes the primary, which the first in
+//! the operator's order is at the start. It stays so until it fails.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,12 +12,12 @@ use tokio::net::TcpStream;
 use tokio::sync::{Mutex, Notify};
 use tokio::time::{sleep, timeout};
 
-use super::lead::Lead;
 use super::peers::Direction;
+use super::primary::Primary;
 use super::relay::State;
-use super::{Break, Endless, HANDSHAKE_TIME, PULSE_EVERY, Pulses, Relay, Upstream};
+use super::{Endless, HANDSHAKE_TIME, HEARTBEAT_EVERY, Heartbeats, LinkFailure, Relay, Upstream};
 use crate::Node;
-use crate::link::{Identity, Link, LinkError, LinkReader, LinkWriter, Message, Peer, Pulse};
+use crate::link::{Heartbeat, Identity, Link, LinkError, LinkReader, LinkWriter, Message, Peer};
 
 /// An upstream that has sent nothing for this long is taken for dead.
 const SILENCE: Duration = Duration::from_secs(5);
@@ -33,18 +33,18 @@ pub(super) async fn keep(node: Arc<Node>, us: Identity, rank: usize, upstream: U
     let longest_pause = if node.ledger.is_backbone() { LAST_RETRY / 4 } else { LAST_RETRY };
     loop {
         let began = tokio::time::Instant::now();
-        let Err(cause) = attend(&node, relay, &us, (rank, upstream)).await;
-        // An honest super peer may pass on one side of a fork before it has seen the other.
-        let banned = matches!(cause, Break::Misconduct(_)) && !node.ledger.is_backbone();
+        let Err(cause) = run_link(&node, relay, &us, (rank, upstream)).await;
+        // An honest super peer may pass on one of two histories before it has seen the other.
+        let banned = matches!(cause, LinkFailure::Misconduct(_)) && !node.ledger.is_backbone();
         let words = cause.to_string();
-        relay.update(rank, |standing| {
+        relay.update(rank, |status| {
             if banned {
                 tracing::error!("no longer following {address}: {words}");
-            } else if standing.state != State::Down || standing.error.as_ref() != Some(&words) {
+            } else if status.state != State::Down || status.error.as_ref() != Some(&words) {
                 tracing::warn!("upstream {address} is down: {words}");
             }
-            standing.state = if banned { State::Banned } else { State::Down };
-            standing.error = Some(words);
+            status.state = if banned { State::Banned } else { State::Down };
+            status.error = Some(words);
         });
         if banned {
             return;
@@ -54,7 +54,7 @@ pub(super) async fn keep(node: Arc<Node>, us: Identity, rank: usize, upstream: U
     }
 }
 
-async fn attend(
+async fn run_link(
     node: &Arc<Node>,
     relay: &Relay,
     us: &Identity,
@@ -62,12 +62,16 @@ async fn attend(
 ) -> Endless {
     let join = async { Link::join(TcpStream::connect(upstream.address).await?, us).await };
     let joined = timeout(HANDSHAKE_TIME, join).await;
-    let Link { peer, reader, writer } = joined.map_err(|_| Break::peer("it does not answer"))??;
+    let Link { peer, reader, writer } =
+        joined.map_err(|_| LinkFailure::peer("it does not answer"))??;
     if upstream.key.is_some_and(|key| key != peer.key) {
-        return Err(Break::peer(format!("its key is {}, not the one given", node.name(peer.key))));
+        return Err(LinkFailure::peer(format!(
+            "its key is {}, not the one given",
+            node.name(peer.key)
+        )));
     }
     let _presence = node.peers.enter(peer, Direction::Upstream);
-    let link = Attended {
+    let link = UpstreamLink {
         node,
         relay,
         rank,
@@ -75,15 +79,15 @@ async fn attend(
         forwards: upstream.forwards,
         writer: Mutex::new(writer),
     };
-    let (lead, checked) = (Lead::new(&link), Notify::new());
+    let (primary, checked) = (Primary::new(&link), Notify::new());
     let take_turn = async {
         checked.notified().await;
-        let mut standings = relay.standings.subscribe();
+        let mut statuses = relay.statuses.subscribe();
         let tried = |state| state != State::Connecting;
-        let earlier = standings.wait_for(|all| all[..rank].iter().all(|each| tried(each.state)));
+        let earlier = statuses.wait_for(|all| all[..rank].iter().all(|each| tried(each.state)));
         drop(earlier.await);
-        // Queued for the lead before it counts as tried, so that the order holds.
-        let mut turn = std::pin::pin!(relay.lead.lock());
+        // Queued to be the primary before it counts as tried, so that the order holds.
+        let mut turn = std::pin::pin!(relay.primary.lock());
         let first = futures_util::FutureExt::now_or_never(turn.as_mut());
         link.set_state(State::Backup);
         let mut waiting = match first {
@@ -92,17 +96,17 @@ async fn attend(
         };
         link.set_state(State::Primary);
         tracing::info!("following {} at {}", node.name(peer.key), upstream.address);
-        lead.run(&mut waiting).await
+        primary.run(&mut waiting).await
     };
     tokio::select! {
-        end = link.listen(reader, &lead, &checked) => end,
-        end = link.pulse() => end,
+        end = link.listen(reader, &primary, &checked) => end,
+        end = link.heartbeat() => end,
         end = take_turn => end,
     }
 }
 
 /// A link to an upstream.
-pub(super) struct Attended<'a> {
+pub(super) struct UpstreamLink<'a> {
     pub(super) node: &'a Arc<Node>,
     pub(super) relay: &'a Relay,
     pub(super) rank: usize,
@@ -111,13 +115,13 @@ pub(super) struct Attended<'a> {
     writer: Mutex<LinkWriter>,
 }
 
-impl Attended<'_> {
+impl UpstreamLink<'_> {
     pub(super) async fn send(&self, message: &Message) -> Result<(), LinkError> {
         self.writer.lock().await.send(message).await
     }
 
     fn set_state(&self, state: State) {
-        self.relay.update(self.rank, |standing| standing.state = state);
+        self.relay.update(self.rank, |status| status.state = state);
     }
 
     /// `time`, or less of it on a backbone.
@@ -125,63 +129,70 @@ impl Attended<'_> {
         if self.node.ledger.is_backbone() { time / BACKBONE_HASTE } else { time }
     }
 
-    async fn pulse(&self) -> Endless {
+    async fn heartbeat(&self) -> Endless {
         loop {
-            self.send(&Message::Pulse(self.node.pulse(None)?)).await?;
-            sleep(PULSE_EVERY).await;
+            self.send(&Message::Heartbeat(self.node.heartbeat(None)?)).await?;
+            sleep(HEARTBEAT_EVERY).await;
         }
     }
 
-    async fn listen(&self, mut reader: LinkReader, lead: &Lead<'_>, checked: &Notify) -> Endless {
-        let mut pulses = Pulses::default();
+    async fn listen(
+        &self,
+        mut reader: LinkReader,
+        primary: &Primary<'_>,
+        checked: &Notify,
+    ) -> Endless {
+        let mut heartbeats = Heartbeats::default();
         loop {
             let message = timeout(self.patience(SILENCE), reader.receive()).await;
-            match message.map_err(|_| Break::peer("it has fallen silent"))?? {
-                Message::Pulse(pulse) => {
-                    self.cross_check(&pulse)?;
-                    pulses.hear(self.node, self.peer, &pulse).await?;
+            match message.map_err(|_| LinkFailure::peer("it has fallen silent"))?? {
+                Message::Heartbeat(heartbeat) => {
+                    self.cross_check(&heartbeat)?;
+                    heartbeats.hear(self.node, self.peer, &heartbeat).await?;
                     checked.notify_one();
                 }
-                Message::Feed(piece) => lead.take_feed(piece).await?,
+                Message::Feed(piece) => primary.take_feed(piece).await?,
                 Message::Answer { activity, runs } => {
-                    lead.take_answer(runs)?;
+                    primary.take_answer(runs)?;
                     self.node.hear(self.peer, *activity, None).await?;
                 }
-                _ => return Err(Break::peer("it sent a follower's message")),
+                _ => return Err(LinkFailure::peer("it sent a follower's message")),
             }
         }
     }
 
     /// Checks that the upstream's ledger and ours are one history.
-    fn cross_check(&self, pulse: &Pulse) -> Result<(), Break> {
+    fn cross_check(&self, heartbeat: &Heartbeat) -> Result<(), LinkFailure> {
         let ledger = &self.node.ledger;
-        let (Some(theirs), Some(trust)) = (pulse.ledger, ledger.trust()) else { return Ok(()) };
+        let (Some(theirs), Some(trust)) = (heartbeat.ledger, ledger.trust()) else { return Ok(()) };
         match trust.check(&theirs) {
             // Its mint may be of a roster that the feed has yet to bring.
             Err(_) if ledger.is_backbone() => return Ok(()),
-            Err(error) => return Err(Break::peer(format!("its ledger is not ours: {error}"))),
+            Err(error) => {
+                return Err(LinkFailure::peer(format!("its ledger is not ours: {error}")));
+            }
             Ok(()) => {}
         }
         if let Some(evidence) = ledger.contradiction(&theirs)? {
             let conviction = self.node.convict(&evidence);
             // On a backbone it is the feed that brings the certificate which settles this.
             if !ledger.is_backbone() {
-                return Err(Break::Misconduct(conviction));
+                return Err(LinkFailure::Misconduct(conviction));
             }
         }
         if let Some((prefix, proof)) =
-            pulse.prefix.as_ref().filter(|(head, _)| head.size.0 > 0 && !ledger.is_backbone())
+            heartbeat.prefix.as_ref().filter(|(head, _)| head.size.0 > 0 && !ledger.is_backbone())
         {
             let ours = ledger.checkpoint_covering(LogIndex(prefix.size.0 - 1)).ok();
             let ours = ours.filter(|ours| ours.size == prefix.size);
             let ours = ours.filter(|_| proof.verify(prefix, &theirs.head()).is_ok());
-            let ours = ours.ok_or_else(|| Break::peer("it sent a bad consistency proof"))?;
+            let ours = ours.ok_or_else(|| LinkFailure::peer("it sent a bad consistency proof"))?;
             if ours.root != prefix.root {
                 let evidence = Evidence::of_conflict(ours, theirs, prefix.root, proof.clone());
-                return Err(Break::Misconduct(self.node.convict(&evidence)));
+                return Err(LinkFailure::Misconduct(self.node.convict(&evidence)));
             }
         }
-        self.relay.update(self.rank, |standing| standing.log_size = theirs.size);
+        self.relay.update(self.rank, |status| status.log_size = theirs.size);
         Ok(())
     }
 }

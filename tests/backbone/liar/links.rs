@@ -13,7 +13,7 @@ use coopmint_log::TreeHead;
 use coopmint_protocol::certificate::{Certificate, Decision};
 use coopmint_protocol::{Checkpoint, Epoch, Hash, LogIndex, NodeKey, Timestamp};
 use coopmint_relay::activity_id;
-use coopmint_relay::link::{Link, Message, Pulse};
+use coopmint_relay::link::{Heartbeat, Link, Message};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
@@ -118,7 +118,7 @@ impl Mind {
                 Ok(Call::Mesh(_)) => self.listen(link).await,
                 _ => Ok(()),
             },
-            first => self.lead(link, first).await,
+            first => self.serve_follower(link, first).await,
         }
     }
 
@@ -134,7 +134,7 @@ impl Mind {
     }
 
     /// A follower's link. Only super peers are served, and none of their payments is accepted.
-    async fn lead(&self, link: Link, first: Message) -> Result<()> {
+    async fn serve_follower(&self, link: Link, first: Message) -> Result<()> {
         let Link { peer, mut reader, mut writer } = link;
         self.held(peer.key).context("it is no super peer")?;
         let (arrive, mut arrived) = mpsc::channel(1);
@@ -149,7 +149,7 @@ impl Mind {
             loop {
                 match timeout(TICK, arrived.recv()).await {
                     Ok(Some(Message::SubscribeTerms(from, _))) => next = Some(from),
-                    Ok(Some(Message::Pulse(_))) => writer.send(&self.pulse()).await?,
+                    Ok(Some(Message::Heartbeat(_))) => writer.send(&self.heartbeat()).await?,
                     Ok(Some(Message::Forward { transactions, .. }))
                         if self.rejects.load(Relaxed) =>
                     {
@@ -186,7 +186,9 @@ impl Mind {
         Checkpoint::sign(&self.us.key, activity_id(self.us.chain_id), Epoch(0), head)
     }
 
-    fn pulse(&self) -> Message {
-        Message::Pulse(Pulse { activity: self.activity(), ledger: None, prefix: None }.into())
+    fn heartbeat(&self) -> Message {
+        Message::Heartbeat(
+            Heartbeat { activity: self.activity(), ledger: None, prefix: None }.into(),
+        )
     }
 }

@@ -12,13 +12,13 @@ mod seating;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use coopmint_engine::Moment;
+use coopmint_engine::RecordContext;
 use coopmint_protocol::{Hash, NodeKey, Roster};
 use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
 
 use super::hosts::{draw, draw_calendar};
-use super::{Agent, Deed, Government, Ruling, period, require};
+use super::{Agent, Agents, Deed, Ruling, period, require};
 pub use score::Probe;
 use score::Sightings;
 
@@ -75,7 +75,7 @@ pub(crate) fn pledge_of(secret: Hash) -> Hash {
     Hash(blake3::derive_key("coopmint pledge", &secret.0))
 }
 
-impl Government {
+impl Agents {
     /// Whether `key` has the stake for a seat.
     pub(crate) fn is_candidate(&self, key: NodeKey) -> bool {
         let weight = self.weight(key);
@@ -103,10 +103,10 @@ impl Government {
         (cycle, claimed): (u64, u32),
         probes: Vec<(NodeKey, Option<Probe>)>,
         linked: Vec<NodeKey>,
-        moment: &Moment<'_>,
+        context: &RecordContext<'_>,
     ) -> Ruling {
         self.require_member(prober)?;
-        let now = period(moment.time, self.rules.audit_seconds);
+        let now = period(context.time, self.rules.audit_seconds);
         require(cycle == self.cycle() && !self.state.configuration.is_closed, "its cycle is over")?;
         require(claimed <= now && claimed.saturating_add(1) >= now, "its period is over")?;
         let is_first =
@@ -156,12 +156,17 @@ impl Government {
         (!configuration.is_closed && configuration.period < Some(now)).then_some(now)
     }
 
-    pub(super) fn close(&mut self, host: NodeKey, claimed: u32, moment: &Moment<'_>) -> Ruling {
+    pub(super) fn close(
+        &mut self,
+        host: NodeKey,
+        claimed: u32,
+        context: &RecordContext<'_>,
+    ) -> Ruling {
         self.require_host(Agent::Configuration, host)?;
-        require(self.close_due(moment.time) == Some(claimed), "the cycle is not due to close")?;
+        require(self.close_due(context.time) == Some(claimed), "the cycle is not due to close")?;
         let scores = self.new_scores();
-        self.fix_stakes(moment.is_unspent);
-        self.state.votes.renew(moment.time);
+        self.fix_stakes(context.is_unspent);
+        self.state.votes.renew(context.time);
         self.forget_unstaked_audits();
 
         let configuration = &mut self.state.configuration;

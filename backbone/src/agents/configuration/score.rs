@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use coopmint_protocol::NodeKey;
 use serde::{Deserialize, Serialize};
 
-use crate::agents::{Government, Ruling, require};
+use crate::agents::{Agents, Ruling, require};
 
 /// Every part of a score, and the whole, runs from 0 to this.
 pub(super) const FULL: u64 = 1000;
@@ -80,7 +80,7 @@ fn score(sightings: &BTreeMap<NodeKey, Sightings>, links: u64) -> u64 {
     uptime * parts.iter().sum::<u64>() / (parts.len() as u64 * FULL)
 }
 
-impl Government {
+impl Agents {
     /// Each candidate's score: the mean of this cycle's and the one before, where there are both.
     pub(super) fn new_scores(&self) -> BTreeMap<NodeKey, u32> {
         let (configuration, mut links) = (&self.state.configuration, BTreeMap::new());

@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use coopmint_protocol::{Member, NodeKey, Roster};
 
 use super::score::FULL;
-use crate::agents::Government;
+use crate::agents::Agents;
 
 /// A score under this seats nobody. An incumbent gets there after a few cycles of being gone.
 const LEAST_SCORE: u32 = 50;
@@ -17,7 +17,7 @@ const INCUMBENCY: u32 = 110;
 /// Fewer could not lose one and go on, so up to here a poor score alone costs no seat.
 const LEAST_SEATS: usize = 4;
 
-impl Government {
+impl Agents {
     /// The candidates that are fit for a seat, the best first.
     pub(in crate::agents) fn ranking(&self) -> Vec<Member> {
         let (roster, scores) = (self.roster(), &self.state.configuration.scores);

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Station;
 use crate::agents::provisioning::Phase;
-use crate::agents::{Deed, Government, Manifest, Outcome};
+use crate::agents::{Agents, Deed, Manifest, Outcome};
 
 const DIR: &str = "release";
 const FILES: &str = "files";
@@ -96,8 +96,8 @@ impl Installation {
     }
 }
 
-pub(super) async fn obey(station: Arc<Station>, government: Arc<Government>) {
-    let Some(rollout) = government.rollout() else { return };
+pub(super) async fn obey(station: Arc<Station>, agents: Arc<Agents>) {
+    let Some(rollout) = agents.rollout() else { return };
     let (release, manifest, is_revert) =
         (rollout.release, rollout.manifest.clone(), rollout.phase == Phase::Reverting);
     let data_dir = station.settings.data_dir.clone();

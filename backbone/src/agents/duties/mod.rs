@@ -21,7 +21,7 @@ use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::sleep;
 
 use super::configuration::pledge_of;
-use super::{Agent, Deed, Government, period};
+use super::{Agent, Agents, Deed, period};
 use crate::Station;
 pub use install::{Installation, Installer};
 
@@ -50,9 +50,9 @@ enum Job {
 
 type Work = Pin<Box<dyn Future<Output = ()> + Send>>;
 /// Works a deed out, which may take long.
-type Thought = Box<dyn FnOnce(&Government) -> Option<Deed> + Send>;
+type Deliberation = Box<dyn FnOnce(&Agents) -> Option<Deed> + Send>;
 
-struct Clerk {
+struct DutyRunner {
     station: Arc<Station>,
     jobs: JoinSet<()>,
     running: BTreeMap<Job, AbortHandle>,
@@ -62,7 +62,7 @@ struct Clerk {
 }
 
 pub(crate) async fn keep(station: Arc<Station>) {
-    let mut clerk = Clerk {
+    let mut runner = DutyRunner {
         station,
         jobs: JoinSet::new(),
         running: BTreeMap::new(),
@@ -70,15 +70,15 @@ pub(crate) async fn keep(station: Arc<Station>) {
         undone: BTreeMap::new(),
     };
     loop {
-        sleep(if clerk.station.node.is_member(clerk.station.key()) { TICK } else { RETRY }).await;
-        while clerk.jobs.try_join_next().is_some() {}
-        clerk.running.retain(|_, job| !job.is_finished());
+        sleep(if runner.station.node.is_member(runner.station.key()) { TICK } else { RETRY }).await;
+        while runner.jobs.try_join_next().is_some() {}
+        runner.running.retain(|_, job| !job.is_finished());
         // Behind the others, or without a quorum, a deed would only lengthen a tail that is stuck.
-        if clerk.station.is_level() && clerk.station.node.stalled().is_none() {
-            clerk.review(&clerk.station.government());
+        if runner.station.is_level() && runner.station.node.stalled().is_none() {
+            runner.review(&runner.station.agents());
         } else {
-            clerk.silent.clear();
-            clerk.undone.clear();
+            runner.silent.clear();
+            runner.undone.clear();
         }
     }
 }
@@ -105,7 +105,7 @@ impl Station {
     }
 }
 
-impl Clerk {
+impl DutyRunner {
     fn start<F: Future<Output = ()> + Send + 'static>(
         &mut self,
         job: Job,
@@ -123,47 +123,45 @@ impl Clerk {
         });
     }
 
-    fn review(&mut self, government: &Arc<Government>) {
+    fn review(&mut self, agents: &Arc<Agents>) {
         let (us, now) = (self.station.key(), clock::now());
-        self.press_charges(government);
-        if government.is_banned(us) {
+        self.press_charges(agents);
+        if agents.is_banned(us) {
             return;
         }
         let address = self
             .station
             .settings
             .advertise
-            .filter(|_| government.weight(us) > 0 && !government.is_founder(us));
-        if let Some(address) =
-            address.filter(|&address| government.may_change_card(us, address, now))
-        {
+            .filter(|_| agents.weight(us) > 0 && !agents.is_founder(us));
+        if let Some(address) = address.filter(|&address| agents.may_change_card(us, address, now)) {
             self.record(Job::Card, |_| Deed::Card { address });
         }
-        if government
+        if agents
             .rollout()
             .and_then(|rollout| rollout.step)
             .is_some_and(|step| step.key == us && !step.has_installed)
         {
-            self.start(Job::Install, |station| install::obey(station, government.clone()));
+            self.start(Job::Install, |station| install::obey(station, agents.clone()));
         }
-        if government.roster().has(us) && self.station.node.is_member(us) {
-            self.serve_as_member(government, now);
-            Agent::ALL.into_iter().for_each(|agent| self.attend_to(government, agent, now));
+        if agents.roster().has(us) && self.station.node.is_member(us) {
+            self.serve_as_member(agents, now);
+            Agent::ALL.into_iter().for_each(|agent| self.attend_to(agents, agent, now));
         }
     }
 
     /// Reports what this node has caught a mint at.
-    fn press_charges(&mut self, government: &Government) {
+    fn press_charges(&mut self, agents: &Agents) {
         let us = self.station.key();
         let charges: Vec<_> = self.station.mood.lock().convicts.values().cloned().collect();
         for evidence in charges {
             let (key, epoch) = (evidence.accused().signer, evidence.accused().epoch);
-            if government.can_charge(key, epoch).is_err()
+            if agents.can_charge(key, epoch).is_err()
                 || self.running.contains_key(&Job::Charge(key))
             {
                 continue;
             }
-            if government.roster().has(us) && !government.has_witnessed(us, key) {
+            if agents.roster().has(us) && !agents.has_witnessed(us, key) {
                 self.record(Job::Charge(key), |_| Deed::Witness { key, epoch });
             } else if evidence.stands_alone() && evidence.to_json().len() < MAX_RECORD_LEN / 2 {
                 self.record(Job::Charge(key), |_| Deed::Report {
@@ -173,14 +171,14 @@ impl Clerk {
         }
     }
 
-    fn serve_as_member(&mut self, government: &Arc<Government>, now: Timestamp) {
+    fn serve_as_member(&mut self, agents: &Arc<Agents>, now: Timestamp) {
         let (us, configuration, cycle) =
-            (self.station.key(), &government.state.configuration, government.cycle());
-        let attendance = government.attendance(us);
+            (self.station.key(), &agents.state.configuration, agents.cycle());
+        let attendance = agents.attendance(us);
         if attendance.away {
             self.record(Job::Return, |_| Deed::Present { turn: attendance.turn });
         }
-        if configuration.is_closed || government.close_due(now).is_some() {
+        if configuration.is_closed || agents.close_due(now).is_some() {
             return;
         }
         let pledged = configuration.pledges.get(&us).map(|pledge| pledge.0);
@@ -192,68 +190,68 @@ impl Clerk {
                 pledge: pledge_of(station.secret(cycle)),
             });
         }
-        let due = period(now, government.rules.audit_seconds);
+        let due = period(now, agents.rules.audit_seconds);
         if configuration.reports.get(&us).is_none_or(|report| report.0 < due) {
-            self.start(Job::Probes, |station| rounds::probe(station, government.clone(), due));
+            self.start(Job::Probes, |station| rounds::probe(station, agents.clone(), due));
         }
     }
 
     /// Does an agent's work if it is hosted here, and otherwise sees that its host does.
-    fn attend_to(&mut self, government: &Arc<Government>, agent: Agent, now: Timestamp) {
-        let (us, host, heir) = (self.station.key(), government.host(agent), government.heir(agent));
+    fn attend_to(&mut self, agents: &Arc<Agents>, agent: Agent, now: Timestamp) {
+        let (us, host, heir) = (self.station.key(), agents.host(agent), agents.heir(agent));
         let audit = matches!(agent, Agent::Audit | Agent::SecondaryAudit)
-            .then(|| government.audit_due(agent, now))
+            .then(|| agents.audit_due(agent, now))
             .flatten();
-        let duty = self.duty(government, agent, now);
+        let duty = self.duty(agents, agent, now);
         if host != us {
             self.running.remove(&Job::Poll(agent)).into_iter().for_each(|poll| poll.abort());
-            let is_late = audit.is_some() && rounds::is_late(&government.rules, now);
+            let is_late = audit.is_some() && rounds::is_late(&agents.rules, now);
             let has_duty = duty.is_some() && !matches!(agent, Agent::Seed | Agent::Provisioning);
-            self.watch(government, agent, has_duty || is_late || heir != host);
+            self.watch(agents, agent, has_duty || is_late || heir != host);
             if heir != host && heir != us {
-                self.watch_presence(government, heir);
+                self.watch_presence(agents, heir);
             }
         } else if heir != us
             && (duty.is_none() || matches!(agent, Agent::Seed | Agent::Provisioning))
         {
-            let (cycle, state) = (government.cycle(), government.brief(agent));
+            let (cycle, state) = (agents.cycle(), agents.brief(agent));
             self.record(Job::Handover(agent), |_| Deed::Handover { agent, cycle, to: heir, state });
         } else {
             duty.into_iter().for_each(|duty| self.start(Job::Duty(agent), |_| duty));
             if let Some(due) = audit.filter(|_| {
-                government.close_due(now).is_none() && !government.state.configuration.is_closed
+                agents.close_due(now).is_none() && !agents.state.configuration.is_closed
             }) {
                 self.start(Job::Poll(agent), |station| {
-                    rounds::audit(station, government.clone(), agent, due)
+                    rounds::audit(station, agents.clone(), agent, due)
                 });
             }
         }
     }
 
     /// The work that is due from an agent's host, besides the audits' polls.
-    fn duty(&self, government: &Arc<Government>, agent: Agent, now: Timestamp) -> Option<Work> {
-        let (station, government, tip) =
-            (self.station.clone(), government.clone(), self.station.ledger().tip().height);
-        let think = |deed: Thought| -> Option<Work> {
-            let (station, government) = (station.clone(), government.clone());
+    fn duty(&self, agents: &Arc<Agents>, agent: Agent, now: Timestamp) -> Option<Work> {
+        let (station, agents, tip) =
+            (self.station.clone(), agents.clone(), self.station.ledger().tip().height);
+        let think = |deed: Deliberation| -> Option<Work> {
+            let (station, agents) = (station.clone(), agents.clone());
             Some(Box::pin(async move {
-                station.record(station.node.blocking(move |_| deed(&government)).await).await
+                station.record(station.node.blocking(move |_| deed(&agents)).await).await
             }))
         };
         match agent {
-            Agent::Configuration if government.state.configuration.is_closed => {
+            Agent::Configuration if agents.state.configuration.is_closed => {
                 think(Box::new(|it| Some(it.next_seating())))
             }
-            Agent::Configuration => government
+            Agent::Configuration => agents
                 .close_due(now)
                 .and_then(|period| think(Box::new(move |_| Some(Deed::Close { period })))),
-            Agent::Reward if !government.state.reward.due.is_empty() => {
-                Some(Box::pin(async move { station.submit(&government.unpaid()).await }))
+            Agent::Reward if !agents.state.reward.due.is_empty() => {
+                Some(Box::pin(async move { station.submit(&agents.unpaid()).await }))
             }
-            Agent::Reward if government.is_dividend_due(now, tip) => {
+            Agent::Reward if agents.is_dividend_due(now, tip) => {
                 think(Box::new(move |it| it.next_dividend(now, tip)))
             }
-            Agent::Audit => government
+            Agent::Audit => agents
                 .state
                 .audit
                 .findings
@@ -261,11 +259,11 @@ impl Clerk {
                 .next()
                 .copied()
                 .and_then(|key| think(Box::new(move |_| Some(Deed::Ban { key })))),
-            Agent::Recovery if government.to_replace().next().is_some() => {
-                think(Box::new(Government::next_recovery))
+            Agent::Recovery if agents.to_replace().next().is_some() => {
+                think(Box::new(Agents::next_recovery))
             }
-            Agent::Provisioning if government.rollout().is_some() => {
-                Some(Box::pin(rollout::conduct(station, government)))
+            Agent::Provisioning if agents.rollout().is_some() => {
+                Some(Box::pin(rollout::conduct(station, agents)))
             }
             Agent::Seed => Some(Box::pin(ready_the_seed(station))),
             _ => None,
@@ -273,8 +271,8 @@ impl Clerk {
     }
 
     /// Misses a host that is gone, or has left a duty undone while others got theirs on record.
-    fn watch(&mut self, government: &Government, agent: Agent, is_owed: bool) {
-        let (host, cycle) = (government.host(agent), government.cycle());
+    fn watch(&mut self, agents: &Agents, agent: Agent, is_owed: bool) {
+        let (host, cycle) = (agents.host(agent), agents.cycle());
         self.undone.retain(|&(other, key), since| {
             other != agent || (is_owed && key == host && since.1 == cycle)
         });
@@ -283,21 +281,21 @@ impl Clerk {
                 > IDLE
         {
             self.undone.remove(&(agent, host));
-            self.miss(government, host);
+            self.miss(agents, host);
         }
-        self.watch_presence(government, host);
+        self.watch_presence(agents, host);
     }
 
-    fn watch_presence(&mut self, government: &Government, key: NodeKey) {
+    fn watch_presence(&mut self, agents: &Agents, key: NodeKey) {
         if self.station.mesh.alive(key).is_some() {
             self.silent.remove(&key);
         } else if self.silent.entry(key).or_insert_with(Instant::now).elapsed() > GONE {
-            self.miss(government, key);
+            self.miss(agents, key);
         }
     }
 
-    fn miss(&mut self, government: &Government, key: NodeKey) {
-        let attendance = government.attendance(key);
+    fn miss(&mut self, agents: &Agents, key: NodeKey) {
+        let attendance = agents.attendance(key);
         if !attendance.away && !attendance.missed_by.contains(&self.station.key()) {
             self.record(Job::Miss(key), |_| Deed::Absent { key, turn: attendance.turn });
         }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use coopmint_engine::{Error, Ledger};
 use coopmint_protocol::{ChainId, Checkpoint, Hash, LogIndex, NodeKey};
 use coopmint_relay::link::{Link, Message};
-use coopmint_relay::{Deed, ProvenRecord, Record};
+use coopmint_relay::{Action, ProvenRecord, Record};
 use rand::Rng;
 use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
@@ -142,7 +142,7 @@ pub(super) async fn audit(station: Arc<Station>, key: NodeKey) -> Result<(), &'s
     let records = open_activity(&proven, key, station.identity.chain_id)
         .ok_or("its activity log is not signed")?;
     // A mint's outputs are the ledger, which every node has replayed already.
-    let may_mint = station.government().state.configuration.ever_seated.contains(&key);
+    let may_mint = station.agents().state.configuration.ever_seated.contains(&key);
     (may_mint || forwards_all(&records))
         .then_some(())
         .ok_or("it has dropped a payment that it took")
@@ -161,10 +161,10 @@ fn open_activity(proven: &[ProvenRecord], key: NodeKey, chain: ChainId) -> Optio
 /// Replays a relay's inputs. Its queue keeps their order, so one that is long overtaken was dropped.
 fn forwards_all(records: &[Record]) -> bool {
     let mut waiting = HashMap::new();
-    for Record { time, deed, .. } in records {
-        match deed {
-            Deed::Started => waiting.clear(),
-            Deed::Forwarded { txids, .. } => {
+    for Record { time, action, .. } in records {
+        match action {
+            Action::Started => waiting.clear(),
+            Action::Forwarded { txids, .. } => {
                 let newest = txids.iter().filter_map(|txid| waiting.remove(txid)).max();
                 if newest.is_some_and(|newest| {
                     waiting.values().any(|taken: &u64| taken.saturating_add(OVERTAKING_US) < newest)
@@ -208,15 +208,15 @@ mod tests {
     #[test]
     fn a_payment_that_later_ones_have_long_overtaken_was_dropped() {
         let (peer, txids) = (SigningKey::generate().public(), |number| vec![Txid::hash(&[number])]);
-        let at = |seconds, deed| Record {
+        let at = |seconds, action| Record {
             time: Timestamp::from_seconds(seconds),
             ledger_size: LogIndex(0),
-            deed,
+            action,
         };
-        let took = |seconds, number| at(seconds, Deed::Issued { txids: txids(number) });
-        let sent = |seconds, number| at(seconds, Deed::Forwarded { peer, txids: txids(number) });
+        let took = |seconds, number| at(seconds, Action::Issued { txids: txids(number) });
+        let sent = |seconds, number| at(seconds, Action::Forwarded { peer, txids: txids(number) });
         assert!(forwards_all(&[took(0, 1), took(60, 2), sent(90, 1), sent(90, 2), took(99, 3)]));
-        assert!(forwards_all(&[took(0, 1), at(30, Deed::Started), took(60, 2), sent(60, 2)]));
+        assert!(forwards_all(&[took(0, 1), at(30, Action::Started), took(60, 2), sent(60, 2)]));
         assert!(!forwards_all(&[took(0, 1), took(60, 2), sent(60, 2)]));
     }
 }

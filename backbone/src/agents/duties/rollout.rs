@@ -10,7 +10,7 @@ use tokio::time::sleep;
 use super::TICK;
 use crate::Station;
 use crate::agents::provisioning::INSTALL_SECONDS;
-use crate::agents::{Deed, Government};
+use crate::agents::{Agents, Deed};
 
 /// A super peer that has installed must be in good health for this long at a stretch,
 const STEADY: Duration = Duration::from_secs(2);
@@ -27,13 +27,11 @@ fn is_well(station: &Station, key: NodeKey) -> bool {
             .is_some_and(|peer| peer.decided + MAX_BEHIND >= decided && peer.abstains_to <= decided)
 }
 
-pub(super) async fn conduct(station: Arc<Station>, government: Arc<Government>) {
-    let Some(rollout) = government.rollout() else { return };
+pub(super) async fn conduct(station: Arc<Station>, agents: Arc<Agents>) {
+    let Some(rollout) = agents.rollout() else { return };
     let release = rollout.release;
     let deed = match rollout.step {
-        None => {
-            next(&station, government.to_order(rollout)).map(|key| Deed::Order { release, key })
-        }
+        None => next(&station, agents.to_order(rollout)).map(|key| Deed::Order { release, key }),
         Some(step) if step.has_installed => Some(Deed::Verdict {
             release,
             key: step.key,

@@ -12,7 +12,7 @@ use tokio::time::sleep;
 
 use super::polls;
 use crate::Station;
-use crate::agents::{Agent, Deed, Government};
+use crate::agents::{Agent, Agents, Deed};
 
 const POLLS_AT_ONCE: usize = 32;
 /// The most nodes in one record.
@@ -55,13 +55,8 @@ async fn round<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
 }
 
 /// An auditor's round. It passes itself, being at work; the other auditor polls it as well.
-pub(super) async fn audit(
-    station: Arc<Station>,
-    government: Arc<Government>,
-    agent: Agent,
-    period: u32,
-) {
-    let others = government.staked().map(|(key, _)| key).filter(|&key| key != station.key());
+pub(super) async fn audit(station: Arc<Station>, agents: Arc<Agents>, agent: Agent, period: u32) {
+    let others = agents.staked().map(|(key, _)| key).filter(|&key| key != station.key());
     let mut results = round(&station, others.collect(), polls::audit).await;
     results.push((station.key(), Ok(())));
     let parts = results.len().div_ceil(PART_LEN);
@@ -79,12 +74,11 @@ pub(super) async fn audit(
 }
 
 /// A super peer's round of the candidates that it is given.
-pub(super) async fn probe(station: Arc<Station>, government: Arc<Government>, period: u32) {
-    let results = round(&station, government.to_probe(station.key()).collect(), polls::probe).await;
-    let members = government.roster().keys().filter(|&key| station.mesh.alive(key).is_some());
-    let linked =
-        members.chain(station.node.followers()).filter(|&key| government.is_candidate(key));
-    let (mut linked, cycle): (Vec<_>, _) = (linked.take(PART_LEN).collect(), government.cycle());
+pub(super) async fn probe(station: Arc<Station>, agents: Arc<Agents>, period: u32) {
+    let results = round(&station, agents.to_probe(station.key()).collect(), polls::probe).await;
+    let members = agents.roster().keys().filter(|&key| station.mesh.alive(key).is_some());
+    let linked = members.chain(station.node.followers()).filter(|&key| agents.is_candidate(key));
+    let (mut linked, cycle): (Vec<_>, _) = (linked.take(PART_LEN).collect(), agents.cycle());
     let parts = results.chunks(PART_LEN).chain(results.is_empty().then_some(&[][..]));
     let deed = |probes: &[_]| Deed::Probes {
         cycle,

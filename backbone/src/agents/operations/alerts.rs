@@ -8,7 +8,7 @@ use std::net::IpAddr;
 use coopmint_protocol::{NodeKey, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::overview::{Overview, Scene};
+use super::overview::{HostView, Overview};
 use super::report::Report;
 
 const MAX_ALERTS: usize = 256;
@@ -72,26 +72,26 @@ pub(super) fn clusters(
     is_member: impl Fn(NodeKey) -> bool,
 ) -> BTreeMap<IpAddr, Vec<NodeKey>> {
     let mut networks = BTreeMap::<_, Vec<_>>::new();
-    for (key, record) in overview.up().filter(|&(key, _)| !is_member(key)) {
-        record.network.into_iter().for_each(|it| networks.entry(it).or_default().push(key));
+    for (key, entry) in overview.up().filter(|&(key, _)| !is_member(key)) {
+        entry.network.into_iter().for_each(|it| networks.entry(it).or_default().push(key));
     }
     networks.retain(|_, keys| keys.len() >= SYBIL_NODES);
     networks
 }
 
-pub(super) fn troubles(overview: &Overview, scene: &Scene) -> Troubles {
-    let (mut found, is_member) = (Troubles::new(), |key| scene.members.contains_key(&key));
+pub(super) fn troubles(overview: &Overview, view: &HostView) -> Troubles {
+    let (mut found, is_member) = (Troubles::new(), |key| view.members.contains_key(&key));
     let mut note = |kind, key, detail| found.insert((kind, Subject::Node(key)), detail);
     for outage in overview.outages.iter().filter(|outage| outage.until.is_none()) {
         let kind = if outage.was_mint { Kind::MintDown } else { Kind::SuperPeerDown };
         note(kind, outage.key, String::new());
     }
-    for (key, record) in overview.up().filter(|&(key, _)| is_member(key)) {
-        let Report { stalled, storage, turned_away_per_s, throttled_per_s, .. } = &record.report;
+    for (key, entry) in overview.up().filter(|&(key, _)| is_member(key)) {
+        let Report { stalled, storage, turned_away_per_s, throttled_per_s, .. } = &entry.report;
         if let Some(why) = stalled {
             note(Kind::Stalled, key, why.clone());
         }
-        if is_flooded(&record.report) {
+        if is_flooded(&entry.report) {
             let detail =
                 format!("{turned_away_per_s} turned away, {throttled_per_s} slowed a second");
             note(Kind::Flood, key, detail);
@@ -99,14 +99,14 @@ pub(super) fn troubles(overview: &Overview, scene: &Scene) -> Troubles {
         if storage.free_bytes < storage.disk_bytes / DISK_PARTS {
             note(Kind::DiskLow, key, format!("{} MB free", storage.free_bytes / 1_000_000));
         }
-        if record.lag > MAX_LAG {
-            note(Kind::Lagging, key, format!("{} entries behind", record.lag));
+        if entry.lag > MAX_LAG {
+            note(Kind::Lagging, key, format!("{} entries behind", entry.lag));
         }
     }
-    for (key, reason) in &scene.bans {
+    for (key, reason) in &view.bans {
         let is_old_news = |alert: &Alert| {
             (alert.kind, alert.subject) == (Kind::Banned, Subject::Node(*key))
-                && scene.now.seconds().saturating_sub(alert.raised.seconds()) > BAN_NEWS_SECONDS
+                && view.now.seconds().saturating_sub(alert.raised.seconds()) > BAN_NEWS_SECONDS
         };
         if !overview.alerts.iter().any(is_old_news) {
             note(Kind::Banned, *key, reason.clone());

@@ -34,7 +34,7 @@ use serde_json::Value;
 use super::Agent;
 use crate::calls::{self, ANSWER_TIME, Call};
 use crate::{Signed, Station};
-use overview::{Overview, Scene};
+use overview::{HostView, Overview};
 use report::Reporter;
 use view::View;
 
@@ -150,17 +150,17 @@ impl Caller {
     fn host(&mut self, station: &Station, is_due: bool) {
         let (us, now) = (station.key(), Instant::now());
         let since = *station.operations.held.lock().hosting_since.get_or_insert(now);
-        let (scene, report) = (scene(station, since), is_due.then(|| self.report(station)));
+        let (view, report) = (view(station, since), is_due.then(|| self.report(station)));
         let mut held = station.operations.held.lock();
         if let Some(report) = report {
-            held.overview.file((us, None), report, &scene);
+            held.overview.file((us, None), report, &view);
             (self.last, self.pause) = (Some((now, us)), held.overview.pace());
         }
-        held.overview.review(&scene);
+        held.overview.review(&view);
         (held.signed, held.source) = (None, Some((us, now)));
         let open = held.overview.alerts.iter().filter(|alert| alert.cleared.is_none());
         station.operations.open_alerts.store(open.count(), Relaxed);
-        for alert in held.overview.alerts.iter().filter(|alert| alert.raised == scene.now) {
+        for alert in held.overview.alerts.iter().filter(|alert| alert.raised == view.now) {
             let subject = match alert.subject {
                 alerts::Subject::Node(key) => station.node.name(key).to_string(),
                 alerts::Subject::Network(network) => network.to_string(),
@@ -221,17 +221,17 @@ pub(crate) fn answer(
     request: &Request,
 ) -> Result<Answer, String> {
     let since = station.operations.held.lock().hosting_since;
-    let scene = scene(station, since.ok_or("this node does not host the operations agent")?);
+    let view = view(station, since.ok_or("this node does not host the operations agent")?);
     if request.report.signer() != caller {
         return Err("the report is another node's".into());
-    } else if station.government().is_banned(caller) {
+    } else if station.agents().is_banned(caller) {
         return Err("the caller's key is banned".into());
     }
     let chain = station.identity.chain_id;
     let report = report::Report::open(&request.report, chain)?;
     let mut held = station.operations.held.lock();
-    let is_member = |key| scene.members.contains_key(&key);
-    let is_new = scene.hosted < HANDOVER_PACES * held.overview.pace();
+    let is_member = |key| view.members.contains_key(&key);
+    let is_new = view.hosted < HANDOVER_PACES * held.overview.pace();
     if is_new && is_member(caller) && request.revision > held.overview.revision {
         let Some(handed) = &request.handed else { return Ok(Answer::HandOver) };
         let overview = Overview::open(handed, chain)?;
@@ -240,7 +240,7 @@ pub(crate) fn answer(
         }
     }
     // The signed copy may lack this report until the next review, which spares a signature a call.
-    held.overview.file((caller, Some(from)), report, &scene);
+    held.overview.file((caller, Some(from)), report, &view);
     let state = request.wants_state.then(|| held.signed(station));
     let pace_ms = held.overview.pace().as_millis() as u32;
     Ok(Answer::Filed { pace_ms, open_alerts: station.operations.open_alerts(), state })
@@ -263,9 +263,9 @@ pub(crate) async fn route(State(station): State<Arc<Station>>) -> Json<Value> {
     Json(View { station: &station, overview: &overview, host, stale }.to_json())
 }
 
-fn scene(station: &Station, hosting_since: Instant) -> Scene {
+fn view(station: &Station, hosting_since: Instant) -> HostView {
     let is_linked = |key| key == station.key() || station.mesh.alive(key).is_some();
-    Scene {
+    HostView {
         now: clock::now(),
         hosted: hosting_since.elapsed(),
         mints: station.operations.mints.lock().clone(),
@@ -277,8 +277,8 @@ fn scene(station: &Station, hosting_since: Instant) -> Scene {
 
 /// The newest bans. `/api/bans` has them all.
 fn bans(station: &Station) -> Vec<(NodeKey, String)> {
-    let government = station.government();
-    let mut bans: Vec<_> = government.state.audit.bans.iter().collect();
+    let agents = station.agents();
+    let mut bans: Vec<_> = agents.state.audit.bans.iter().collect();
     bans.sort_by_key(|(_, ban)| Reverse(ban.time));
     bans.into_iter().take(MAX_BANS).map(|(&key, ban)| (key, ban.cause.to_string())).collect()
 }

@@ -28,7 +28,7 @@ const MEMBER_SILENCE: Duration = Duration::from_secs(4);
 const MEMORY: Duration = Duration::from_secs(3600);
 
 /// What the host knows for itself.
-pub(super) struct Scene {
+pub(super) struct HostView {
     pub(super) now: Timestamp,
     /// How long it has been the host. Nobody can have reported to it before.
     pub(super) hosted: Duration,
@@ -42,7 +42,7 @@ pub(super) struct Scene {
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(super) struct Record {
+pub(super) struct NodeEntry {
     pub(super) report: Report,
     /// The first address of the network that it called from. The host's own has none.
     pub(super) network: Option<IpAddr>,
@@ -73,7 +73,7 @@ pub(super) struct Overview {
     /// Counts reviews, over all hosts. Of two copies, a new host goes on from the higher.
     pub(super) revision: u64,
     pub(super) time: Timestamp,
-    pub(super) nodes: BTreeMap<NodeKey, Record>,
+    pub(super) nodes: BTreeMap<NodeKey, NodeEntry>,
     /// By the minute since 1970.
     pub(super) churn: BTreeMap<u32, Churn>,
     /// Oldest first.
@@ -94,7 +94,7 @@ impl Overview {
 
     pub(super) fn fits(&self) -> bool {
         self.nodes.len() <= MAX_NODES
-            && self.nodes.values().all(|record| record.report.fits())
+            && self.nodes.values().all(|entry| entry.report.fits())
             && self.churn.len() <= CHURN_MINUTES as usize
             && self.outages.len() <= MAX_OUTAGES
             && alerts::fit(&self.alerts)
@@ -105,8 +105,8 @@ impl Overview {
         LEAST_PACE.max(PACE_PER_NODE * self.nodes.len() as u32)
     }
 
-    pub(super) fn up(&self) -> impl Iterator<Item = (NodeKey, &Record)> {
-        self.nodes.iter().filter(|(_, record)| record.up).map(|(&key, record)| (key, record))
+    pub(super) fn up(&self) -> impl Iterator<Item = (NodeKey, &NodeEntry)> {
+        self.nodes.iter().filter(|(_, entry)| entry.up).map(|(&key, entry)| (key, entry))
     }
 
     /// Takes a report, unless there is no room for another stranger.
@@ -114,31 +114,31 @@ impl Overview {
         &mut self,
         (key, from): (NodeKey, Option<IpAddr>),
         report: Report,
-        scene: &Scene,
+        view: &HostView,
     ) {
         let (network, known) = (from.map(network), self.nodes.get(&key));
-        let (first_seen, was_up) = known.map_or((scene.now, false), |it| (it.first_seen, it.up));
-        if known.is_none() && !self.make_room(key, network, scene) {
+        let (first_seen, was_up) = known.map_or((view.now, false), |it| (it.first_seen, it.up));
+        if known.is_none() && !self.make_room(key, network, view) {
             return;
         }
         if !was_up {
-            self.minute(scene.now, |churn| &mut churn.joined);
+            self.minute(view.now, |churn| &mut churn.joined);
         }
-        let (last_seen, lag) = (scene.now, scene.final_size.0.saturating_sub(report.final_size.0));
-        self.nodes.insert(key, Record { report, network, first_seen, last_seen, lag, up: true });
+        let (last_seen, lag) = (view.now, view.final_size.0.saturating_sub(report.final_size.0));
+        self.nodes.insert(key, NodeEntry { report, network, first_seen, last_seen, lag, up: true });
     }
 
     /// A stranger may take the place of one that is down, and a super peer that of any stranger.
-    fn make_room(&mut self, key: NodeKey, network: Option<IpAddr>, scene: &Scene) -> bool {
-        let is_member = scene.members.contains_key(&key);
-        let strangers = || self.nodes.iter().filter(|(key, _)| !scene.members.contains_key(key));
-        let is_neighbour = |record: &Record| record.network == network;
+    fn make_room(&mut self, key: NodeKey, network: Option<IpAddr>, view: &HostView) -> bool {
+        let is_member = view.members.contains_key(&key);
+        let strangers = || self.nodes.iter().filter(|(key, _)| !view.members.contains_key(key));
+        let is_neighbour = |entry: &NodeEntry| entry.network == network;
         let is_crowded =
             !is_member && strangers().filter(|(_, it)| is_neighbour(it)).count() >= MAX_NEIGHBOURS;
         if !is_crowded && self.nodes.len() < MAX_NODES {
             return true;
         }
-        let may_go = |it: &Record| (is_member || !it.up) && (!is_crowded || is_neighbour(it));
+        let may_go = |it: &NodeEntry| (is_member || !it.up) && (!is_crowded || is_neighbour(it));
         let oldest = strangers().filter(|(_, it)| may_go(it)).min_by_key(|(_, it)| it.last_seen);
         oldest.map(|(&key, _)| key).is_some_and(|key| self.nodes.remove(&key).is_some())
     }
@@ -155,46 +155,46 @@ impl Overview {
     }
 
     /// Finds who has fallen silent, and raises and clears alerts.
-    pub(super) fn review(&mut self, scene: &Scene) {
-        (self.revision, self.time) = (self.revision.saturating_add(1), scene.now);
-        let silence = |it: &Record| Duration::from_micros(scene.now.0.abs_diff(it.last_seen.0));
+    pub(super) fn review(&mut self, view: &HostView) {
+        (self.revision, self.time) = (self.revision.saturating_add(1), view.now);
+        let silence = |it: &NodeEntry| Duration::from_micros(view.now.0.abs_diff(it.last_seen.0));
         let (patience, mut left) = (4 * self.pace(), 0);
-        for (key, record) in self.nodes.iter_mut().filter(|(_, record)| record.up) {
-            record.up = match scene.members.get(key) {
-                Some(&is_linked) => is_linked || silence(record) < MEMBER_SILENCE,
-                None => silence(record).min(scene.hosted) < patience,
+        for (key, entry) in self.nodes.iter_mut().filter(|(_, entry)| entry.up) {
+            entry.up = match view.members.get(key) {
+                Some(&is_linked) => is_linked || silence(entry) < MEMBER_SILENCE,
+                None => silence(entry).min(view.hosted) < patience,
             };
-            left += usize::from(!record.up);
+            left += usize::from(!entry.up);
         }
-        (0..left).for_each(|_| self.minute(scene.now, |churn| &mut churn.left));
-        self.forget_churn(scene.now);
-        self.nodes.retain(|key, it| scene.members.contains_key(key) || silence(it) < MEMORY);
-        self.review_outages(scene);
-        let troubles = alerts::troubles(self, scene);
-        alerts::update(&mut self.alerts, troubles, scene.now);
+        (0..left).for_each(|_| self.minute(view.now, |churn| &mut churn.left));
+        self.forget_churn(view.now);
+        self.nodes.retain(|key, it| view.members.contains_key(key) || silence(it) < MEMORY);
+        self.review_outages(view);
+        let troubles = alerts::troubles(self, view);
+        alerts::update(&mut self.alerts, troubles, view.now);
     }
 
-    fn review_outages(&mut self, scene: &Scene) {
+    fn review_outages(&mut self, view: &HostView) {
         let is_down = |key: &NodeKey| {
-            let is_gone = self.nodes.get(key).map(|record| !record.up);
-            scene.members.get(key) == Some(&false) && is_gone != Some(false)
+            let is_gone = self.nodes.get(key).map(|entry| !entry.up);
+            view.members.get(key) == Some(&false) && is_gone != Some(false)
         };
-        let mut down: Vec<_> = scene.members.keys().copied().filter(is_down).collect();
+        let mut down: Vec<_> = view.members.keys().copied().filter(is_down).collect();
         for outage in self.outages.iter_mut().filter(|outage| outage.until.is_none()) {
-            outage.until = (!down.contains(&outage.key)).then_some(scene.now);
+            outage.until = (!down.contains(&outage.key)).then_some(view.now);
             down.retain(|&key| key != outage.key);
         }
         // A host that has only just begun may not have made its own links yet.
-        for key in down.into_iter().filter(|_| scene.hosted >= MEMBER_SILENCE / 2) {
-            let record = self.nodes.get(&key);
-            if record.is_none() && scene.hosted < 2 * MEMBER_SILENCE {
+        for key in down.into_iter().filter(|_| view.hosted >= MEMBER_SILENCE / 2) {
+            let entry = self.nodes.get(&key);
+            if entry.is_none() && view.hosted < 2 * MEMBER_SILENCE {
                 continue;
             }
             // By now another may be the mint. What counts is who was, since it was last heard.
-            let heard = record.map(|record| record.last_seen);
-            let was_mint = scene.mints.get(&key).is_some_and(|&until| Some(until) >= heard)
-                || record.is_some_and(|record| record.report.minting);
-            let from = heard.unwrap_or(scene.now);
+            let heard = entry.map(|entry| entry.last_seen);
+            let was_mint = view.mints.get(&key).is_some_and(|&until| Some(until) >= heard)
+                || entry.is_some_and(|entry| entry.report.minting);
+            let from = heard.unwrap_or(view.now);
             if self.outages.len() == MAX_OUTAGES {
                 let ended = self.outages.iter().position(|outage| outage.until.is_some());
                 self.outages.remove(ended.unwrap_or(0));

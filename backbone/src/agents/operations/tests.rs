@@ -7,7 +7,7 @@ use std::time::Duration;
 use coopmint_protocol::{Chain, LogIndex, NodeKey, SigningKey, Timestamp};
 
 use super::alerts::Kind;
-use super::overview::{MAX_NEIGHBOURS, MAX_NODES, Overview, Scene};
+use super::overview::{HostView, MAX_NEIGHBOURS, MAX_NODES, Overview};
 use super::report::Report;
 use crate::Signed;
 
@@ -15,8 +15,8 @@ fn key() -> NodeKey {
     SigningKey::generate().public()
 }
 
-fn scene(seconds: u32, members: &[(NodeKey, bool)]) -> Scene {
-    Scene {
+fn view(seconds: u32, members: &[(NodeKey, bool)]) -> HostView {
+    HostView {
         now: Timestamp::from_seconds(1_000_000 + seconds),
         hosted: Duration::from_secs(seconds.into()),
         mints: BTreeMap::new(),
@@ -42,18 +42,18 @@ fn at(network: usize, host: usize) -> Option<IpAddr> {
 fn a_silent_mint_is_an_outage_until_it_is_back() {
     let (mut overview, mint) = (Overview::default(), key());
     let (linked, cut) = ([(mint, true)], [(mint, false)]);
-    overview.file((mint, None), Report { minting: true, ..well() }, &scene(10, &linked));
-    overview.review(&scene(11, &cut));
+    overview.file((mint, None), Report { minting: true, ..well() }, &view(10, &linked));
+    overview.review(&view(11, &cut));
     assert_eq!(open(&overview), [], "a link may drop for a moment");
     for seconds in [15, 16] {
-        overview.review(&scene(seconds, &cut));
+        overview.review(&view(seconds, &cut));
         assert_eq!((open(&overview), overview.alerts.len()), (vec![Kind::MintDown], 1));
     }
-    overview.file((mint, None), well(), &scene(20, &linked));
-    overview.review(&scene(20, &linked));
+    overview.file((mint, None), well(), &view(20, &linked));
+    overview.review(&view(20, &linked));
     assert_eq!(open(&overview), []);
     let outage = &overview.outages[0];
-    assert_eq!((outage.from, outage.until), (scene(10, &[]).now, Some(scene(20, &[]).now)));
+    assert_eq!((outage.from, outage.until), (view(10, &[]).now, Some(view(20, &[]).now)));
     let churn =
         overview.churn.values().fold((0, 0), |sum, it| (sum.0 + it.joined, sum.1 + it.left));
     assert_eq!(churn, (2, 1));
@@ -63,9 +63,9 @@ fn a_silent_mint_is_an_outage_until_it_is_back() {
 fn a_mint_that_dies_before_it_can_say_so_was_still_the_mint() {
     for (minted_until, kind) in [(9, Kind::SuperPeerDown), (11, Kind::MintDown)] {
         let (mut overview, member) = (Overview::default(), key());
-        overview.file((member, None), well(), &scene(10, &[(member, true)]));
-        let mints = [(member, scene(minted_until, &[]).now)].into();
-        overview.review(&Scene { mints, ..scene(15, &[(member, false)]) });
+        overview.file((member, None), well(), &view(10, &[(member, true)]));
+        let mints = [(member, view(minted_until, &[]).now)].into();
+        overview.review(&HostView { mints, ..view(15, &[(member, false)]) });
         assert_eq!(open(&overview), [kind]);
     }
 }
@@ -74,7 +74,7 @@ fn a_mint_that_dies_before_it_can_say_so_was_still_the_mint() {
 fn a_ban_is_news_for_an_hour() {
     let (mut overview, bans) = (Overview::default(), vec![(key(), "it lied".to_owned())]);
     for (seconds, count) in [(1, 1), (3000, 1), (4000, 0), (4001, 0)] {
-        overview.review(&Scene { bans: bans.clone(), ..scene(seconds, &[]) });
+        overview.review(&HostView { bans: bans.clone(), ..view(seconds, &[]) });
         assert_eq!((open(&overview).len(), overview.alerts.len()), (count, 1));
     }
 }
@@ -85,7 +85,7 @@ fn only_a_super_peers_word_raises_an_alert() {
     let mut ill =
         Report { stalled: Some("é".repeat(120)), throttled_per_s: 500, ..Report::default() };
     (ill.storage.disk_bytes, ill.storage.free_bytes) = (1000, 49);
-    let now = scene(1, &[(member, true)]);
+    let now = view(1, &[(member, true)]);
     overview.file((key(), at(0, 1)), ill.clone(), &now);
     overview.review(&now);
     assert_eq!(open(&overview), []);
@@ -98,7 +98,7 @@ fn only_a_super_peers_word_raises_an_alert() {
 #[test]
 fn a_crowd_is_suspected_and_bounded_and_leaves_room_for_a_super_peer() {
     let (mut overview, member) = (Overview::default(), key());
-    let now = scene(1, &[(member, true)]);
+    let now = view(1, &[(member, true)]);
     (0..100).for_each(|host| overview.file((key(), at(0, host)), well(), &now));
     assert_eq!(overview.nodes.len(), MAX_NEIGHBOURS);
     (1..1100).for_each(|network| overview.file((key(), at(network, 1)), well(), &now));
@@ -107,7 +107,7 @@ fn a_crowd_is_suspected_and_bounded_and_leaves_room_for_a_super_peer() {
     assert!(overview.nodes.contains_key(&member) && overview.fits());
     assert_eq!((overview.nodes.len(), open(&overview)), (MAX_NODES, vec![Kind::Sybil]));
 
-    overview.review(&scene(5000, &[(member, true)]));
+    overview.review(&view(5000, &[(member, true)]));
     assert_eq!((overview.nodes.len(), open(&overview)), (1, vec![]));
 }
 
@@ -118,7 +118,7 @@ fn what_is_over_its_bounds_is_refused_though_it_is_signed() {
     for (len, fits) in [(10, true), (5000, false)] {
         let report = Report { version: "1".repeat(len), ..well() };
         assert_eq!(Report::open(&Signed::new(&secret, chain, &report), chain).is_ok(), fits);
-        overview.file((key(), at(0, 1)), report, &scene(1, &[]));
+        overview.file((key(), at(0, 1)), report, &view(1, &[]));
         assert_eq!(Overview::open(&Signed::new(&secret, chain, &overview), chain).is_ok(), fits);
     }
 }

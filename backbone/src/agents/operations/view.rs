@@ -8,7 +8,7 @@ use coopmint_relay::meters::{Flow, Purpose, Quantiles};
 use serde_json::{Value, json};
 
 use super::alerts::{self, Alert, Subject};
-use super::overview::{Churn, Outage, Overview, Record};
+use super::overview::{Churn, NodeEntry, Outage, Overview};
 use super::report::Report;
 use crate::Station;
 
@@ -27,7 +27,7 @@ impl View<'_> {
             |field: fn(&Churn) -> u32| sum(overview.churn.values().map(field).map(u64::from));
         let up = overview.up().count();
         let disks = self.reports().map(|report| report.storage).filter(|it| it.disk_bytes > 0);
-        let flood = |(key, Record { report, .. }): (_, &Record)| {
+        let flood = |(key, NodeEntry { report, .. }): (_, &NodeEntry)| {
             alerts::is_flooded(report).then(|| {
                 json!({
                     "key": node.name(key),
@@ -43,7 +43,7 @@ impl View<'_> {
             "time_us": overview.time,
             "revision": overview.revision,
             "stale": self.stale,
-            "nodes": list(&overview.nodes, |(&key, record)| self.node(key, record)),
+            "nodes": list(&overview.nodes, |(&key, entry)| self.node(key, entry)),
             "churn": {
                 "up": up,
                 "down": overview.nodes.len() - up,
@@ -66,24 +66,24 @@ impl View<'_> {
     }
 
     fn reports(&self) -> impl Iterator<Item = &Report> {
-        self.overview.up().map(|(_, record)| &record.report)
+        self.overview.up().map(|(_, entry)| &entry.report)
     }
 
     /// What its operator calls a node.
     fn name(&self, key: NodeKey) -> String {
-        let reported = self.overview.nodes.get(&key).map(|record| record.report.name.clone());
+        let reported = self.overview.nodes.get(&key).map(|entry| entry.report.name.clone());
         let on_card = || Some(self.station.directory.lock().card(key)?.name.clone());
         reported.or_else(on_card).unwrap_or_default()
     }
 
-    fn node(&self, key: NodeKey, record: &Record) -> Value {
-        let mut fields = json!(record.report);
+    fn node(&self, key: NodeKey, entry: &NodeEntry) -> Value {
+        let mut fields = json!(entry.report);
         fields["key"] = json!(self.station.node.name(key));
         fields["super_peer"] = json!(self.station.node.is_member(key));
-        fields["up"] = json!(record.up);
-        fields["lag"] = json!(record.lag);
-        fields["first_seen_us"] = json!(record.first_seen);
-        fields["last_seen_us"] = json!(record.last_seen);
+        fields["up"] = json!(entry.up);
+        fields["lag"] = json!(entry.lag);
+        fields["first_seen_us"] = json!(entry.first_seen);
+        fields["last_seen_us"] = json!(entry.last_seen);
         fields
     }
 

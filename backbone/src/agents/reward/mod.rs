@@ -10,13 +10,13 @@ use std::sync::Arc;
 
 use bitcoin::constants::COINBASE_MATURITY;
 use bitcoin::{Amount, OutPoint, Txid};
-use coopmint_engine::Moment;
+use coopmint_engine::RecordContext;
 use coopmint_protocol::wire::hex;
 use coopmint_protocol::{Height, NodeKey, Timestamp};
 use imbl::{OrdMap, Vector};
 use serde::{Deserialize, Serialize};
 
-use super::{Agent, Deed, Government, Ruling, period, require};
+use super::{Agent, Agents, Deed, Ruling, period, require};
 
 /// The most coinbases in one dividend: a hundred days' worth. The rest wait for the next.
 const MAX_COINBASES: usize = 14_400;
@@ -82,7 +82,7 @@ impl Reward {
     }
 }
 
-impl Government {
+impl Agents {
     /// Whether a dividend is to be declared. One that would pay nobody is put off.
     pub(crate) fn is_dividend_due(&self, time: Timestamp, tip: Height) -> bool {
         let reward = &self.state.reward;
@@ -109,11 +109,11 @@ impl Government {
         host: NodeKey,
         (claimed, height): (u32, Height),
         txids: &[Txid],
-        moment: &Moment<'_>,
+        context: &RecordContext<'_>,
     ) -> Ruling {
         self.require_host(Agent::Reward, host)?;
         require(
-            self.state.reward.matured(moment.tip) >= Some(height),
+            self.state.reward.matured(context.tip) >= Some(height),
             "it spends a coinbase that has not matured",
         )?;
         let payout = self.payout(height).ok_or("there is nothing to pay")?;
@@ -121,9 +121,9 @@ impl Government {
             payout.account.txids == txids,
             "its transactions are not the ones that the ledger calls for",
         )?;
-        let is_now = claimed == period(moment.time, self.rules.dividend_seconds);
+        let is_now = claimed == period(context.time, self.rules.dividend_seconds);
         require(
-            is_now && self.is_dividend_due(moment.time, moment.tip),
+            is_now && self.is_dividend_due(context.time, context.tip),
             "no dividend is due in its period",
         )?;
 
@@ -133,7 +133,7 @@ impl Government {
             (Some(payout.kept), payout.instalments.into_iter().map(Arc::new).collect());
         reward
             .accounts
-            .push_front(Account { time: moment.time.seconds(), ..payout.account }.into());
+            .push_front(Account { time: context.time.seconds(), ..payout.account }.into());
         reward.accounts = reward.accounts.iter().take(DIVIDENDS_KEPT).cloned().collect();
         Ok(())
     }

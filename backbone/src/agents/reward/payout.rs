@@ -12,7 +12,7 @@ use coopmint_engine::{treasury, treasury_witness_script};
 use coopmint_protocol::Height;
 
 use super::{Account, Instalment};
-use crate::agents::Government;
+use crate::agents::Agents;
 
 /// With both, a transaction weighs about half of what one may.
 const MAX_INPUTS: usize = 200;
@@ -29,7 +29,7 @@ pub(super) struct Payout {
 /// Who has a part in one share, each with the weight of that part.
 type Claims = Vec<(ScriptBuf, u64)>;
 
-impl Government {
+impl Agents {
     /// The claims on the shares of nodes, stake, super peers and grants. Only a grant needs no audit.
     fn claims(&self) -> [Claims; 4] {
         let passed: BTreeMap<_, _> =

@@ -14,17 +14,17 @@ use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 
 use crate::admission::Source;
+use crate::collateral::{Collateral, Settlement};
 use crate::pending::{Answers, Pending};
 use crate::submissions::Submissions;
-use crate::surety::{Fate, Surety};
 
 /// The [cost](Submissions::cost) of all queued and unsettled payments. Senders wait beyond it.
 const MAX_COST: usize = 16 << 20;
-/// A flight takes no more jobs once it costs this much.
-const FLIGHT_COST: usize = 4 * Submissions::FULL;
-pub(super) const MAX_FLIGHTS: usize = 1024;
+/// A batch takes no more jobs once it costs this much.
+const BATCH_COST: usize = 4 * Submissions::FULL;
+pub(super) const MAX_BATCHES: usize = 1024;
 
-pub(super) struct Job {
+pub(super) struct ForwardingJob {
     submissions: Submissions,
     source: Source,
     waiter: Waiter,
@@ -34,20 +34,20 @@ struct Waiter {
     count: usize,
     accepted: Option<oneshot::Sender<Answers>>,
     finalised: oneshot::Sender<Vec<LogIndex>>,
-    surety: Option<Surety>,
+    collateral: Option<Collateral>,
     _cost: Option<OwnedSemaphorePermit>,
 }
 
 /// Jobs merged into one batch.
 #[derive(Default)]
-pub(super) struct Flight {
+pub(super) struct ForwardedBatch {
     pub(super) parts: Vec<Submissions>,
     txids: OnceLock<Vec<Txid>>,
 }
 
-impl Flight {
-    fn of(submissions: Submissions) -> Arc<Flight> {
-        Arc::new(Flight { parts: vec![submissions], ..Flight::default() })
+impl ForwardedBatch {
+    fn of(submissions: Submissions) -> Arc<ForwardedBatch> {
+        Arc::new(ForwardedBatch { parts: vec![submissions], ..ForwardedBatch::default() })
     }
 
     pub(super) fn transactions(&self) -> impl Iterator<Item = &[u8]> {
@@ -60,26 +60,33 @@ impl Flight {
 }
 
 struct Unsettled {
-    flight: Arc<Flight>,
+    batch: Arc<ForwardedBatch>,
     waiters: Vec<Waiter>,
-    _place: Option<OwnedSemaphorePermit>,
+    _slot: Option<OwnedSemaphorePermit>,
 }
 
 impl Unsettled {
-    /// Settles each sender's surety.
-    fn charge(&mut self, indexes: &[LogIndex], mut fates: Vec<Fate>, fresh_from: &mut LogIndex) {
-        let senders = self.waiters.iter().flat_map(|it| std::iter::repeat_n(&it.surety, it.count));
-        for ((fate, &index), surety) in fates.iter_mut().zip(indexes).zip(senders) {
-            if index < *fresh_from || surety.as_ref().is_some_and(|it| index < it.sent_at) {
-                *fate = Fate::Repeated;
+    /// Settles each sender's collateral.
+    fn charge(
+        &mut self,
+        indexes: &[LogIndex],
+        mut settlements: Vec<Settlement>,
+        fresh_from: &mut LogIndex,
+    ) {
+        let senders =
+            self.waiters.iter().flat_map(|it| std::iter::repeat_n(&it.collateral, it.count));
+        for ((settlement, &index), collateral) in settlements.iter_mut().zip(indexes).zip(senders) {
+            if index < *fresh_from || collateral.as_ref().is_some_and(|it| index < it.sent_at) {
+                *settlement = Settlement::Repeated;
             }
             *fresh_from = index.next().max(*fresh_from);
         }
-        let (mut owes_batch, mut rest) = (!fates.contains(&Fate::Paid), &fates[..]);
+        let (mut owes_batch, mut rest) =
+            (!settlements.contains(&Settlement::Paid), &settlements[..]);
         for waiter in &mut self.waiters {
             let own = rest.split_off(..waiter.count).expect("each payment has an answer");
-            if let Some(surety) = waiter.surety.take() {
-                surety.settle(own, std::mem::take(&mut owes_batch));
+            if let Some(collateral) = waiter.collateral.take() {
+                collateral.settle(own, std::mem::take(&mut owes_batch));
             }
         }
     }
@@ -87,8 +94,8 @@ impl Unsettled {
 
 /// Where new payments go.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Outlet {
-    /// Into the queue, for whichever link leads.
+pub(crate) enum Destination {
+    /// Into the queue, for whichever link is the primary.
     Queue,
     /// Nowhere yet: this node has become the mint, and admits the older ones first.
     Draining,
@@ -102,7 +109,7 @@ struct Lists {
     answered: VecDeque<(Unsettled, Answers)>,
     unanswered: VecDeque<Unsettled>,
     salvage: Vec<Submissions>,
-    /// Jobs that are in no flight yet.
+    /// Jobs that are in no batch yet.
     queued: usize,
     /// Since when an answer has been owed, without any coming.
     owed_since: Option<Instant>,
@@ -110,40 +117,40 @@ struct Lists {
     fresh_from: LogIndex,
 }
 
-pub(crate) struct Flights {
-    jobs: mpsc::Sender<Job>,
+pub(crate) struct Forwarding {
+    jobs: mpsc::Sender<ForwardingJob>,
     cost: Arc<Semaphore>,
     count: Arc<Semaphore>,
     lists: Mutex<Lists>,
     /// Changed under the lock of the lists.
-    pub(crate) outlet: watch::Sender<Outlet>,
+    pub(crate) destination: watch::Sender<Destination>,
 }
 
-impl Flights {
-    /// Returns the waiting jobs too, which only the link that leads may take.
-    pub(super) fn new() -> (Flights, mpsc::Receiver<Job>) {
+impl Forwarding {
+    /// Returns the waiting jobs too, which only the primary may take.
+    pub(super) fn new() -> (Forwarding, mpsc::Receiver<ForwardingJob>) {
         let (jobs, waiting) = mpsc::channel(MAX_COST / Submissions::LEAST_COST);
-        let [cost, count] = [MAX_COST, MAX_FLIGHTS].map(|limit| Arc::new(Semaphore::new(limit)));
-        let outlet = watch::Sender::new(Outlet::Queue);
-        (Flights { jobs, cost, count, lists: Mutex::default(), outlet }, waiting)
+        let [cost, count] = [MAX_COST, MAX_BATCHES].map(|limit| Arc::new(Semaphore::new(limit)));
+        let destination = watch::Sender::new(Destination::Queue);
+        (Forwarding { jobs, cost, count, lists: Mutex::default(), destination }, waiting)
     }
 
-    pub(super) fn set_outlet(&self, outlet: Outlet) {
+    pub(super) fn set_destination(&self, destination: Destination) {
         let _no_job_meanwhile = self.lists.lock();
-        self.outlet.send_replace(outlet);
+        self.destination.send_replace(destination);
     }
 
-    /// Queues payments, waiting for room. Gives them back if the outlet has changed meanwhile.
+    /// Queues payments, waiting for room. Gives them back if the destination has changed meanwhile.
     pub(crate) async fn push(
         &self,
         submissions: Submissions,
         source: Source,
-        surety: Option<Surety>,
+        collateral: Option<Collateral>,
     ) -> Result<Pending, Submissions> {
         let cost = self.cost.clone().acquire_many_owned(submissions.cost() as u32).await;
         let mut lists = self.lists.lock();
-        if *self.outlet.borrow() != Outlet::Queue {
-            surety.into_iter().for_each(Surety::refund);
+        if *self.destination.borrow() != Destination::Queue {
+            collateral.into_iter().for_each(Collateral::refund);
             return Err(submissions);
         }
         let ((accepted, first), (finalised, last)) = (oneshot::channel(), oneshot::channel());
@@ -151,11 +158,11 @@ impl Flights {
             count: submissions.len(),
             accepted: Some(accepted),
             finalised,
-            surety,
+            collateral,
             _cost: cost.ok(),
         };
-        // The channel has a place for the least cost. If it is closed, the waiter's drop says so.
-        if self.jobs.try_send(Job { submissions, source, waiter }).is_ok() {
+        // The channel has a slot for the least cost. If it is closed, the waiter's drop says so.
+        if self.jobs.try_send(ForwardingJob { submissions, source, waiter }).is_ok() {
             lists.queued += 1;
             lists.owed_since.get_or_insert_with(Instant::now);
         }
@@ -167,10 +174,10 @@ impl Flights {
         &self,
         submissions: Submissions,
         answers: Answers,
-        outlet: Outlet,
+        destination: Destination,
     ) -> Result<Pending, Submissions> {
         let mut lists = self.lists.lock();
-        if *self.outlet.borrow() != outlet {
+        if *self.destination.borrow() != destination {
             return Err(submissions);
         }
         let (finalised, last) = oneshot::channel();
@@ -178,10 +185,10 @@ impl Flights {
             count: submissions.len(),
             accepted: None,
             finalised,
-            surety: None,
+            collateral: None,
             _cost: None,
         }];
-        let unsettled = Unsettled { flight: Flight::of(submissions), waiters, _place: None };
+        let unsettled = Unsettled { batch: ForwardedBatch::of(submissions), waiters, _slot: None };
         lists.answered.push_back((unsettled, answers.clone()));
         Ok(Pending::ordered(answers, Some(last)))
     }
@@ -189,15 +196,15 @@ impl Flights {
     /// Waits for jobs and merges those that have come. Also returns the payments of our own clients.
     ///
     /// No job is lost if this is dropped.
-    pub(super) async fn launch(
+    pub(super) async fn next_batch(
         &self,
-        waiting: &mut mpsc::Receiver<Job>,
-    ) -> (Arc<Flight>, Vec<Txid>) {
-        let place = self.count.clone().acquire_owned().await.ok();
+        waiting: &mut mpsc::Receiver<ForwardingJob>,
+    ) -> (Arc<ForwardedBatch>, Vec<Txid>) {
+        let slot = self.count.clone().acquire_owned().await.ok();
         let mut next = waiting.recv().await;
         let (mut parts, mut txids) = (Vec::new(), Vec::new());
         let (mut waiters, mut issued, mut cost) = (Vec::new(), Vec::new(), 0);
-        while let Some(Job { submissions, source, waiter }) = next {
+        while let Some(ForwardingJob { submissions, source, waiter }) = next {
             let start = txids.len();
             txids.extend(submissions.iter().map(submission_id));
             if source == Source::Client {
@@ -206,13 +213,13 @@ impl Flights {
             waiters.push(waiter);
             cost += submissions.cost();
             parts.push(submissions);
-            next = (cost < FLIGHT_COST).then(|| waiting.try_recv().ok()).flatten();
+            next = (cost < BATCH_COST).then(|| waiting.try_recv().ok()).flatten();
         }
-        let (flight, mut lists) =
-            (Arc::new(Flight { parts, txids: txids.into() }), self.lists.lock());
+        let (batch, mut lists) =
+            (Arc::new(ForwardedBatch { parts, txids: txids.into() }), self.lists.lock());
         lists.queued -= waiters.len();
-        lists.unanswered.push_back(Unsettled { flight: flight.clone(), waiters, _place: place });
-        (flight, issued)
+        lists.unanswered.push_back(Unsettled { batch: batch.clone(), waiters, _slot: slot });
+        (batch, issued)
     }
 
     /// Keeps the payments of a tail that was set aside, for the next restart.
@@ -220,23 +227,23 @@ impl Flights {
         self.lists.lock().salvage.extend(Submissions::pack(payments));
     }
 
-    /// Forgets every answer that is not final. Returns the flights to send again, salvage first.
-    pub(super) fn restart(&self, marks: Marks) -> Vec<Arc<Flight>> {
+    /// Forgets every answer that is not final. Returns the batches to send again, salvage first.
+    pub(super) fn restart(&self, marks: Marks) -> Vec<Arc<ForwardedBatch>> {
         self.confirm(marks);
         let Lists { answered, unanswered, owed_since, salvage, fresh_from, .. } =
             &mut *self.lists.lock();
         *fresh_from = LogIndex(0);
         let salvaged = salvage.drain(..).map(|submissions| Unsettled {
-            flight: Flight::of(submissions),
+            batch: ForwardedBatch::of(submissions),
             waiters: Vec::new(),
-            _place: None,
+            _slot: None,
         });
         let older = salvaged.chain(answered.drain(..).map(|(unsettled, _)| unsettled));
         *unanswered = older.chain(std::mem::take(unanswered)).collect();
         if !unanswered.is_empty() {
             owed_since.get_or_insert_with(Instant::now);
         }
-        unanswered.iter().map(|each| each.flight.clone()).collect()
+        unanswered.iter().map(|each| each.batch.clone()).collect()
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -249,21 +256,25 @@ impl Flights {
 
     /// The payments that an answer is owed for first.
     pub(crate) fn unanswered(&self) -> Vec<Vec<u8>> {
-        let oldest = self.lists.lock().unanswered.front().map(|each| each.flight.clone());
-        oldest.iter().flat_map(|flight| flight.transactions()).map(<[u8]>::to_vec).collect()
+        let oldest = self.lists.lock().unanswered.front().map(|each| each.batch.clone());
+        oldest.iter().flat_map(|batch| batch.transactions()).map(<[u8]>::to_vec).collect()
     }
 
-    /// Gives the senders of the oldest unanswered flight the mint's answers.
+    /// Gives the senders of the oldest unanswered batch the mint's answers.
     ///
-    /// `fates` says what each answer's entry is, repeat or not. Without them, nobody is charged.
-    pub(super) fn settle(&self, answers: Answers, fates: Option<Vec<Fate>>) {
+    /// `settlements` says what each answer's entry is, repeat or not. Without them, nobody is charged.
+    pub(super) fn settle(&self, answers: Answers, settlements: Option<Vec<Settlement>>) {
         let mut lists = self.lists.lock();
-        let mut oldest = lists.unanswered.pop_front().expect("a flight was answered");
-        match fates {
-            Some(fates) => oldest.charge(&answers.indexes, fates, &mut lists.fresh_from),
-            None => {
-                oldest.waiters.iter_mut().filter_map(|it| it.surety.take()).for_each(Surety::refund)
+        let mut oldest = lists.unanswered.pop_front().expect("a batch was answered");
+        match settlements {
+            Some(settlements) => {
+                oldest.charge(&answers.indexes, settlements, &mut lists.fresh_from)
             }
+            None => oldest
+                .waiters
+                .iter_mut()
+                .filter_map(|it| it.collateral.take())
+                .for_each(Collateral::refund),
         }
         let mut rest = answers.indexes.iter().copied();
         for waiter in &mut oldest.waiters {

@@ -4,7 +4,7 @@
 //! way thus delays every payment behind it. So a submission goes on only if one of these holds:
 //!
 //! - its sender's fees have earned it an entry, as they have earned the link one at the mint;
-//! - it has a place in a small window, which all that is unproven shares;
+//! - it has a slot in a small window, which all that is unproven shares;
 //! - this node has checked it in full, and has no rival of it on the way.
 
 use std::collections::HashSet;
@@ -20,7 +20,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use crate::Node;
 use crate::admission::{BATCH_ENTRIES, TXID_ENTRIES};
 use crate::budget::{Account, Deposit, Resource};
-use crate::lane::{SLICE, UNEARNED_SLICE};
+use crate::queue::{SLICE, UNEARNED_SLICE};
 use crate::submissions::Submissions;
 
 /// The unproven submissions that may be on their way at once, and the most of one turn.
@@ -58,7 +58,7 @@ enum Cover {
 }
 
 /// What was set aside for the first submissions of a batch.
-pub(crate) struct Surety {
+pub(crate) struct Collateral {
     cover: Cover,
     checks: Deposit,
     /// The work of each.
@@ -69,47 +69,47 @@ pub(crate) struct Surety {
 
 /// What a forwarded submission has turned out to be.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Fate {
+pub(crate) enum Settlement {
     Paid,
     Repeated,
     /// It has taken this work, and these entries.
     Unpaid(Duration, u64),
 }
 
-impl Fate {
+impl Settlement {
     /// The fate of `bytes`, which `event` answers, unless it is a repeat.
-    pub(crate) fn of(ledger: &Ledger, event: Event, bytes: &[u8]) -> Fate {
+    pub(crate) fn of(ledger: &Ledger, event: Event, bytes: &[u8]) -> Settlement {
         match event {
-            _ if is_paid(ledger.chain(), event) => Fate::Paid,
+            _ if is_paid(ledger.chain(), event) => Settlement::Paid,
             // A coin that was unknown when it left may have had a costly script.
-            Event::Rejected { .. } => Fate::Unpaid(ledger.work([bytes]).sum(), 1),
-            _ => Fate::Unpaid(Duration::ZERO, unpaid_entries(bytes.len())),
+            Event::Rejected { .. } => Settlement::Unpaid(ledger.work([bytes]).sum(), 1),
+            _ => Settlement::Unpaid(Duration::ZERO, unpaid_entries(bytes.len())),
         }
     }
 }
 
-impl Surety {
+impl Collateral {
     /// The number of submissions that it is for.
     pub(crate) fn len(&self) -> usize {
         self.work.len()
     }
 
-    /// Charges for what `fates` have not paid for. `owes_batch` adds the records of their batch.
-    pub(crate) fn settle(mut self, fates: &[Fate], owes_batch: bool) {
+    /// Charges for what `settlements` have not paid for. `owes_batch` adds the records of their batch.
+    pub(crate) fn settle(mut self, settlements: &[Settlement], owes_batch: bool) {
         let (mut paid, mut paid_work, mut unpaid_work) = (0, Duration::ZERO, Duration::ZERO);
         let (mut logged, mut entries) = (0, if owes_batch { BATCH_ENTRIES } else { 0.0 });
-        for (work, fate) in std::mem::take(&mut self.work).into_iter().zip(fates) {
-            match *fate {
-                Fate::Paid => (paid, paid_work) = (paid + 1, paid_work + work),
-                Fate::Repeated => unpaid_work += work,
-                Fate::Unpaid(done, count) => {
+        for (work, settlement) in std::mem::take(&mut self.work).into_iter().zip(settlements) {
+            match *settlement {
+                Settlement::Paid => (paid, paid_work) = (paid + 1, paid_work + work),
+                Settlement::Repeated => unpaid_work += work,
+                Settlement::Unpaid(done, count) => {
                     (logged, entries) = (logged + 1, entries + count as f64);
                     unpaid_work += work.max(done);
                 }
             }
         }
         // Each txid is in two records: as it was taken, and as it was forwarded.
-        entries += 2.0 * TXID_ENTRIES * (fates.len() as u64 - paid) as f64;
+        entries += 2.0 * TXID_ENTRIES * (settlements.len() as u64 - paid) as f64;
         if let Cover::Earned(deposit) | Cover::Window(deposit, _) = &mut self.cover {
             let covered = entries.min(deposit.amount());
             deposit.spend(covered);
@@ -134,11 +134,11 @@ impl Surety {
 
 impl Node {
     /// Covers the front of `batch`, waiting if need be. A known node has done so itself.
-    pub(crate) async fn surety(
+    pub(crate) async fn collateral(
         &self,
         account: &Arc<Account>,
         batch: &Submissions,
-    ) -> Option<Surety> {
+    ) -> Option<Collateral> {
         if account.is_known() {
             return None;
         }
@@ -153,7 +153,7 @@ impl Node {
             }
         }
         let checks = account.owe(Resource::Checks, total.as_secs_f64());
-        Some(Surety { cover, checks, work, sent_at: self.ledger.marks().held })
+        Some(Collateral { cover, checks, work, sent_at: self.ledger.marks().held })
     }
 
     async fn find_cover(&self, account: &Arc<Account>, batch: &Submissions) -> (Cover, usize) {
@@ -163,18 +163,18 @@ impl Node {
         }
         let count = batch.len().min(account.entries_per_turn() as usize).min(MAX_TURN);
         let window = &self.unproven.window;
-        if let Ok(places) = window.clone().try_acquire_many_owned(count as u32)
+        if let Ok(slots) = window.clone().try_acquire_many_owned(count as u32)
             && let Some(entries) = account.try_take(Resource::Entries, count as f64)
         {
-            return (Cover::Window(entries, places), count);
+            return (Cover::Window(entries, slots), count);
         }
         if let Some((claim, count)) = self.vet(account, batch).await {
             return (Cover::Checked(claim), count);
         }
         let _turn = account.line.lock().await;
         let entries = account.take(Resource::Entries, count as f64).await;
-        let places = window.clone().acquire_many_owned(count as u32).await;
-        (Cover::Window(entries, places.expect("it is never closed")), count)
+        let slots = window.clone().acquire_many_owned(count as u32).await;
+        (Cover::Window(entries, slots.expect("it is never closed")), count)
     }
 
     /// Checks the front of `batch` for a moment, and claims the coins of what passes.

@@ -8,7 +8,7 @@ use crate::http::body::decode;
 
 /// What the ledger knows of an accepted transaction or a coinbase, even once it is pruned.
 #[derive(Clone, Copy)]
-pub(super) struct Record {
+pub(super) struct TxEntry {
     pub(super) index: LogIndex,
     /// Its block, which may not be sealed yet.
     pub(super) height: Height,
@@ -17,8 +17,8 @@ pub(super) struct Record {
     pub(super) cost: Option<(Amount, Weight)>,
 }
 
-impl Record {
-    pub(super) fn of(index: LogIndex, entry: Entry) -> Option<Record> {
+impl TxEntry {
+    pub(super) fn of(index: LogIndex, entry: Entry) -> Option<TxEntry> {
         let (height, cost) = match entry.event {
             Event::Accepted { height, fee, weight, .. } => {
                 (height, Some((fee, Weight::from_wu(weight.into()))))
@@ -26,15 +26,15 @@ impl Record {
             Event::Seal { height, .. } => (height, None),
             _ => return None,
         };
-        Some(Record { index, height, time: entry.time, cost })
+        Some(TxEntry { index, height, time: entry.time, cost })
     }
 
-    pub(super) fn at(ledger: &Ledger, index: LogIndex) -> Result<Record, Error> {
-        Record::of(index, ledger.entry(index)?.0).ok_or(Error::NoEntry(index))
+    pub(super) fn at(ledger: &Ledger, index: LogIndex) -> Result<TxEntry, Error> {
+        TxEntry::of(index, ledger.entry(index)?.0).ok_or(Error::NoEntry(index))
     }
 
-    pub(super) fn find(ledger: &Ledger, txid: Txid) -> Result<Option<Record>, Error> {
-        let found = |index| ledger.entry(index).map(|(entry, _)| Record::of(index, entry));
+    pub(super) fn find(ledger: &Ledger, txid: Txid) -> Result<Option<TxEntry>, Error> {
+        let found = |index| ledger.entry(index).map(|(entry, _)| TxEntry::of(index, entry));
         Ok(ledger.find(txid)?.map(found).transpose()?.flatten())
     }
 

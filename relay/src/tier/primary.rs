@@ -16,15 +16,15 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::flights::{Flight, Job, MAX_FLIGHTS};
+use super::forwarding::{ForwardedBatch, ForwardingJob, MAX_BATCHES};
 use super::relay::State;
-use super::upstream::Attended;
-use super::{Break, Endless};
+use super::upstream::UpstreamLink;
+use super::{Endless, LinkFailure};
 use crate::Node;
-use crate::activity::Deed;
+use crate::activity::Action;
+use crate::collateral::Settlement;
 use crate::link::{LinkError, Message};
 use crate::pending::Answers;
-use crate::surety::Fate;
 
 /// Pieces of the feed that may wait, and that are checked in one go.
 const MAX_PIECES: usize = 16;
@@ -37,8 +37,8 @@ const GAP_PER_ANSWER: u32 = 7;
 const LARGE_BATCH: usize = 256;
 /// A primary that owes us something, and gives nothing for this long, makes way for a backup.
 const STALL: Duration = Duration::from_secs(5);
-/// Room for the flights of a whole tail that is sent again, beside the usual ones.
-const MAX_ANSWERS: usize = 64 * MAX_FLIGHTS;
+/// Room for the batches of a whole tail that is sent again, beside the usual ones.
+const MAX_ANSWERS: usize = 64 * MAX_BATCHES;
 /// No range proof is longer.
 const MAX_PROOF_LEN: usize = 128;
 
@@ -49,23 +49,23 @@ fn queue<T>(len: usize) -> Queue<T> {
     (sender, tokio::sync::Mutex::new(receiver))
 }
 
-pub(super) struct Lead<'a> {
-    link: &'a Attended<'a>,
+pub(super) struct Primary<'a> {
+    link: &'a UpstreamLink<'a>,
     subscribed: AtomicBool,
     feed: Queue<Vec<u8>>,
-    /// Flights sent on this link and not answered yet, oldest first, and when each left.
-    sent: Mutex<VecDeque<(Arc<Flight>, Instant)>>,
+    /// Batches sent on this link and not answered yet, oldest first, and when each left.
+    sent: Mutex<VecDeque<(Arc<ForwardedBatch>, Instant)>>,
     /// How long the last answer took.
     answer_time: Mutex<Duration>,
-    answers: Queue<(Arc<Flight>, Vec<ReceiptRun>)>,
+    answers: Queue<(Arc<ForwardedBatch>, Vec<ReceiptRun>)>,
     /// The follower is at work, so a wait is not the upstream's doing.
     checking: AtomicBool,
     settled: AtomicU64,
 }
 
-impl<'a> Lead<'a> {
-    pub(super) fn new(link: &'a Attended<'a>) -> Lead<'a> {
-        Lead {
+impl<'a> Primary<'a> {
+    pub(super) fn new(link: &'a UpstreamLink<'a>) -> Primary<'a> {
+        Primary {
             link,
             subscribed: AtomicBool::new(false),
             feed: queue(MAX_PIECES),
@@ -77,10 +77,10 @@ impl<'a> Lead<'a> {
         }
     }
 
-    pub(super) async fn run(&self, waiting: &mut mpsc::Receiver<Job>) -> Endless {
+    pub(super) async fn run(&self, waiting: &mut mpsc::Receiver<ForwardingJob>) -> Endless {
         let ledger = &self.link.node.ledger;
         let (from, marks) = self.link.node.blocking(Node::restart_feed).await?;
-        let (unsettled, era) = (self.link.relay.flights.restart(marks), marks.era);
+        let (unsettled, era) = (self.link.relay.forwarding.restart(marks), marks.era);
         self.subscribed.store(true, Relaxed);
         let subscription = match ledger.lineage() {
             Some(lineage) => Message::SubscribeTerms(from, lineage.changes.len() as u32),
@@ -97,20 +97,20 @@ impl<'a> Lead<'a> {
         }
     }
 
-    pub(super) async fn take_feed(&self, piece: Vec<u8>) -> Result<(), Break> {
+    pub(super) async fn take_feed(&self, piece: Vec<u8>) -> Result<(), LinkFailure> {
         if !self.subscribed.load(Relaxed) {
-            return Err(Break::peer("it sent a feed that was not asked for"));
+            return Err(LinkFailure::peer("it sent a feed that was not asked for"));
         }
         Ok(self.feed.0.send(piece).await.map_err(|_| LinkError::Closed)?)
     }
 
-    /// Matches an answer with its flight. Whether it is true is seen once the ledger is there.
-    pub(super) fn take_answer(&self, runs: Vec<ReceiptRun>) -> Result<(), Break> {
-        let wrong = || Break::peer("its answer is not for the payments that were sent");
-        let oldest = self.sent.lock().pop_front().filter(|(flight, _)| answers(&runs, flight));
-        let (flight, left) = oldest.ok_or_else(wrong)?;
+    /// Matches an answer with its batch. Whether it is true is seen once the ledger is there.
+    pub(super) fn take_answer(&self, runs: Vec<ReceiptRun>) -> Result<(), LinkFailure> {
+        let wrong = || LinkFailure::peer("its answer is not for the payments that were sent");
+        let oldest = self.sent.lock().pop_front().filter(|(batch, _)| answers(&runs, batch));
+        let (batch, left) = oldest.ok_or_else(wrong)?;
         *self.answer_time.lock() = left.elapsed();
-        self.answers.0.try_send((flight, runs)).map_err(|_| wrong())
+        self.answers.0.try_send((batch, runs)).map_err(|_| wrong())
     }
 
     async fn follow(&self) -> Endless {
@@ -126,49 +126,49 @@ impl<'a> Lead<'a> {
 
     async fn forward(
         &self,
-        unsettled: Vec<Arc<Flight>>,
-        waiting: &mut mpsc::Receiver<Job>,
+        unsettled: Vec<Arc<ForwardedBatch>>,
+        waiting: &mut mpsc::Receiver<ForwardingJob>,
     ) -> Endless {
-        let Attended { node, relay, .. } = self.link;
-        for flight in unsettled {
-            self.send(flight).await?;
+        let UpstreamLink { node, relay, .. } = self.link;
+        for batch in unsettled {
+            self.send(batch).await?;
         }
         loop {
-            let (flight, txids) = relay.flights.launch(waiting).await;
-            let next = Instant::now() + self.gap_after(&flight);
+            let (batch, txids) = relay.forwarding.next_batch(waiting).await;
+            let next = Instant::now() + self.gap_after(&batch);
             if !txids.is_empty() {
-                node.activity.record(Deed::Issued { txids }, node.ledger.size());
+                node.activity.record(Action::Issued { txids }, node.ledger.size());
             }
-            self.send(flight).await?;
+            self.send(batch).await?;
             sleep_until(next).await;
         }
     }
 
-    fn gap_after(&self, flight: &Flight) -> Duration {
+    fn gap_after(&self, batch: &ForwardedBatch) -> Duration {
         let [least, most] = BATCH_GAPS;
-        match flight.txids().len() {
+        match batch.txids().len() {
             LARGE_BATCH.. => least,
             _ => (*self.answer_time.lock() / GAP_PER_ANSWER).clamp(least, most),
         }
     }
 
-    async fn send(&self, flight: Arc<Flight>) -> Result<(), Break> {
-        let Attended { node, peer, .. } = self.link;
+    async fn send(&self, batch: Arc<ForwardedBatch>) -> Result<(), LinkFailure> {
+        let UpstreamLink { node, peer, .. } = self.link;
         let record =
-            node.log(Deed::Forwarded { peer: peer.key, txids: flight.txids().to_vec() }).await?;
+            node.log(Action::Forwarded { peer: peer.key, txids: batch.txids().to_vec() }).await?;
         let stamp = node.activity.prove(record, node.cover(record).await?)?.stamp.into();
-        let transactions = flight.transactions().map(<[u8]>::to_vec).collect();
-        self.sent.lock().push_back((flight, Instant::now()));
+        let transactions = batch.transactions().map(<[u8]>::to_vec).collect();
+        self.sent.lock().push_back((batch, Instant::now()));
         Ok(self.link.send(&Message::Forward { stamp, transactions }).await?)
     }
 
     async fn settle(&self, era: Era) -> Endless {
-        let Attended { node, relay, .. } = self.link;
+        let UpstreamLink { node, relay, .. } = self.link;
         let mut answers = self.answers.1.lock().await;
         loop {
-            let (flight, runs) = answers.recv().await.ok_or(LinkError::Closed)?;
-            let (mut indexes, mut transactions) = (Vec::new(), flight.transactions());
-            let mut fates = Vec::new();
+            let (batch, runs) = answers.recv().await.ok_or(LinkError::Closed)?;
+            let (mut indexes, mut transactions) = (Vec::new(), batch.transactions());
+            let mut settlements = Vec::new();
             for run in runs {
                 let end = run.first.0.saturating_add(run.entries.len() as u64);
                 node.ledger.reach_held(LogIndex(end), era).await?;
@@ -181,63 +181,63 @@ impl<'a> Lead<'a> {
                         backbone.doubt(index, transaction);
                     }
                     indexes.push(index);
-                    fates.push(Fate::of(&node.ledger, entry.event, transaction));
+                    settlements.push(Settlement::of(&node.ledger, entry.event, transaction));
                 }
             }
-            relay.flights.settle(Answers { indexes, era }, Some(fates));
-            relay.flights.confirm(node.ledger.marks());
+            relay.forwarding.settle(Answers { indexes, era }, Some(settlements));
+            relay.forwarding.confirm(node.ledger.marks());
             self.settled.fetch_add(1, Relaxed);
         }
     }
 
     /// Checks that the ledger holds what `run` promised. Its signature matters only if not.
-    fn hold_to(&self, run: &ReceiptRun) -> Result<(), Break> {
+    fn hold_to(&self, run: &ReceiptRun) -> Result<(), LinkFailure> {
         let node = self.link.node;
         if node.ledger.first_broken(run)?.is_none() {
             return Ok(());
         }
         Err(match node.ledger.breach(run)? {
-            Some(evidence) => Break::Misconduct(node.convict(&evidence)),
-            None if node.ledger.is_backbone() => Break::peer("its receipt is of another tail"),
-            None => Break::peer("it sent a receipt that the mint did not sign"),
+            Some(evidence) => LinkFailure::Misconduct(node.convict(&evidence)),
+            None if node.ledger.is_backbone() => {
+                LinkFailure::peer("its receipt is of another tail")
+            }
+            None => LinkFailure::peer("it sent a receipt that the mint did not sign"),
         })
     }
 
     /// Ends the link if it gives nothing of what it owes, and a backup could take over.
     async fn watch(&self) -> Endless {
-        let Attended { node, relay, .. } = self.link;
+        let UpstreamLink { node, relay, .. } = self.link;
         let mut owed = None;
         loop {
             sleep(self.link.patience(STALL)).await;
             let (size, settled) = (node.ledger.size(), self.settled.load(Relaxed));
-            let standings = relay.standings();
-            let mut backups =
-                standings.iter().filter(|each| each.state == State::Backup).peekable();
+            let statuses = relay.statuses();
+            let mut backups = statuses.iter().filter(|each| each.state == State::Backup).peekable();
             let replaceable = backups.peek().is_some() && !self.checking.load(Relaxed);
             let behind = backups.any(|backup| backup.log_size > size);
-            let now = [behind.then_some(size.0), (!relay.flights.is_empty()).then_some(settled)];
+            let now = [behind.then_some(size.0), (!relay.forwarding.is_empty()).then_some(settled)];
             let unmoved =
                 |(before, now): (&Option<u64>, Option<u64>)| now.is_some() && *before == now;
             let stalled = owed.is_some_and(|before: [_; 2]| before.iter().zip(now).any(unmoved));
             if stalled && replaceable {
-                return Err(Break::peer("it is withholding the ledger or its answers"));
+                return Err(LinkFailure::peer("it is withholding the ledger or its answers"));
             }
             owed = Some(now);
         }
     }
 }
 
-/// Whether `runs` hold one verdict on each payment of `flight`, in order, and little else.
-fn answers(runs: &[ReceiptRun], flight: &Flight) -> bool {
+/// Whether `runs` hold one verdict on each payment of `batch`, in order, and little else.
+fn answers(runs: &[ReceiptRun], batch: &ForwardedBatch) -> bool {
     let is_plain = |run: &ReceiptRun| {
         !run.entries.is_empty() && run.proof.0.len() <= MAX_PROOF_LEN && run.certificate.is_empty()
     };
     let mut events = runs.iter().flat_map(|run| &run.entries).map(|(entry, _)| entry.event);
-    let answered =
-        flight.transactions().zip(flight.txids()).all(|(bytes, id)| match events.next() {
-            Some(Event::Accepted { txid, .. } | Event::Record { id: txid }) => txid == *id,
-            Some(Event::Rejected { hash, .. }) => hash == Wtxid::hash(bytes),
-            _ => false,
-        });
+    let answered = batch.transactions().zip(batch.txids()).all(|(bytes, id)| match events.next() {
+        Some(Event::Accepted { txid, .. } | Event::Record { id: txid }) => txid == *id,
+        Some(Event::Rejected { hash, .. }) => hash == Wtxid::hash(bytes),
+        _ => false,
+    });
     answered && events.next().is_none() && runs.iter().all(is_plain)
 }

@@ -1,7 +1,7 @@
 //! Who may connect, and how many may.
 //!
-//! One address may have every place of a listener, until others come for their share. Super peers
-//! and known followers have places apart, and a way to them that a full listener leaves open.
+//! One address may have every slot of a listener, until others come for their share. Super peers
+//! and known followers have slots apart, and a way to them that a full listener leaves open.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr, TcpListener};
@@ -14,16 +14,16 @@ use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::TcpStream;
 
 use crate::budget::holder;
-use crate::meters::Listener;
-use crate::places::{Place, Places, WhenFull};
+use crate::meters::ListenerKind;
+use crate::slots::{Slot, Slots, WhenFull};
 
 const BACKLOG: i32 = 4096;
 /// What the kernel holds unsent. With megabytes there, a slow reader would seem to have stalled.
 const MAX_UNSENT_LEN: u32 = 128 << 10;
 /// Connections that may try to prove a known key, on a listener that is full.
-pub(crate) const SPARE_PLACES: usize = 256;
+pub(crate) const SPARE_SLOTS: usize = 256;
 /// The links of super peers and known followers: several from each.
-pub(crate) const RESERVED_PLACES: usize = 512;
+pub(crate) const RESERVED_SLOTS: usize = 512;
 
 /// What peers may ask of a node.
 #[derive(Clone, Debug)]
@@ -44,13 +44,13 @@ pub struct Limits {
     pub links: usize,
     /// The nodes that may follow. Empty allows all.
     pub allow_keys: Vec<NodeKey>,
-    /// The nodes that always have a place as followers.
+    /// The nodes that always have a slot as followers.
     pub known_followers: Vec<NodeKey>,
 }
 
 impl Limits {
     /// The native connections that may be open beyond [`Limits::connections`].
-    pub const EXTRA_CONNECTIONS: usize = SPARE_PLACES + RESERVED_PLACES;
+    pub const EXTRA_CONNECTIONS: usize = SPARE_SLOTS + RESERVED_SLOTS;
 }
 
 /// Why an address cannot be listened on.
@@ -98,76 +98,80 @@ pub(crate) async fn accept(listener: &tokio::net::TcpListener) -> (TcpStream, So
 }
 
 /// The way in to one listening address.
-pub(crate) struct Door {
-    listener: Listener,
-    places: Places<IpAddr>,
-    spare: Places<IpAddr>,
+pub(crate) struct Listener {
+    kind: ListenerKind,
+    slots: Slots<IpAddr>,
+    spare: Slots<IpAddr>,
     allow: Vec<IpNet>,
     idle: Duration,
 }
 
-/// One connection's place. Dropping it frees the place.
-pub(crate) struct Seat {
-    listener: Listener,
-    pub(crate) place: Place,
+/// One connection's slot. Dropping it frees the slot.
+pub(crate) struct ConnectionPermit {
+    kind: ListenerKind,
+    pub(crate) slot: Slot,
     /// The listener was full, so the connection must prove a known key or leave.
     pub(crate) is_spare: bool,
 }
 
-impl Seat {
-    /// Runs `serving` for as long as the place is this connection's.
+impl ConnectionPermit {
+    /// Runs `serving` for as long as the slot is this connection's.
     pub(crate) async fn keep<T>(&self, serving: impl Future<Output = Option<T>>) -> Option<T> {
-        tokio::select! { biased; served = serving => served, () = self.place.lost() => None }
+        tokio::select! { biased; served = serving => served, () = self.slot.lost() => None }
     }
 
-    /// Counts a spare seat's connection as turned away, and says why.
+    /// Counts a spare permit's connection as turned away, and says why.
     pub(crate) fn refusal(&self) -> Refusal {
-        self.listener.turned_away();
+        self.kind.turned_away();
         Refusal::full()
     }
 }
 
-impl Drop for Seat {
+impl Drop for ConnectionPermit {
     fn drop(&mut self) {
-        self.listener.closed();
+        self.kind.closed();
     }
 }
 
-impl Door {
-    pub(crate) fn new(listener: Listener, limits: &Limits, places: usize) -> Door {
-        let spare = if listener == Listener::Native { SPARE_PLACES } else { 0 };
-        Door {
-            listener,
-            places: Places::new(places, WhenFull::EvenOut),
-            spare: Places::new(spare, WhenFull::DropOldest),
+impl Listener {
+    pub(crate) fn new(kind: ListenerKind, limits: &Limits, slots: usize) -> Listener {
+        let spare = if kind == ListenerKind::Native { SPARE_SLOTS } else { 0 };
+        Listener {
+            kind,
+            slots: Slots::new(slots, WhenFull::EvenOut),
+            spare: Slots::new(spare, WhenFull::DropOldest),
             allow: limits.allow.clone(),
             idle: limits.idle,
         }
     }
 
-    /// Seats a connection and sets its options, or says why not.
-    pub(crate) fn enter(&self, stream: &TcpStream, peer: IpAddr) -> Result<Seat, Refusal> {
-        let (place, is_spare) = self.place(peer).inspect_err(|_| self.listener.turned_away())?;
+    /// Admits a connection and sets its options, or says why not.
+    pub(crate) fn enter(
+        &self,
+        stream: &TcpStream,
+        peer: IpAddr,
+    ) -> Result<ConnectionPermit, Refusal> {
+        let (slot, is_spare) = self.slot(peer).inspect_err(|_| self.kind.turned_away())?;
         // The kernel then ends a connection whose peer has vanished or stopped reading.
         let socket = SockRef::from(stream);
         let _fails_only_if_closed =
             socket.set_tcp_user_timeout(Some(self.idle)).and(socket.set_tcp_nodelay(true));
-        if self.listener != Listener::Native {
+        if self.kind != ListenerKind::Native {
             let _the_same = socket.set_tcp_notsent_lowat(MAX_UNSENT_LEN);
         }
-        self.listener.opened();
-        Ok(Seat { listener: self.listener, place, is_spare })
+        self.kind.opened();
+        Ok(ConnectionPermit { kind: self.kind, slot, is_spare })
     }
 
-    fn place(&self, peer: IpAddr) -> Result<(Place, bool), Refusal> {
+    fn slot(&self, peer: IpAddr) -> Result<(Slot, bool), Refusal> {
         let peer = peer.to_canonical();
         if !self.allow.is_empty() && !self.allow.iter().any(|network| network.contains(&peer)) {
             return Err(Refusal::new(Cause::NOT_ALLOWED, "this address is not on the allow-list"));
         }
-        let spare = || self.spare.take(holder(peer)).map(|place| (place, true));
-        self.places
+        let spare = || self.spare.take(holder(peer)).map(|slot| (slot, true));
+        self.slots
             .take(holder(peer))
-            .map(|place| (place, false))
+            .map(|slot| (slot, false))
             .or_else(spare)
             .ok_or_else(Refusal::full)
     }
@@ -197,7 +201,7 @@ impl Refusal {
     }
 }
 
-/// Sends last words to a connection that has no seat, without waiting for it.
+/// Sends last words to a connection that has no permit, without waiting for it.
 pub(crate) fn turn_away(stream: &TcpStream, words: &[u8]) {
     let _a_courtesy = SockRef::from(stream).send(words);
 }

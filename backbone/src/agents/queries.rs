@@ -3,25 +3,25 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use coopmint_engine::Moment;
+use coopmint_engine::RecordContext;
 use coopmint_protocol::{NodeKey, Roster};
 use coopmint_relay::clock;
 
-use super::{Agent, Government};
+use super::{Agent, Agents};
 use crate::voter::schedule;
 use crate::{Signed, Station};
 
 impl Station {
     /// The agents' state after the final entries.
-    pub(crate) fn government(&self) -> Arc<Government> {
+    pub(crate) fn agents(&self) -> Arc<Agents> {
         self.ledger()
-            .charter()
-            .and_then(Government::of)
+            .agent_state()
+            .and_then(Agents::of)
             .expect("a backbone's ledger is opened with its agents")
     }
 
     pub(crate) fn host_of(&self, agent: Agent) -> NodeKey {
-        self.government().host(agent)
+        self.agents().host(agent)
     }
 
     /// Whether the ledger holds all that is known to be decided, give or take the latest.
@@ -33,15 +33,14 @@ impl Station {
 
     /// Whether `key` is known to have signed something false, by this node or on record.
     pub(crate) fn is_convict(&self, key: NodeKey) -> bool {
-        let (government, seen) =
-            (self.government(), self.mood.lock().convicts.get(&key).map(|it| it.accused().epoch));
-        government.is_condemned(key)
-            || seen.is_some_and(|epoch| !government.is_pardoned(key, epoch))
+        let (agents, seen) =
+            (self.agents(), self.mood.lock().convicts.get(&key).map(|it| it.accused().epoch));
+        agents.is_condemned(key) || seen.is_some_and(|epoch| !agents.is_pardoned(key, epoch))
     }
 
     /// The roster that the final entries call for.
     pub(crate) fn called_roster(&self) -> Option<Roster> {
-        Some(self.government().roster().clone())
+        Some(self.agents().roster().clone())
     }
 
     /// Who stands in first for `mint`: the recovery agent's host, or the next that is there.
@@ -56,18 +55,18 @@ impl Station {
 
     /// Where `key` is, by the directory or by its card on record.
     pub(crate) fn address_of(&self, key: NodeKey) -> Option<SocketAddr> {
-        let on_record = self.government().state.stakes.cards.get(&key).map(|card| card.0);
+        let on_record = self.agents().state.stakes.cards.get(&key).map(|card| card.0);
         let directory = self.directory.lock();
         directory.address(key).or(on_record.filter(|&address| directory.may_dial(address)))
     }
 
     /// Why `record` would be refused just now, if it would. Coins are taken to be unspent.
     pub(crate) async fn rehearse(&self, record: Signed) -> Option<String> {
-        let government = self.government();
+        let agents = self.agents();
         let rehearsal = self.node.scan(move |node| {
             let (index, tip) = (node.ledger().size(), node.ledger().tip().height);
-            let moment = Moment { index, time: clock::now(), tip, is_unspent: &|_| true };
-            government.after(&record.encode(), &moment).err()
+            let context = RecordContext { index, time: clock::now(), tip, is_unspent: &|_| true };
+            agents.after(&record.encode(), &context).err()
         });
         rehearsal.await
     }

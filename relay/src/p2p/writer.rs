@@ -25,15 +25,15 @@ use crate::http::body::{decode, stripped};
 const NEWS_PAUSE: Duration = Duration::from_millis(50);
 const PING_PAUSE: Duration = Duration::from_secs(120);
 
-pub(super) struct Speaker<'a> {
+pub(super) struct Writer<'a> {
     node: &'a Arc<Node>,
     outbox: Outbox,
     news: News,
 }
 
-impl<'a> Speaker<'a> {
-    pub(super) fn new(node: &'a Arc<Node>, outbox: Outbox, news: News) -> Speaker<'a> {
-        Speaker { node, outbox, news }
+impl<'a> Writer<'a> {
+    pub(super) fn new(node: &'a Arc<Node>, outbox: Outbox, news: News) -> Writer<'a> {
+        Writer { node, outbox, news }
     }
 
     pub(super) async fn run(

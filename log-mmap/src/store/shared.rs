@@ -35,7 +35,7 @@ impl Key {
     }
 }
 
-pub(crate) struct Shelf {
+pub(crate) struct Shared {
     pub(crate) folder: Folder,
     first_segment: u64,
     /// Where the first segment starts: at zero, except in a tail that was set aside.
@@ -52,7 +52,7 @@ pub(crate) struct Shelf {
     pub(crate) pruned_below: Mutex<u64>,
 }
 
-impl Shelf {
+impl Shared {
     pub(crate) fn new(
         folder: Folder,
         first_segment: u64,

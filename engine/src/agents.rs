@@ -1,7 +1,7 @@
 //! Where a backbone's agents meet the ledger.
 //!
-//! The agents' state follows from the entries, like the coins. The engine holds it as a
-//! [`Charter`], and lets it judge records and the spending of the treasury. It never changes:
+//! The agents' state follows from the entries, like the coins. The engine holds it as an
+//! [`AgentState`], and lets it judge records and the spending of the treasury. It never changes:
 //! each change makes a new one, so taking entries back costs nothing.
 
 use std::any::Any;
@@ -24,24 +24,28 @@ const RECORD_OPENING: &[u8] = b"{\"statement\":";
 const OFFER_OPENING: [u8; 7] = *b"\x6a\x25CMSK\x01";
 
 /// The agents' state after some entry.
-pub trait Charter: Any + Send + Sync {
+pub trait AgentState: Any + Send + Sync {
     /// The state after `record`, or why it is refused.
-    fn enact(&self, record: &[u8], moment: &Moment<'_>) -> Result<Arc<dyn Charter>, String>;
+    fn apply_record(
+        &self,
+        record: &[u8],
+        context: &RecordContext<'_>,
+    ) -> Result<Arc<dyn AgentState>, String>;
     /// Whether judging `record` may run a transaction's scripts.
     fn runs_scripts(&self, record: &[u8]) -> bool;
     /// The state after `notice`. `None` leaves it as it is, and forbids a [`Notice::Withdrawal`].
-    fn notice(&self, notice: Notice) -> Option<Arc<dyn Charter>>;
+    fn notice(&self, notice: Notice) -> Option<Arc<dyn AgentState>>;
     /// The share of a block that free transactions may fill.
     fn free_percent(&self) -> u8;
     /// The state as text, which is the same on every node.
     fn encode(&self) -> String;
 }
 
-/// Makes a chain's charter: the one in the text, or else the first.
-pub type Founding = fn(&Chain, Option<&str>) -> Result<Arc<dyn Charter>, String>;
+/// Makes the state of a chain's agents: the one in the text, or else the first.
+pub type LoadAgents = fn(&Chain, Option<&str>) -> Result<Arc<dyn AgentState>, String>;
 
 /// The point of the ledger at which a record is judged.
-pub struct Moment<'a> {
+pub struct RecordContext<'a> {
     /// The record's own entry.
     pub index: LogIndex,
     /// That entry's time.
@@ -80,44 +84,44 @@ pub fn offer_script(node: NodeKey) -> ScriptBuf {
 }
 
 /// Whether a submission is meant as a record. No transaction is.
-pub(crate) fn is_record(bytes: &[u8]) -> bool {
+pub(crate) fn is_agent_record(bytes: &[u8]) -> bool {
     bytes.len() <= MAX_RECORD_LEN && bytes.starts_with(RECORD_OPENING) && Tx::parse(bytes).is_none()
 }
 
-/// The charter that the sequencer holds. A lone mint's is empty.
+/// The agents' state that the sequencer holds. A lone mint's is empty.
 #[derive(Clone, Default)]
 pub(crate) struct Governance {
-    pub(crate) charter: Option<Arc<dyn Charter>>,
+    pub(crate) agents: Option<Arc<dyn AgentState>>,
     /// It has changed since the journal last took note.
     pub(crate) amended: bool,
 }
 
 impl Governance {
-    pub(crate) fn of(charter: Option<Arc<dyn Charter>>) -> Governance {
-        Governance { charter, amended: false }
+    pub(crate) fn of(agents: Option<Arc<dyn AgentState>>) -> Governance {
+        Governance { agents, amended: false }
     }
 
-    pub(crate) fn amend(&mut self, charter: Option<Arc<dyn Charter>>) {
-        if charter.is_some() {
-            *self = Governance { charter, amended: true };
+    pub(crate) fn amend(&mut self, agents: Option<Arc<dyn AgentState>>) {
+        if agents.is_some() {
+            *self = Governance { agents, amended: true };
         }
     }
 
-    /// What the charter becomes if `spend` is accepted, where that changes it.
-    pub(crate) fn after(&self, spend: &Spend<'_>) -> Result<Option<Arc<dyn Charter>>, Reason> {
-        let Some(charter) = &self.charter else { return Ok(None) };
+    /// What the agents' state becomes if `spend` is accepted, where that changes it.
+    pub(crate) fn after(&self, spend: &Spend<'_>) -> Result<Option<Arc<dyn AgentState>>, Reason> {
+        let Some(agents) = &self.agents else { return Ok(None) };
         if spends_treasury(spend) {
-            let allowed = charter.notice(Notice::Withdrawal(spend.tx().txid));
+            let allowed = agents.notice(Notice::Withdrawal(spend.tx().txid));
             return allowed.map(Some).ok_or(Reason::Treasury);
         }
-        Ok(offer(spend).and_then(|offer| charter.notice(offer)))
+        Ok(offer(spend).and_then(|offer| agents.notice(offer)))
     }
 
     pub(crate) fn seal(&mut self, seal: &Seal, height: Height) {
         let paid = seal.coinbase.output.first().filter(|paid| *paid.script_pubkey == *treasury());
-        if let Some((charter, paid)) = self.charter.as_ref().zip(paid) {
+        if let Some((agents, paid)) = self.agents.as_ref().zip(paid) {
             let outpoint = OutPoint::new(seal.coinbase.compute_txid(), 0);
-            self.amend(charter.notice(Notice::Reward(outpoint, paid.value, height)));
+            self.amend(agents.notice(Notice::Reward(outpoint, paid.value, height)));
         }
     }
 }

@@ -12,18 +12,18 @@ use coopmint_protocol::{Event, Reason, Timestamp};
 use super::admit::{Ordered, rejection};
 use super::judge::Settled;
 use super::{Mint, Request, unpaid_entries};
-use crate::charter::{Charter, Moment};
+use crate::agents::{AgentState, RecordContext};
 use crate::order::Order;
 use crate::rules::outpoint_bytes;
 
 impl Mint {
     /// The answer to a record that need not be tried in earnest.
-    pub(super) fn screen_record(&self, record: &[u8], now: Timestamp) -> Option<Settled> {
-        self.try_record(record, now).err()
+    pub(super) fn screen_agent_record(&self, record: &[u8], now: Timestamp) -> Option<Settled> {
+        self.try_agent_record(record, now).err()
     }
 
     /// Orders one record, or its rejection.
-    pub(super) fn enact(
+    pub(super) fn apply_record(
         &self,
         record: &[u8],
         request: &mut Request<'_>,
@@ -34,15 +34,15 @@ impl Mint {
         }
         let state = &self.ledger.state;
         let _alone = state.gate.write();
-        let tried = self.try_record(record, now);
+        let tried = self.try_agent_record(record, now);
         let mut order = state.order.lock();
         let index = order.next;
         let entry = match tried {
             Err(Settled::Repeat(index)) => return Ordered::Repeat(index),
             Err(Settled::Reject(reason)) => order.stamp(rejection(record, reason), 0, now),
-            Ok(charter) => {
+            Ok(agents) => {
                 let id = Txid::hash(record);
-                order.governance.amend(Some(charter));
+                order.governance.amend(Some(agents));
                 self.ledger.index.insert(id, index);
                 order.stamp(Event::Record { id }, record.len(), now)
             }
@@ -51,7 +51,11 @@ impl Mint {
         Ordered::New(index, entry, None)
     }
 
-    fn try_record(&self, record: &[u8], now: Timestamp) -> Result<Arc<dyn Charter>, Settled> {
+    fn try_agent_record(
+        &self,
+        record: &[u8],
+        now: Timestamp,
+    ) -> Result<Arc<dyn AgentState>, Settled> {
         match self.ledger.index.find(Txid::hash(record)) {
             Ok(None) => {}
             Ok(Some(entry)) => return Err(Settled::Repeat(entry)),
@@ -60,16 +64,20 @@ impl Mint {
         let (coins, order) = (&self.ledger.state.coins, self.ledger.state.order.lock().clone());
         let is_unspent =
             &|outpoint: &OutPoint| coins.get(&coins.key(&outpoint_bytes(outpoint))).is_some();
-        let moment =
-            Moment { index: order.next, time: order.time.max(now), tip: order.tip, is_unspent };
-        let charter = order.governance.charter.ok_or(Settled::Reject(Reason::Refused))?;
-        charter.enact(record, &moment).map_err(|cause| {
+        let context = RecordContext {
+            index: order.next,
+            time: order.time.max(now),
+            tip: order.tip,
+            is_unspent,
+        };
+        let agents = order.governance.agents.ok_or(Settled::Reject(Reason::Refused))?;
+        agents.apply_record(record, &context).map_err(|cause| {
             tracing::debug!("a record is refused: {}", cause.escape_debug());
             Settled::Reject(Reason::Refused)
         })
     }
 
-    /// Tells the journal if the entry just stamped has changed the charter.
+    /// Tells the journal if the entry just stamped has changed the agents' state.
     pub(super) fn journal_amendment(&self, order: &mut Order) {
         if let Some(amended) = order.amendment() {
             self.ledger.state.journal.lock().mark(amended);

@@ -1,12 +1,12 @@
-//! A government of any size, led through its cycles by signed deeds, with no node or ledger.
+//! The agents of a network of any size, led through their cycles by signed deeds, with no node or ledger.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use bitcoin::hashes::Hash as _;
 use bitcoin::{Amount, OutPoint, ScriptBuf, TxOut, Txid, WPubkeyHash};
-use coopmint_backbone::agents::{Agent, Deed, Government, Probe, found};
-use coopmint_engine::{Charter, Moment, Notice};
+use coopmint_backbone::agents::{Agent, Agents, Deed, Probe, found};
+use coopmint_engine::{AgentState, Notice, RecordContext};
 use coopmint_protocol::{
     BackboneRules, Chain, Founder, Height, LogIndex, NodeKey, SigningKey, Timestamp,
 };
@@ -17,9 +17,9 @@ const DAY: u32 = 86_400;
 const PART_LEN: usize = 1500;
 
 #[derive(Clone)]
-pub(crate) struct Town {
+pub(crate) struct Harness {
     pub(crate) chain: Chain,
-    pub(crate) government: Arc<Government>,
+    pub(crate) agents: Arc<Agents>,
     /// The founders come first.
     pub(crate) keys: Vec<NodeKey>,
     secrets: Arc<HashMap<NodeKey, SigningKey>>,
@@ -32,9 +32,9 @@ pub(crate) fn coin(label: &str, number: usize) -> OutPoint {
     OutPoint::new(Txid::hash(format!("{label} {number}").as_bytes()), 0)
 }
 
-impl Town {
+impl Harness {
     /// Every node has an offer of its own size, which counts once a cycle has passed.
-    pub(crate) fn new(nodes: usize, super_peers: usize, seed: u64) -> Town {
+    pub(crate) fn new(nodes: usize, super_peers: usize, seed: u64) -> Harness {
         let secrets: Vec<SigningKey> =
             (1..=nodes).map(|number| format!("{number:064x}").parse().unwrap()).collect();
         let keys: Vec<_> = secrets.iter().map(SigningKey::public).collect();
@@ -45,25 +45,19 @@ impl Town {
             keys[..super_peers].iter().map(|&key| Founder { key, stake: 100_0000_0000 }).collect();
         rules.backbone = Some(backbone);
         let chain = Chain::new(rules).unwrap();
-        let government = Government::of(found(&chain, None).unwrap()).unwrap();
+        let agents = Agents::of(found(&chain, None).unwrap()).unwrap();
         let secrets = Arc::new(keys.iter().copied().zip(secrets).collect());
         let random = StdRng::seed_from_u64(seed);
-        let mut town = Town {
-            chain,
-            government,
-            keys,
-            secrets,
-            seconds: 20_000 * DAY,
-            tip: Height(0),
-            random,
-        };
-        for (number, node) in town.keys.clone().into_iter().enumerate() {
+        let mut harness =
+            Harness { chain, agents, keys, secrets, seconds: 20_000 * DAY, tip: Height(0), random };
+        for (number, node) in harness.keys.clone().into_iter().enumerate() {
             let script_pubkey = ScriptBuf::new_p2wpkh(&WPubkeyHash::hash(&number.to_le_bytes()));
-            let value = Amount::from_sat(town.random.gen_range(1_0000_0000..200_0000_0000));
-            town.tell(Notice::Offer(coin("offer", number), TxOut { value, script_pubkey }, node))
+            let value = Amount::from_sat(harness.random.gen_range(1_0000_0000..200_0000_0000));
+            harness
+                .tell(Notice::Offer(coin("offer", number), TxOut { value, script_pubkey }, node))
                 .unwrap();
         }
-        town
+        harness
     }
 
     pub(crate) fn now(&self) -> Timestamp {
@@ -71,7 +65,7 @@ impl Town {
     }
 
     pub(crate) fn tell(&mut self, notice: Notice) -> Option<()> {
-        self.government = Government::of(self.government.notice(notice)?)?;
+        self.agents = Agents::of(self.agents.notice(notice)?)?;
         Some(())
     }
 
@@ -79,23 +73,27 @@ impl Town {
         deed.sign(&self.secrets[&key], self.chain.id(), self.now())
     }
 
-    pub(crate) fn enact(&mut self, record: &[u8]) -> Result<(), String> {
+    pub(crate) fn apply_record(&mut self, record: &[u8]) -> Result<(), String> {
         assert!(record.len() <= coopmint_engine::MAX_RECORD_LEN);
-        let moment =
-            Moment { index: LogIndex(0), time: self.now(), tip: self.tip, is_unspent: &|_| true };
-        self.government = self.government.after(record, &moment)?.into();
+        let context = RecordContext {
+            index: LogIndex(0),
+            time: self.now(),
+            tip: self.tip,
+            is_unspent: &|_| true,
+        };
+        self.agents = self.agents.after(record, &context)?.into();
         Ok(())
     }
 
     pub(crate) fn act(&mut self, agent: Agent, deed: Deed) -> Result<(), String> {
-        self.enact(&self.sign(self.government.host(agent), deed))
+        self.apply_record(&self.sign(self.agents.host(agent), deed))
     }
 
     /// Lets a week pass. The host then works the next cycle out, and one node checks it.
     pub(crate) fn turn_cycle(&mut self) {
         self.seconds += 7 * DAY;
         self.act(Agent::Configuration, Deed::Close { period: self.seconds / (7 * DAY) }).unwrap();
-        self.act(Agent::Configuration, self.government.next_seating()).unwrap();
+        self.act(Agent::Configuration, self.agents.next_seating()).unwrap();
     }
 
     /// Every super peer reports on all that it is given. Those that are `down` do not answer.
@@ -110,16 +108,14 @@ impl Town {
                 has_chain: true,
             };
             let seen = (key, Some(probe).filter(|_| !down.contains(&key)));
-            self.government
-                .probers(key)
-                .for_each(|prober| given.entry(prober).or_default().push(seen));
+            self.agents.probers(key).for_each(|prober| given.entry(prober).or_default().push(seen));
         }
-        let (cycle, period) = (self.government.cycle(), self.seconds / DAY);
-        for prober in self.government.roster().clone().keys() {
+        let (cycle, period) = (self.agents.cycle(), self.seconds / DAY);
+        for prober in self.agents.roster().clone().keys() {
             for probes in given[&prober].chunks(PART_LEN) {
                 let linked =
                     probes.iter().filter(|seen| seen.1.is_some()).map(|seen| seen.0).collect();
-                self.enact(
+                self.apply_record(
                     &self.sign(
                         prober,
                         Deed::Probes { cycle, period, probes: probes.to_vec(), linked },
@@ -153,7 +149,7 @@ impl Town {
     /// The host works the dividend out, and one node checks it.
     pub(crate) fn declare_dividend(&mut self) -> Result<(), String> {
         let deed =
-            self.government.next_dividend(self.now(), self.tip).ok_or("there is nothing to pay")?;
+            self.agents.next_dividend(self.now(), self.tip).ok_or("there is nothing to pay")?;
         self.act(Agent::Reward, deed)
     }
 }

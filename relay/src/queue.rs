@@ -26,7 +26,7 @@ const UNEARNED_FACTOR: u32 = 5;
 const BREATH: Duration = Duration::from_millis(1);
 
 /// Submissions, and what their sender has set aside for them.
-pub(crate) struct Job {
+pub(crate) struct AdmissionJob {
     pub(crate) submissions: Submissions,
     /// How many of them to try.
     pub(crate) count: usize,
@@ -41,26 +41,26 @@ pub(crate) struct Job {
 }
 
 /// A job, and what became of it unless the node was no mint.
-pub(crate) type Served = (Job, Option<Outcome>);
+pub(crate) type Served = (AdmissionJob, Option<Outcome>);
 
 #[derive(Default)]
-pub(crate) struct Lane {
-    queue: Mutex<Queue>,
+pub(crate) struct AdmissionQueue {
+    state: Mutex<State>,
     arrived: Notify,
 }
 
 #[derive(Default)]
-struct Queue {
+struct State {
     /// By the virtual time at which each is due, then by arrival.
-    jobs: BTreeMap<(Duration, u64), (Job, oneshot::Sender<Served>)>,
+    jobs: BTreeMap<(Duration, u64), (AdmissionJob, oneshot::Sender<Served>)>,
     virtual_time: Duration,
     arrivals: u64,
     closed: bool,
 }
 
-impl Job {
+impl AdmissionJob {
     fn request(&mut self) -> Request<'_> {
-        let Job { submissions, count, work, max_work_each, account, entries, .. } = self;
+        let AdmissionJob { submissions, count, work, max_work_each, account, entries, .. } = self;
         let take_entries = Box::new(|count: u64| {
             let is_taken = entries.as_mut().is_some_and(|it| it.spend(count as f64))
                 || account.try_take(Resource::Entries, count as f64).is_some();
@@ -82,23 +82,23 @@ impl Job {
     }
 }
 
-impl Lane {
+impl AdmissionQueue {
     /// Waits until `job` has been served.
-    pub(crate) async fn serve(&self, job: Job) -> Result<Served, Error> {
+    pub(crate) async fn serve(&self, job: AdmissionJob) -> Result<Served, Error> {
         self.enqueue(job).await.map_err(|_| Error::Stopped)
     }
 
-    fn enqueue(&self, job: Job) -> oneshot::Receiver<Served> {
+    fn enqueue(&self, job: AdmissionJob) -> oneshot::Receiver<Served> {
         let (reply, served) = oneshot::channel();
-        let mut queue = self.queue.lock();
-        if !queue.closed {
+        let mut state = self.state.lock();
+        if !state.closed {
             let siblings = job.account.queued.fetch_add(1, Relaxed) as u32;
             // A known node speaks for many senders, and has only this one job for them all.
             let wait =
                 if job.account.is_known() { job.work / 16 } else { job.work * (siblings + 1) };
-            queue.arrivals += 1;
-            let turn = (queue.virtual_time + wait, queue.arrivals);
-            queue.jobs.insert(turn, (job, reply));
+            state.arrivals += 1;
+            let turn = (state.virtual_time + wait, state.arrivals);
+            state.jobs.insert(turn, (job, reply));
             self.arrived.notify_one();
         }
         served
@@ -109,7 +109,7 @@ impl Lane {
         loop {
             let mut work = Duration::ZERO;
             while work < BREATH {
-                while self.queue.lock().jobs.is_empty() {
+                while self.state.lock().jobs.is_empty() {
                     self.arrived.notified().await;
                 }
                 work += self.serve_slice(mint_with_room(node).await.as_deref());
@@ -133,15 +133,15 @@ impl Lane {
         work
     }
 
-    fn take(&self) -> Vec<(Job, oneshot::Sender<Served>)> {
+    fn take(&self) -> Vec<(AdmissionJob, oneshot::Sender<Served>)> {
         let (mut jobs, mut work) = (Vec::new(), Duration::ZERO);
-        let mut queue = self.queue.lock();
+        let mut state = self.state.lock();
         while work < SLICE
-            && let Some((_, (job, reply))) = queue.jobs.pop_first()
+            && let Some((_, (job, reply))) = state.jobs.pop_first()
         {
             // Virtual time is what each sender would have had, had all been served at once.
-            let senders = queue.jobs.len() as u32 + 1;
-            queue.virtual_time += job.work / senders;
+            let senders = state.jobs.len() as u32 + 1;
+            state.virtual_time += job.work / senders;
             job.account.queued.fetch_sub(1, Relaxed);
             let is_earned = job.checks.as_ref().is_none_or(Deposit::is_earned);
             work += job.work * if is_earned { 1 } else { UNEARNED_FACTOR };
@@ -152,7 +152,7 @@ impl Lane {
 
     /// Turns away what is queued, and all that comes later.
     pub(crate) fn close(&self) {
-        *self.queue.lock() = Queue { closed: true, ..Queue::default() };
+        *self.state.lock() = State { closed: true, ..State::default() };
     }
 }
 
@@ -174,8 +174,8 @@ mod tests {
     use super::*;
     use crate::budget::tests::{address, budgets};
 
-    fn job(account: &Arc<Account>, count: usize) -> Job {
-        Job {
+    fn job(account: &Arc<Account>, count: usize) -> AdmissionJob {
+        AdmissionJob {
             submissions: Submissions::default(),
             count,
             work: SLICE * count as u32 / 256,
@@ -186,46 +186,46 @@ mod tests {
         }
     }
 
-    fn counts(lane: &Lane) -> Vec<usize> {
-        lane.take().iter().map(|(job, _)| job.count).collect()
+    fn counts(queue: &AdmissionQueue) -> Vec<usize> {
+        queue.take().iter().map(|(job, _)| job.count).collect()
     }
 
-    fn lane_and_accounts() -> (Lane, [Arc<Account>; 2]) {
+    fn queue_and_accounts() -> (AdmissionQueue, [Arc<Account>; 2]) {
         let budgets = budgets(1, 1);
-        (Lane::default(), [1, 2].map(|number| budgets.of(address(number))))
+        (AdmissionQueue::default(), [1, 2].map(|number| budgets.of(address(number))))
     }
 
     #[test]
     fn a_single_payment_goes_ahead_of_full_batches() {
-        let (lane, [one, _]) = lane_and_accounts();
-        let _waiting = [256, 256, 256, 1].map(|count| lane.enqueue(job(&one, count)));
-        assert_eq!(counts(&lane), [1, 256]);
+        let (queue, [one, _]) = queue_and_accounts();
+        let _waiting = [256, 256, 256, 1].map(|count| queue.enqueue(job(&one, count)));
+        assert_eq!(counts(&queue), [1, 256]);
     }
 
     #[test]
     fn a_single_payment_does_not_wait_out_a_round_that_has_begun() {
-        let (lane, [one, _]) = lane_and_accounts();
-        let _heavy: Vec<_> = (0..16).map(|_| lane.enqueue(job(&one, 256))).collect();
-        lane.take();
-        let _light = lane.enqueue(job(&one, 1));
-        assert_eq!(counts(&lane)[0], 1);
+        let (queue, [one, _]) = queue_and_accounts();
+        let _heavy: Vec<_> = (0..16).map(|_| queue.enqueue(job(&one, 256))).collect();
+        queue.take();
+        let _light = queue.enqueue(job(&one, 1));
+        assert_eq!(counts(&queue)[0], 1);
     }
 
     #[test]
     fn many_connections_of_one_address_do_not_crowd_out_another() {
-        let (lane, [one, other]) = lane_and_accounts();
-        let _crowd: Vec<_> = (0..5000).map(|_| lane.enqueue(job(&one, 1))).collect();
-        let _alone = lane.enqueue(job(&other, 2));
-        assert!(counts(&lane).contains(&2));
+        let (queue, [one, other]) = queue_and_accounts();
+        let _crowd: Vec<_> = (0..5000).map(|_| queue.enqueue(job(&one, 1))).collect();
+        let _alone = queue.enqueue(job(&other, 2));
+        assert!(counts(&queue).contains(&2));
     }
 
     #[test]
     fn a_stream_of_small_jobs_does_not_starve_a_large_one() {
-        let (lane, [one, other]) = lane_and_accounts();
-        let _large = lane.enqueue(job(&one, 256));
+        let (queue, [one, other]) = queue_and_accounts();
+        let _large = queue.enqueue(job(&one, 256));
         let served = (0..20).any(|_| {
-            let _small: Vec<_> = (0..16).map(|_| lane.enqueue(job(&other, 16))).collect();
-            counts(&lane).contains(&256)
+            let _small: Vec<_> = (0..16).map(|_| queue.enqueue(job(&other, 16))).collect();
+            counts(&queue).contains(&256)
         });
         assert!(served);
     }

@@ -1,4 +1,4 @@
-//! A fixed number of places, of which no holder can keep more than its share from the others.
+//! A fixed number of slots, of which no holder can keep more than its share from the others.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-/// Who gives way when all places are taken. It is always one of the holder with the most.
+/// Who gives way when all slots are taken. It is always one of the holder with the most.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum WhenFull {
     /// Its newest, if that makes the shares more even. Otherwise the newcomer is refused.
@@ -16,8 +16,8 @@ pub enum WhenFull {
     DropOldest,
 }
 
-/// Places, each held by a `K`.
-pub struct Places<K> {
+/// Slots, each held by a `K`.
+pub struct Slots<K> {
     limit: usize,
     when_full: WhenFull,
     table: Arc<Mutex<Table<K>>>,
@@ -26,38 +26,38 @@ pub struct Places<K> {
 struct Table<K> {
     /// By holder, and then by arrival.
     taken: BTreeMap<(K, u64), Arc<Notify>>,
-    /// Each holder's number of places, and its first arrival among them.
+    /// Each holder's number of slots, and its first arrival among them.
     counts: BTreeMap<K, (usize, Reverse<u64>)>,
     /// Of holders with as many, the last is the one that has been there longest.
     by_count: BTreeSet<(usize, Reverse<u64>, K)>,
     arrivals: u64,
 }
 
-/// One place. Dropping it frees the place.
-pub struct Place {
+/// One slot. Dropping it frees the slot.
+pub struct Slot {
     lost: Arc<Notify>,
     free: Option<Box<dyn FnOnce() + Send + Sync>>,
 }
 
-impl Place {
-    /// Waits until the place has gone to another, after which its connection must close at once.
+impl Slot {
+    /// Waits until the slot has gone to another, after which its connection must close at once.
     pub async fn lost(&self) {
         self.lost.notified().await;
     }
 }
 
-impl Drop for Place {
+impl Drop for Slot {
     fn drop(&mut self) {
         self.free.take().into_iter().for_each(|free| free());
     }
 }
 
-impl<K: Ord + Copy + Send + Sync + 'static> Places<K> {
-    /// `limit` free places.
-    pub fn new(limit: usize, when_full: WhenFull) -> Places<K> {
+impl<K: Ord + Copy + Send + Sync + 'static> Slots<K> {
+    /// `limit` free slots.
+    pub fn new(limit: usize, when_full: WhenFull) -> Slots<K> {
         let (taken, counts, by_count) = Default::default();
         let table = Arc::new(Mutex::new(Table { taken, counts, by_count, arrivals: 0 }));
-        Places { limit, when_full, table }
+        Slots { limit, when_full, table }
     }
 
     /// How many are taken.
@@ -65,8 +65,8 @@ impl<K: Ord + Copy + Send + Sync + 'static> Places<K> {
         self.table.lock().taken.len()
     }
 
-    /// A place for `holder`, which may be one that another loses.
-    pub fn take(&self, holder: K) -> Option<Place> {
+    /// A slot for `holder`, which may be one that another loses.
+    pub fn take(&self, holder: K) -> Option<Slot> {
         let mut table = self.table.lock();
         if table.taken.len() >= self.limit {
             let &(most, _, largest) = table.by_count.last()?;
@@ -82,7 +82,7 @@ impl<K: Ord + Copy + Send + Sync + 'static> Places<K> {
             ((holder, table.arrivals), Arc::<Notify>::default(), self.table.clone());
         table.taken.insert(id, lost.clone());
         table.recount(holder, 1);
-        Some(Place { lost, free: Some(Box::new(move || drop(shared.lock().remove(id)))) })
+        Some(Slot { lost, free: Some(Box::new(move || drop(shared.lock().remove(id)))) })
     }
 }
 
@@ -112,33 +112,33 @@ mod tests {
 
     use super::*;
 
-    fn lost(places: &[Place]) -> Vec<bool> {
-        places.iter().map(|place| place.lost().now_or_never().is_some()).collect()
+    fn lost(slots: &[Slot]) -> Vec<bool> {
+        slots.iter().map(|slot| slot.lost().now_or_never().is_some()).collect()
     }
 
     #[test]
-    fn one_holder_may_have_all_places_until_another_comes_for_its_half() {
-        let places = Places::new(5, WhenFull::EvenOut);
+    fn one_holder_may_have_all_slots_until_another_comes_for_its_half() {
+        let slots = Slots::new(5, WhenFull::EvenOut);
         let [first, second] =
-            ['a', 'b'].map(|holder| Vec::from_iter(std::iter::from_fn(|| places.take(holder))));
+            ['a', 'b'].map(|holder| Vec::from_iter(std::iter::from_fn(|| slots.take(holder))));
         assert_eq!(lost(&first), [false, false, false, true, true]);
         assert_eq!(lost(&second), [false; 2]);
-        assert!(places.take('a').is_none());
+        assert!(slots.take('a').is_none());
         drop((first, second));
-        assert!(places.table.lock().by_count.is_empty());
+        assert!(slots.table.lock().by_count.is_empty());
     }
 
     #[test]
     fn of_holders_with_as_many_the_oldest_gives_way() {
-        let places = Places::new(3, WhenFull::DropOldest);
-        let taken = ['a', 'b', 'z', 'c', 'd'].map(|holder| places.take(holder).unwrap());
+        let slots = Slots::new(3, WhenFull::DropOldest);
+        let taken = ['a', 'b', 'z', 'c', 'd'].map(|holder| slots.take(holder).unwrap());
         assert_eq!(lost(&taken), [true, true, false, false, false]);
     }
 
     #[test]
     fn a_flood_pushes_out_only_its_own_oldest() {
-        let places = Places::new(3, WhenFull::DropOldest);
-        let taken = ['a', 'b', 'b', 'b', 'b'].map(|holder| places.take(holder).unwrap());
+        let slots = Slots::new(3, WhenFull::DropOldest);
+        let taken = ['a', 'b', 'b', 'b', 'b'].map(|holder| slots.take(holder).unwrap());
         assert_eq!(lost(&taken), [false, true, true, false, false]);
     }
 }
