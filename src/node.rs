@@ -30,8 +30,9 @@ use bitcoin::Address;
 use coopmint_backbone::agents::Installation;
 use coopmint_backbone::{Settings, Station};
 use coopmint_engine::{Committer, Error, Ledger, Schedule};
+use coopmint_gateway::{P2pServer, rpc_routes};
 use coopmint_relay::meters::Site;
-use coopmint_relay::{Core, HttpServer, Node, P2pServer, clock, keep_links};
+use coopmint_relay::{Core, HttpServer, Node, clock, keep_links};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::data_dir::{DataDir, Running};
@@ -157,7 +158,7 @@ pub(crate) fn run(plan: Plan) -> Result<Option<Installation>> {
             Ok(core.run()?)
         })?;
     }
-    let http = runtime.spawn(node.vital("HTTP listener", http.run(cookie)));
+    let http = runtime.spawn(node.vital("HTTP listener", http.run(rpc_routes(&node, &cookie))));
     if let Some(p2p) = p2p {
         runtime.spawn(node.vital("P2P listener", p2p.start()?));
     }

@@ -72,8 +72,9 @@ impl Rig {
         for read in node.readers() {
             thread::spawn(read);
         }
+        let routes = coopmint_gateway::rpc_routes(&node, "a:b");
         thread::spawn(move || node.run_slow_queue());
-        thread::spawn(move || runtime.block_on(http.run("a:b".into())));
+        thread::spawn(move || runtime.block_on(http.run(routes)));
 
         let follower = Follower::open(chain, storage(), None, &|_, _, _| ()).unwrap();
         let coin = (OutPoint::new(coinbase.compute_txid(), 0), coinbase.output[0].clone());

@@ -3,7 +3,7 @@
 
 #![no_main]
 
-#[path = "../../relay/src/p2p/wire.rs"]
+#[path = "../../gateway/src/p2p/wire.rs"]
 #[allow(dead_code, reason = "only reading is fuzzed")]
 mod p2p;
 
@@ -29,21 +29,6 @@ impl From<std::io::Error> for End {
     fn from(_: std::io::Error) -> End {
         End::Closed
     }
-}
-
-/// What it needs of the node. Bytes that come from no connection are charged to nobody.
-mod budget {
-    pub(crate) enum Hold {}
-
-    pub(crate) fn hold(_: usize) -> Option<Hold> {
-        None
-    }
-
-    pub(crate) async fn make_room(_: usize) -> Option<Hold> {
-        None
-    }
-
-    pub(crate) async fn pace() {}
 }
 
 fn frame(bytes: &[u8]) {

@@ -147,7 +147,7 @@ impl Node {
     }
 
     /// Submits from outside the cores, in order, and waits until every answer is final.
-    pub(crate) async fn submit(&self, batches: Vec<Submissions>) -> Result<Vec<LogIndex>, Error> {
+    pub async fn submit(&self, batches: Vec<Submissions>) -> Result<Vec<LogIndex>, Error> {
         let (mut sender, mut pending, mut answers) = (self.sender(Source::Client), vec![], vec![]);
         for batch in batches {
             self.take_all(&mut sender, batch, &mut pending).await?;

@@ -3,6 +3,7 @@
 //! What is done for a connection is charged to its address. What makes large answers for
 //! strangers runs on a few threads of its own, so it can crowd nothing else out.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use crossbeam::channel::{Receiver, Sender, bounded};
@@ -10,6 +11,7 @@ use tokio::sync::oneshot;
 
 use crate::Node;
 use crate::budget::{Connection, JobSize, Resource};
+use crate::listener::ConnectionPermit;
 
 type Task = Box<dyn FnOnce() + Send>;
 
@@ -26,6 +28,17 @@ impl Readers {
 }
 
 impl Node {
+    /// Serves a connection at its address's expense. `None` if its slot or memory went to others.
+    pub async fn metered<T>(
+        &self,
+        permit: ConnectionPermit,
+        peer: IpAddr,
+        serving: impl Future<Output = T>,
+    ) -> Option<T> {
+        let connection = Connection::new(self.budgets.of(peer));
+        permit.keep(connection.scope(connection.timed(serving))).await
+    }
+
     /// The job of each thread that reads for strangers. It ends only with the node.
     pub fn readers(&self) -> impl Iterator<Item = impl FnOnce() + Send + use<>> {
         let reader = |jobs: Receiver<Task>| move || jobs.iter().for_each(|job| job());
@@ -73,7 +86,7 @@ impl Node {
     }
 
     /// Runs a short job at once, and charges for it.
-    pub(crate) async fn charged<T: Send + 'static>(
+    pub async fn charged<T: Send + 'static>(
         self: &Arc<Node>,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {
@@ -84,7 +97,7 @@ impl Node {
     }
 
     /// Runs the node's own work, which nobody is charged for.
-    pub(crate) async fn unmetered<T: Send + 'static>(
+    pub async fn unmetered<T: Send + 'static>(
         self: &Arc<Node>,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {

@@ -1,29 +1,31 @@
-//! Every socket of a Coopmint node: native protocol, links, Bitcoin P2P, JSON-RPC and HTTP API.
+//! A Coopmint node's own sockets: the native protocol, links between nodes, and the HTTP API.
 //!
 //! All of them serve one [`Node`], and every payment, however it arrives, goes
 //! through the same admission queues to the engine. No threads are started here: each
 //! [`Core`] is one thread's job, and the rest are tasks for a shared runtime.
+//!
+//! Servers in other crates take connections from a [`listener`], keep within a [`budget`], stream
+//! long answers as a [`body`], and hand payments to [`Node::submit`].
 //!
 //! This crate is a part of the `coopmint` program, not an interface of its own.
 
 mod activity;
 mod admission;
 mod backbone;
-mod budget;
+pub mod body;
+pub mod budget;
 pub mod clock;
 mod collateral;
 mod http;
 mod jobs;
 #[doc(hidden)]
 pub mod link;
-mod listener;
+pub mod listener;
 pub mod meters;
 mod native;
 mod node;
-mod p2p;
 mod pending;
 mod queue;
-mod rpc;
 mod slots;
 mod submissions;
 mod tier;
@@ -31,11 +33,11 @@ mod tier;
 pub use activity::{Action, Activity, ProvenRecord, Record, Stamp, activity_id};
 pub use backbone::Backbone;
 pub use budget::holder;
+pub use http::auxpow::{aux_chain, describe_proof};
 pub use http::{Failure, HttpServer};
 pub use listener::{Limits, ListenError};
 pub use native::{Core, Transport};
 pub use node::{Node, Role};
-pub use p2p::P2pServer;
-pub use rpc::script::with_checksum;
 pub use slots::{Slot, Slots, WhenFull};
+pub use submissions::{Submissions, verdicts};
 pub use tier::{Relay, Upstream, keep_links};

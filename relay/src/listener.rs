@@ -62,7 +62,7 @@ pub struct ListenError {
 }
 
 /// Binds `count` listeners to one address, among which the kernel spreads connections.
-pub(crate) fn listen(address: SocketAddr, count: usize) -> Result<Vec<TcpListener>, ListenError> {
+pub fn listen(address: SocketAddr, count: usize) -> Result<Vec<TcpListener>, ListenError> {
     let bind = |address: SocketAddr, shared| {
         let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
         socket.set_reuse_address(true)?;
@@ -85,7 +85,7 @@ pub(crate) fn listen(address: SocketAddr, count: usize) -> Result<Vec<TcpListene
 }
 
 /// The next connection. Failures, such as having no descriptor left, are waited out.
-pub(crate) async fn accept(listener: &tokio::net::TcpListener) -> (TcpStream, SocketAddr) {
+pub async fn accept(listener: &tokio::net::TcpListener) -> (TcpStream, SocketAddr) {
     loop {
         match listener.accept().await {
             Ok(connection) => return connection,
@@ -98,7 +98,7 @@ pub(crate) async fn accept(listener: &tokio::net::TcpListener) -> (TcpStream, So
 }
 
 /// The way in to one listening address.
-pub(crate) struct Listener {
+pub struct Listener {
     kind: ListenerKind,
     slots: Slots<IpAddr>,
     spare: Slots<IpAddr>,
@@ -107,7 +107,7 @@ pub(crate) struct Listener {
 }
 
 /// One connection's slot. Dropping it frees the slot.
-pub(crate) struct ConnectionPermit {
+pub struct ConnectionPermit {
     kind: ListenerKind,
     pub(crate) slot: Slot,
     /// The listener was full, so the connection must prove a known key or leave.
@@ -134,7 +134,8 @@ impl Drop for ConnectionPermit {
 }
 
 impl Listener {
-    pub(crate) fn new(kind: ListenerKind, limits: &Limits, slots: usize) -> Listener {
+    /// A listener with room for `slots` connections.
+    pub fn new(kind: ListenerKind, limits: &Limits, slots: usize) -> Listener {
         let spare = if kind == ListenerKind::Native { SPARE_SLOTS } else { 0 };
         Listener {
             kind,
@@ -146,11 +147,7 @@ impl Listener {
     }
 
     /// Admits a connection and sets its options, or says why not.
-    pub(crate) fn enter(
-        &self,
-        stream: &TcpStream,
-        peer: IpAddr,
-    ) -> Result<ConnectionPermit, Refusal> {
+    pub fn enter(&self, stream: &TcpStream, peer: IpAddr) -> Result<ConnectionPermit, Refusal> {
         let (slot, is_spare) = self.slot(peer).inspect_err(|_| self.kind.turned_away())?;
         // The kernel then ends a connection whose peer has vanished or stopped reading.
         let socket = SockRef::from(stream);
@@ -179,9 +176,10 @@ impl Listener {
 
 /// Why a connection is turned away or ended.
 #[derive(Debug)]
-pub(crate) struct Refusal {
+pub struct Refusal {
     pub(crate) cause: Cause,
-    pub(crate) message: String,
+    /// The cause in words.
+    pub message: String,
 }
 
 impl Refusal {

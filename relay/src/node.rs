@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bitcoin::{Address, Amount};
 use coopmint_engine::{CLOCK_TOLERANCE, Ledger, Mint};
-use coopmint_protocol::{NodeKey, SigningKey};
+use coopmint_protocol::{LogIndex, NodeKey, SigningKey};
 use tokio::sync::{Mutex, mpsc, watch};
 
 use crate::activity::Activity;
@@ -51,8 +51,6 @@ pub struct Node {
     pub(crate) budgets: Budgets,
     pub(crate) readers: Readers,
     pub(crate) unproven: Unproven,
-    /// The Bitcoin peers that have shaken hands.
-    pub(crate) p2p_peers: AtomicUsize,
     pub(crate) peers: Peers,
     pub(crate) history: History,
     /// Connections that the cores hand over, since they ask for a link.
@@ -92,7 +90,6 @@ impl Node {
             unproven: Unproven::new(),
             limits,
             transport,
-            p2p_peers: AtomicUsize::new(0),
             peers: Peers::default(),
             history: History::default(),
             link_arrivals: (arrive, Mutex::new(arrivals)),
@@ -109,6 +106,26 @@ impl Node {
     /// The node's ledger.
     pub fn ledger(&self) -> &Arc<Ledger> {
         &self.ledger
+    }
+
+    /// The node's public key.
+    pub fn key(&self) -> NodeKey {
+        self.key
+    }
+
+    /// What peers may ask of it.
+    pub fn limits(&self) -> &Limits {
+        &self.limits
+    }
+
+    /// Its backbone, if its chain has one.
+    pub fn backbone(&self) -> Option<&Arc<dyn Backbone>> {
+        self.backbone.get()
+    }
+
+    /// The size of the longest ledger that an upstream has shown.
+    pub fn upstream_size(&self) -> LogIndex {
+        self.relay().map_or(LogIndex(0), Relay::upstream_size)
     }
 
     /// Asks every socket to answer what it has taken, and close.
@@ -163,7 +180,7 @@ impl Node {
     }
 
     /// What the operator should know of.
-    pub(crate) fn warnings(&self) -> Vec<String> {
+    pub fn warnings(&self) -> Vec<String> {
         let lag = Duration::from_micros(self.ledger.time().0.saturating_sub(clock::now().0));
         let is_behind = (lag > CLOCK_TOLERANCE)
             .then(|| format!("this node's clock is {} s behind the ledger's time", lag.as_secs()));
@@ -172,7 +189,7 @@ impl Node {
     }
 
     /// What 1,000 virtual bytes must pay just now.
-    pub(crate) fn least_fee_rate(&self) -> Amount {
+    pub fn least_fee_rate(&self) -> Amount {
         self.mint().map_or_else(|| self.ledger.least_fee_rate(), |mint| mint.least_fee_rate())
     }
 

@@ -8,7 +8,7 @@ const MAX_LEN: usize = 128 << 10;
 
 /// A few transactions in one buffer.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Submissions {
+pub struct Submissions {
     bytes: Vec<u8>,
     ends: Vec<usize>,
 }
@@ -24,12 +24,12 @@ impl Submissions {
     pub(crate) const LEAST_COST: usize = MAX_LEN / Submissions::MAX_COUNT;
 
     /// Whether `transaction` is short enough to travel between nodes. No valid one is longer.
-    pub(crate) fn takes(transaction: &[u8]) -> bool {
+    pub fn takes(transaction: &[u8]) -> bool {
         transaction.len() <= MAX_PAYLOAD_LEN
     }
 
     /// Packs `transactions` into as few batches as hold them.
-    pub(crate) fn pack(transactions: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Vec<Self> {
+    pub fn pack(transactions: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Vec<Self> {
         let mut batches: Vec<Submissions> = Vec::new();
         for transaction in transactions {
             match batches.last_mut().filter(|batch| !batch.is_full()) {
@@ -44,7 +44,8 @@ impl Submissions {
         Submissions { bytes: transaction.to_vec(), ends: vec![transaction.len()] }
     }
 
-    pub(crate) fn push(&mut self, transaction: &[u8]) {
+    /// Adds one at the end.
+    pub fn push(&mut self, transaction: &[u8]) {
         self.bytes.extend_from_slice(transaction);
         self.ends.push(self.bytes.len());
     }
@@ -71,7 +72,8 @@ impl Submissions {
         self.ends.len()
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
+    /// Whether there are none.
+    pub fn is_empty(&self) -> bool {
         self.ends.is_empty()
     }
 
@@ -80,18 +82,20 @@ impl Submissions {
         self.bytes.len().max(self.len() * Submissions::LEAST_COST)
     }
 
-    pub(crate) fn is_full(&self) -> bool {
+    /// Whether another batch should be begun.
+    pub fn is_full(&self) -> bool {
         self.cost() >= Submissions::FULL
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = &[u8]> {
+    /// Each one, in order.
+    pub fn iter(&self) -> impl Iterator<Item = &[u8]> {
         let starts = [0].into_iter().chain(self.ends.iter().copied());
         starts.zip(&self.ends).map(|(start, &end)| &self.bytes[start..end])
     }
 }
 
 /// What each of the entries that answer some submissions says.
-pub(crate) fn verdicts(ledger: &Ledger, answers: &[LogIndex]) -> Result<Vec<Event>, Error> {
+pub fn verdicts(ledger: &Ledger, answers: &[LogIndex]) -> Result<Vec<Event>, Error> {
     let mut events = Vec::with_capacity(answers.len());
     for run in answers.chunk_by(|a, b| a.next() == *b) {
         ledger.entries(run[0]..run[run.len() - 1].next(), |_, entry, _, _| {

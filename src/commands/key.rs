@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use bitcoin::{Network, PrivateKey};
-use coopmint_relay::with_checksum;
+use coopmint_gateway::with_checksum;
 
 use super::Folder;
 

@@ -56,25 +56,25 @@ pub(crate) struct Connection {
 }
 
 /// Bytes that are counted against a connection until this is dropped.
-pub(crate) struct Hold {
+pub struct Hold {
     connection: Arc<Connection>,
     len: usize,
 }
 
 /// Counts `len` bytes against the running task's connection, if it has one.
-pub(crate) fn hold(len: usize) -> Option<Hold> {
+pub fn hold(len: usize) -> Option<Hold> {
     Connection::current().map(|connection| connection.hold(len))
 }
 
 /// The same, once there is room for them.
-pub(crate) async fn make_room(len: usize) -> Option<Hold> {
+pub async fn make_room(len: usize) -> Option<Hold> {
     let connection = Connection::current().filter(|_| len > SMALL_LEN)?;
     connection.room().await;
     Some(connection.hold(len))
 }
 
 /// Waits, before a request or a message, until the running task's address is not in debt.
-pub(crate) async fn pace() {
+pub async fn pace() {
     if let Some(connection) = Connection::current() {
         connection.account.pace(Resource::Requests).await;
     }
@@ -231,10 +231,11 @@ impl Connection {
 }
 
 /// One more in a count, until it is dropped.
-pub(crate) struct CountGuard<'a>(&'a AtomicUsize);
+pub struct CountGuard<'a>(&'a AtomicUsize);
 
 impl CountGuard<'_> {
-    pub(crate) fn among(count: &AtomicUsize) -> CountGuard<'_> {
+    /// Adds one to `count`.
+    pub fn among(count: &AtomicUsize) -> CountGuard<'_> {
         count.fetch_add(1, Relaxed);
         CountGuard(count)
     }
@@ -248,7 +249,7 @@ impl Drop for CountGuard<'_> {
 
 impl Hold {
     /// Counts `len` bytes instead. To let go of a large buffer is progress.
-    pub(crate) fn resize(&mut self, len: usize) {
+    pub fn resize(&mut self, len: usize) {
         let (connection, account) = (&self.connection, &self.connection.account);
         if len == self.len || account.is_known() {
             return;

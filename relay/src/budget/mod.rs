@@ -1,6 +1,6 @@
 //! What one address may ask of a node without paying, and what all of them may together.
 //!
-//! Every connection, on every listener, works for the [`Account`] of its address. An account is
+//! Every connection, on every listener, works for the account of its address. An account is
 //! charged before the work, and waits when it is empty. Fees refund what they pay for, and earn
 //! as much again, so the budget does not slow a sender who pays.
 
@@ -17,9 +17,8 @@ use parking_lot::Mutex;
 use crate::Limits;
 pub(crate) use account::{Account, Deposit, Resource};
 use account::{SenderKind, SharedBudget};
-pub(crate) use connection::{
-    Connection, CountGuard, Hold, JobSize, SMALL_LEN, hold, make_room, pace,
-};
+pub(crate) use connection::{Connection, JobSize, SMALL_LEN};
+pub use connection::{CountGuard, Hold, hold, make_room, pace};
 
 /// Accounts are swept once there are this many, and then whenever their number has doubled.
 const FIRST_SWEEP: usize = 1024;

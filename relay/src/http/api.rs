@@ -16,8 +16,8 @@ use coopmint_protocol::{Checkpoint, Entry, Event, Hash, Height, LogIndex, Receip
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::body::{Halt, Parts};
 use super::{activity, events, status};
+use crate::body::{Halt, Parts};
 use crate::{Backbone, Node};
 
 const DEFAULT_PAGE_LEN: u64 = 100;

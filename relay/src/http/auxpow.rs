@@ -21,7 +21,7 @@ pub(super) fn routes() -> Router<Arc<Node>> {
 }
 
 /// The auxiliary chain that a caller means by `id`.
-pub(crate) fn aux_chain(id: i64) -> Result<AuxChain, String> {
+pub fn aux_chain(id: i64) -> Result<AuxChain, String> {
     u16::try_from(id).ok().and_then(AuxChain::new).ok_or_else(|| {
         let own = AuxChain::PARENT_ID;
         format!("a chain id is from 0 to 65535, and not {own}, which is the parent's own")
@@ -29,7 +29,7 @@ pub(crate) fn aux_chain(id: i64) -> Result<AuxChain, String> {
 }
 
 /// An auxiliary block's proof as both this API and JSON-RPC give it, or why there is none.
-pub(crate) fn describe_proof(
+pub fn describe_proof(
     ledger: &Ledger,
     (chain, hash): (AuxChain, BlockHash),
     height: Option<Height>,

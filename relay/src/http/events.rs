@@ -21,8 +21,8 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::api::{Failure, Params, parse};
-use super::body::Halt;
 use crate::Node;
+use crate::body::Halt;
 
 const MAX_ADDRESSES: usize = 256;
 /// Entries looked at in one go.

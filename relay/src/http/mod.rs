@@ -1,10 +1,9 @@
-//! The HTTP listener: JSON-RPC at `POST /`, the read-only API under `/api`, the dashboard, and
-//! the routes for monitors.
+//! The HTTP listener: the read-only API under `/api`, the dashboard, the routes for monitors, and
+//! those that its caller adds.
 
 mod activity;
 mod api;
 pub(crate) mod auxpow;
-pub(crate) mod body;
 mod dashboard;
 mod events;
 mod metering;
@@ -16,7 +15,7 @@ use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
 use axum::Router;
-use axum::routing::{get, post};
+use axum::routing::get;
 use coopmint_protocol::frame::Cause;
 use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
@@ -24,11 +23,10 @@ use hyper_util::service::TowerToHyperService;
 use tokio::net::TcpStream;
 use tokio::task::JoinSet;
 
-use crate::budget::Connection;
 use crate::listener::{self, Listener, Refusal};
 use crate::meters::{ListenerKind, Metered, Purpose};
 use crate::node::GRACE;
-use crate::{ListenError, Node, rpc};
+use crate::{ListenError, Node};
 pub use api::Failure;
 
 const MAX_HEAD_LEN: usize = 64 << 10;
@@ -50,19 +48,18 @@ impl HttpServer {
         self.socket.local_addr()
     }
 
-    /// Serves until the node stops. JSON-RPC needs `credentials`, which are `USER:PASSWORD`.
-    pub async fn run(self, credentials: String) -> io::Result<()> {
+    /// Serves until the node stops. The routes in `more` are metered like its own.
+    pub async fn run(self, more: Router) -> io::Result<()> {
         let HttpServer { node, socket } = self;
         let socket = tokio::net::TcpListener::from_std(socket)?;
         let listener =
             Listener::new(ListenerKind::Http, &node.limits, node.limits.http_connections);
-        let rpc = post(rpc::handle).with_state(rpc::Server::new(node.clone(), &credentials));
         let routes = Router::new()
             .route("/metrics", get(metrics::metrics))
             .route("/health", get(status::health))
             .route("/ready", get(status::ready))
             .with_state(node.clone())
-            .route("/", rpc)
+            .merge(more)
             .merge(dashboard::routes(node.clone()))
             .nest("/api", api::routes(node.clone()))
             .layer(axum::middleware::from_fn(metering::meter));
@@ -73,10 +70,8 @@ impl HttpServer {
                 (stream, peer) = listener::accept(&socket) => match listener.enter(&stream, peer.ip()) {
                     Ok(permit) => {
                         let serving = serve(node.clone(), stream, routes.clone());
-                        let connection = Connection::new(node.budgets.of(peer.ip()));
-                        connections.spawn(async move {
-                            permit.keep(connection.scope(connection.timed(serving))).await
-                        });
+                        let node = node.clone();
+                        connections.spawn(async move { node.metered(permit, peer.ip(), serving).await });
                     }
                     Err(refusal) => listener::turn_away(&stream, refusal_page(&refusal).as_bytes()),
                 },

@@ -103,7 +103,7 @@ fn why_failed(node: &Node) -> Option<String> {
 /// Why payments had better go to another node, if they had.
 pub(super) fn why_unready(node: &Node) -> Option<String> {
     let held = node.ledger.marks().held.0;
-    let lag = node.relay().map_or(0, |relay| relay.upstream_size().0.saturating_sub(held));
+    let lag = node.upstream_size().0.saturating_sub(held);
     why_failed(node)
         .or_else(|| node.stalled())
         .or_else(|| (node.ledger.size().0 == 0).then(|| "no entry is final yet".into()))

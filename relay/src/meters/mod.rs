@@ -17,7 +17,7 @@ pub(crate) use history::{History, SAMPLES};
 pub use history::{Reading, Sample, Site, Storage, Verdicts};
 pub use latency::Quantiles;
 pub(crate) use latency::{Histogram, Stopwatch};
-pub(crate) use socket::Metered;
+pub use socket::Metered;
 
 /// Threads beyond this many share stripes, which is still correct.
 const STRIPES: usize = 32;

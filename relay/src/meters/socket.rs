@@ -11,7 +11,8 @@ use super::Purpose;
 /// hyper doubles a connection's buffer whenever a read fills its first 8 KiB, and keeps it so.
 const MAX_HTTP_READ_LEN: usize = 8000;
 
-pub(crate) struct Metered<S>(pub(crate) S, pub(crate) Purpose);
+/// A socket, and what its bytes are counted as.
+pub struct Metered<S>(pub S, pub Purpose);
 
 impl<S> Metered<S> {
     fn count(&self, written: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {

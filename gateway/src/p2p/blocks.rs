@@ -7,12 +7,12 @@ use bitcoin::block::Header;
 use bitcoin::p2p::message_blockdata::{GetBlocksMessage, GetHeadersMessage, Inventory};
 use coopmint_engine::{Block, Error, Ledger};
 use coopmint_protocol::Height;
+use coopmint_relay::Node;
+use coopmint_relay::body::{PIECE_LEN, Parts};
 
 use super::End;
 use super::peer::Outbox;
 use super::wire::{MAX_PAYLOAD_LEN, Summary};
-use crate::Node;
-use crate::http::body::{PIECE_LEN, Parts};
 
 const MAX_HEADERS: usize = 2000;
 const MAX_HASHES: usize = 500;
@@ -55,10 +55,10 @@ pub(super) async fn send(
     witnesses: bool,
 ) -> Result<bool, End> {
     let fits = |block: &Block| block.len <= MAX_PAYLOAD_LEN as u64;
-    let Some(block) = node.ledger.block(&hash).filter(fits) else { return Ok(false) };
+    let Some(block) = node.ledger().block(&hash).filter(fits) else { return Ok(false) };
     let open = move |node: &Node| match witnesses {
-        true => Parts::block(&node.ledger, &block, Vec::extend_from_slice),
-        false => Parts::stripped_block(&node.ledger, &block),
+        true => Parts::block(node.ledger(), &block, Vec::extend_from_slice),
+        false => Parts::stripped_block(node.ledger(), &block),
     };
     let (first, mut rest) = match node.blocking(open.clone()).await {
         Err(Error::Pruned(_) | Error::BeforeFork(_)) => return Ok(false),

@@ -14,8 +14,7 @@ use bitcoin::p2p::message_blockdata::Inventory;
 use bitcoin::{Txid, Wtxid};
 use coopmint_engine::{Error, Ledger};
 use coopmint_protocol::{Event, Height, LogIndex};
-
-use crate::Node;
+use coopmint_relay::Node;
 
 /// The entries that one announcement covers.
 const STEP: u64 = 250;
@@ -72,8 +71,8 @@ impl News {
         node: &Arc<Node>,
     ) -> Result<(Vec<NetworkMessage>, bool), Error> {
         // Read before the tip, so that no seal below the new place goes unannounced.
-        let unsealed = node.ledger.unsealed();
-        let blocks = self.blocks(&node.ledger);
+        let unsealed = node.ledger().unsealed();
+        let blocks = self.blocks(node.ledger());
         let start =
             if self.wants_transactions { self.next.max(unsealed.start) } else { unsealed.end };
         let mut rest = start..unsealed.end;
@@ -107,7 +106,7 @@ impl News {
         }
         entries.start = step.end;
         let rate = self.min_fee_sat_per_kvb;
-        let found = node.blocking(move |node| paying(&node.ledger, step, rate)).await?;
+        let found = node.blocking(move |node| paying(node.ledger(), step, rate)).await?;
         let items: Vec<_> = found.into_iter().map(|found| self.name(found)).collect();
         Ok((!items.is_empty()).then_some(NetworkMessage::Inv(items)))
     }

@@ -7,34 +7,34 @@ use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::{BlockHash, Transaction};
 use coopmint_engine::{Block, Error, Ledger};
 use coopmint_protocol::Height;
+use coopmint_relay::Node;
+use coopmint_relay::body::{Parts, check_unpruned, decode, push_hex};
 
 use super::object::Object;
 use super::params::Params;
 use super::tx_entry::TxEntry;
 use super::{Code, Outcome, RpcError, json, transaction};
-use crate::Node;
-use crate::http::body::{Parts, check_unpruned, decode, push_hex};
 
 pub(super) fn count(node: &Node, _: &Params) -> Outcome {
-    json(node.ledger.tip().height)
+    json(node.ledger().tip().height)
 }
 
 pub(super) fn best_hash(node: &Node, _: &Params) -> Outcome {
-    json(node.ledger.tip().hash)
+    json(node.ledger().tip().hash)
 }
 
 pub(super) fn hash(node: &Node, params: &Params) -> Outcome {
     let height = u32::try_from(params.integer::<i32>(0)?).ok().map(Height);
-    let block = height.and_then(|height| node.ledger.block_at(height));
+    let block = height.and_then(|height| node.ledger().block_at(height));
     let out_of_range = || RpcError::new(Code::INVALID_PARAMETER, "Block height out of range");
     json(block.ok_or_else(out_of_range)?.hash)
 }
 
 pub(super) fn header(node: &Node, params: &Params) -> Outcome {
     let (verbose, hash) = (params.flag(1, true)?, params.hash(0, "hash")?);
-    let block = find(&node.ledger, hash)?;
+    let block = find(node.ledger(), hash)?;
     if verbose {
-        Ok(describe(&node.ledger, &block).into())
+        Ok(describe(node.ledger(), &block).into())
     } else {
         json(serialize_hex(&block.header))
     }
@@ -42,7 +42,7 @@ pub(super) fn header(node: &Node, params: &Params) -> Outcome {
 
 pub(super) fn block(node: &Node, params: &Params) -> Outcome {
     let (hash, verbosity) = (params.hash(0, "blockhash")?, params.verbosity(1, 1)?);
-    let ledger = &node.ledger;
+    let ledger = node.ledger();
     let block = find(ledger, hash)?;
     if verbosity <= 0 {
         return Ok(Parts::block(ledger, &block, push_hex)?.between("\"", "\""));

@@ -9,11 +9,10 @@ use std::time::Duration;
 
 use axum::body::{Body, HttpBody};
 use axum::http::StatusCode;
+use coopmint_relay::budget::CountGuard;
 use futures_util::StreamExt;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, sleep, sleep_until};
-
-use crate::budget::CountGuard;
 
 const MAX_LEN: usize = 64 << 20;
 const SMALL_LEN: usize = 32 << 10;

@@ -10,10 +10,8 @@ use bitcoin::consensus::deserialize;
 use bitcoin::{Transaction, Txid};
 use coopmint_engine::{Error, Ledger};
 use coopmint_protocol::{Event, LogIndex, Reason};
-
-use crate::Node;
-use crate::budget::{self, Hold};
-use crate::submissions::{Submissions, verdicts};
+use coopmint_relay::budget::{self, Hold};
+use coopmint_relay::{Node, Submissions, verdicts};
 
 const MAX_ORPHANS: usize = 100;
 const MAX_ORPHANS_LEN: usize = 500_000;
@@ -65,7 +63,7 @@ impl<'a> Intake<'a> {
         while !self.batch.is_empty() {
             let batch = std::mem::take(&mut self.batch);
             let answers = self.node.submit(Submissions::pack(batch.iter())).await?;
-            let read = move |node: &Node| Outcome::read(&node.ledger, &batch, &answers);
+            let read = move |node: &Node| Outcome::read(node.ledger(), &batch, &answers);
             let Outcome { accepted, orphans } = self.node.charged(read).await?;
             wanted.extend(orphans.iter().flat_map(|orphan| &orphan.awaited));
             self.orphans.extend(orphans);

@@ -8,15 +8,15 @@ use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::{Amount, Network, OutPoint, Transaction, TxIn, TxOut, Txid};
 use coopmint_engine::{Block, Error, Ledger};
 use coopmint_protocol::Height;
+use coopmint_relay::Node;
 
 use super::object::Object;
 use super::params::Params;
 use super::tx_entry::TxEntry;
 use super::{Code, Outcome, RpcError, asm, blocks, json, script};
-use crate::Node;
 
 pub(super) fn raw_transaction(node: &Node, params: &Params) -> Outcome {
-    let ledger = &node.ledger;
+    let ledger = node.ledger();
     let (txid, verbosity) = (params.hash(0, "parameter 1")?, params.verbosity(1, 0)?);
     let named = params.optional(2, |at| params.hash(at, "parameter 3"))?;
     let unknown = || RpcError::new(Code::INVALID_ADDRESS_OR_KEY, "Block hash not found");

@@ -7,14 +7,14 @@ use bitcoin::consensus::serialize;
 use bitcoin::{Amount, Transaction};
 use coopmint_engine::{Error, Ledger, Preview};
 use coopmint_protocol::{LogIndex, Reason};
+use coopmint_relay::Node;
+use coopmint_relay::body::Parts;
 
 use super::amount::MaxFeeRate;
 use super::object::{self, Object};
 use super::params::Params;
 use super::tx_entry::TxEntry;
 use super::{Code, Outcome, RpcError, error};
-use crate::Node;
-use crate::http::body::Parts;
 
 const MAX_PACKAGE_LEN: usize = 25;
 
@@ -61,7 +61,7 @@ fn flaw(package: &[Transaction]) -> Option<&'static str> {
 /// Those after one that pays too much get no verdict, since it would not be sent.
 fn judge(node: &Node, package: &[Transaction], limit: MaxFeeRate) -> Result<Vec<Object>, Error> {
     let encoded: Vec<_> = package.iter().map(serialize).collect();
-    let (ledger, encoded) = (&node.ledger, &encoded.iter().map(Vec::as_slice).collect::<Vec<_>>());
+    let (ledger, encoded) = (node.ledger(), &encoded.iter().map(Vec::as_slice).collect::<Vec<_>>());
     let previews =
         node.mint().map_or_else(|| ledger.preview(encoded), |mint| mint.preview(encoded))?;
     let (mut results, mut overpaid) = (Vec::new(), false);

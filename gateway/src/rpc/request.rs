@@ -1,12 +1,12 @@
 //! One call's envelope, in JSON-RPC 1.0 or 2.0, as Bitcoin Core reads and answers it.
 
 use axum::http::StatusCode;
+use coopmint_relay::body::Parts;
 use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::{Code, Outcome, RpcError};
-use crate::http::body::Parts;
 
 #[derive(Deserialize)]
 struct Fields<'a> {

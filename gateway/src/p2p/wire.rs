@@ -10,11 +10,11 @@ use bitcoin::consensus::{Decodable, deserialize, deserialize_partial, serialize}
 use bitcoin::hashes::{Hash, HashEngine, sha256, sha256d};
 use bitcoin::p2p::Magic;
 use bitcoin::p2p::message::{MAX_INV_SIZE, NetworkMessage, RawNetworkMessage};
+use coopmint_relay::budget::{self, Hold};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufWriter};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::End;
-use crate::budget::{self, Hold};
 
 /// The longest payload that Core sends or takes.
 pub(super) const MAX_PAYLOAD_LEN: usize = 4_000_000;

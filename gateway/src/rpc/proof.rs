@@ -7,16 +7,16 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::{TxMerkleNode, Txid};
 use coopmint_engine::{Block, Ledger};
+use coopmint_relay::Node;
 
 use super::params::{self, Params};
 use super::tx_entry::TxEntry;
 use super::{Code, Outcome, RpcError, blocks, json, transaction};
-use crate::Node;
 
 const MAX_TXIDS: usize = 10_000;
 
 pub(super) fn tx_out_proof(node: &Node, params: &Params) -> Outcome {
-    let (ledger, txids) = (&node.ledger, txids(params)?);
+    let (ledger, txids) = (node.ledger(), txids(params)?);
     let block = match params.optional(1, |at| params.hash(at, "blockhash"))? {
         Some(hash) => blocks::find(ledger, hash)?,
         None => block_of_any(ledger, &txids)?,

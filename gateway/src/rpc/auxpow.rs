@@ -3,12 +3,11 @@
 use bitcoin::BlockHash;
 use coopmint_engine::AuxChain;
 use coopmint_protocol::Height;
+use coopmint_relay::{Node, aux_chain, describe_proof};
 use serde_json::json;
 
 use super::params::Params;
 use super::{Code, Outcome, RpcError, json};
-use crate::Node;
-use crate::http::auxpow::{aux_chain, describe_proof};
 
 fn aux_block(params: &Params) -> Result<(AuxChain, BlockHash), RpcError> {
     let chain = aux_chain(params.integer(0)?);
@@ -19,16 +18,16 @@ fn aux_block(params: &Params) -> Result<(AuxChain, BlockHash), RpcError> {
 pub(super) fn offer(node: &Node, params: &Params) -> Outcome {
     let (chain, hash) = aux_block(params)?;
     let minting = node.mint().is_some();
-    if !minting && !node.ledger.is_backbone() {
+    if !minting && !node.ledger().is_backbone() {
         return Err(RpcError::new(Code::MISC, "This node seals no blocks: call the mint"));
     }
-    let offered = node.ledger.offer_aux_block(chain, hash);
+    let offered = node.ledger().offer_aux_block(chain, hash);
     offered.map_err(|full| RpcError::new(Code::MISC, full.to_string()))?;
-    json(json!({ "minting": minting, "mint": node.ledger.mint().map(|mint| node.name(mint)) }))
+    json(json!({ "minting": minting, "mint": node.ledger().mint().map(|mint| node.name(mint)) }))
 }
 
 pub(super) fn proof(node: &Node, params: &Params) -> Outcome {
     let (block, height) = (aux_block(params)?, params.optional(2, |at| params.integer(at))?);
-    let found = describe_proof(&node.ledger, block, height.map(Height))?;
+    let found = describe_proof(node.ledger(), block, height.map(Height))?;
     json(found.map_err(|cause| RpcError::new(Code::INVALID_ADDRESS_OR_KEY, cause))?)
 }

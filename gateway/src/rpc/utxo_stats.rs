@@ -1,11 +1,11 @@
 //! `gettxoutsetinfo`: the coins after the last sealed block, counted and hashed as Core does.
 
 use coopmint_engine::{Error, SetHash};
+use coopmint_relay::Node;
 
 use super::object::Object;
 use super::params::Params;
 use super::{Code, Outcome, RpcError};
-use crate::Node;
 
 pub(super) fn tx_out_set_info(node: &Node, params: &Params) -> Outcome {
     let _there_is_no_index_to_use = params.flag(2, true)?;
@@ -15,7 +15,7 @@ pub(super) fn tx_out_set_info(node: &Node, params: &Params) -> Outcome {
         let message = "Querying specific block heights requires coinstatsindex";
         return Err(RpcError::new(Code::INVALID_PARAMETER, message));
     }
-    let (tip, census) = node.ledger.sealed_census(hash).map_err(explain)?;
+    let (tip, census) = node.ledger().sealed_census(hash).map_err(explain)?;
     let object = Object::new()
         .field("height", tip.height)
         .field("bestblock", tip.hash)

@@ -9,10 +9,10 @@ use std::ops::{Add, Range};
 use bitcoin::{Amount, OutPoint, Transaction, Txid, Weight, Wtxid};
 use coopmint_engine::Ledger;
 use coopmint_protocol::{Event, LogIndex};
+use coopmint_relay::body::decode;
 
 use super::tx_entry::TxEntry;
 use super::{Code, RpcError};
-use crate::http::body::decode;
 
 const MAX_MEMBERS: usize = 100_000;
 /// The links that may be followed in adding up a family.

@@ -6,9 +6,8 @@
 use std::io::Write;
 
 use bitcoin::Amount;
+use coopmint_relay::body::Parts;
 use serde::Serialize;
-
-use crate::http::body::Parts;
 
 /// An object that is still open.
 pub(super) struct Object(Vec<u8>);

@@ -12,14 +12,14 @@ use bitcoin::p2p::message_blockdata::Inventory;
 use bitcoin::secp256k1::rand;
 use coopmint_engine::{Error, Ledger};
 use coopmint_protocol::{Event, LogIndex};
+use coopmint_relay::Node;
+use coopmint_relay::body::{decode, stripped};
 use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, sleep_until};
 
 use super::news::News;
 use super::peer::Outbox;
 use super::{End, blocks};
-use crate::Node;
-use crate::http::body::{decode, stripped};
 
 /// News gathers for this long, so that a busy ledger wakes each peer only so often.
 const NEWS_PAUSE: Duration = Duration::from_millis(50);
@@ -41,10 +41,10 @@ impl<'a> Writer<'a> {
         mut requests: Receiver<NetworkMessage>,
     ) -> Result<Infallible, End> {
         // A peer that answers pings is never idle for long enough to be dropped.
-        let ping_pause = PING_PAUSE.min(self.node.limits.idle / 3);
+        let ping_pause = PING_PAUSE.min(self.node.limits().idle / 3);
         let (mut next_news, mut next_ping) = (Instant::now(), Instant::now() + ping_pause);
         loop {
-            let (ledger, size) = (&self.node.ledger, self.news.due_at());
+            let (ledger, size) = (self.node.ledger(), self.news.due_at());
             let news = async move {
                 sleep_until(next_news).await;
                 ledger.reach(size).await
@@ -79,11 +79,11 @@ impl<'a> Writer<'a> {
             NetworkMessage::SendHeaders => self.news.by_headers = true,
             NetworkMessage::FeeFilter(rate) => self.news.min_fee_sat_per_kvb = rate.max(0) as u64,
             NetworkMessage::GetHeaders(request) => {
-                let headers = self.node.bulky(move |it| blocks::headers(&it.ledger, &request));
+                let headers = self.node.bulky(move |it| blocks::headers(it.ledger(), &request));
                 self.outbox.send(NetworkMessage::Headers(headers.await)).await?;
             }
             NetworkMessage::GetBlocks(request) => {
-                let hashes = self.node.blocking(move |it| blocks::hashes(&it.ledger, &request));
+                let hashes = self.node.blocking(move |it| blocks::hashes(it.ledger(), &request));
                 self.send_list(hashes.await, NetworkMessage::Inv).await?;
             }
             NetworkMessage::Inv(offered) => self.fetch(offered).await?,
@@ -95,7 +95,7 @@ impl<'a> Writer<'a> {
     }
 
     async fn list_unsealed(&mut self) -> Result<(), End> {
-        let mut rest = self.node.ledger.unsealed();
+        let mut rest = self.node.ledger().unsealed();
         while !rest.is_empty() {
             if let Some(message) = self.news.transactions(self.node, &mut rest).await? {
                 self.outbox.send(message).await?;
@@ -116,7 +116,7 @@ impl<'a> Writer<'a> {
             _ => None,
         };
         let wanted = self.node.blocking(move |node| {
-            offered.into_iter().filter_map(|item| request(&node.ledger, item)).collect()
+            offered.into_iter().filter_map(|item| request(node.ledger(), item)).collect()
         });
         self.send_list(wanted.await, NetworkMessage::GetData).await
     }
@@ -139,7 +139,7 @@ impl<'a> Writer<'a> {
     /// Says whether there was one to send.
     async fn send_transaction(&mut self, item: Inventory) -> Result<bool, End> {
         let announced = if let Inventory::WTx(id) = &item { self.news.find(id) } else { None };
-        match self.node.bulky(move |node| transaction(&node.ledger, item, announced)).await {
+        match self.node.bulky(move |node| transaction(node.ledger(), item, announced)).await {
             Ok(Some(bytes)) => self.outbox.send_raw("tx", &bytes).await.map(|()| true),
             Ok(None) | Err(Error::Reindexing) => Ok(false),
             Err(error) => Err(error.into()),

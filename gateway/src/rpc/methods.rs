@@ -1,12 +1,13 @@
 //! The table of methods.
 
+use coopmint_relay::Node;
+
 use super::params::Params;
 use super::request::Request;
 use super::{
     Code, Outcome, RpcError, accept, auxpow, blocks, coins, control, info, json, mempool, proof,
     transaction, utxo_stats,
 };
-use crate::Node;
 
 #[derive(Clone, Copy)]
 pub(super) enum Handler {

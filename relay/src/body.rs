@@ -14,7 +14,8 @@ use futures_util::{StreamExt, stream};
 use crate::Node;
 use crate::budget::{self, Hold};
 
-pub(crate) const PIECE_LEN: usize = 128 << 10;
+/// About how much is read from the log at a time.
+pub const PIECE_LEN: usize = 128 << 10;
 
 /// Appends one transaction's text or bytes. It is given the transaction unless that is pruned.
 pub(crate) type Render = Box<
@@ -28,7 +29,7 @@ enum Part {
 
 /// An answer, of which the long parts have not been read yet.
 #[derive(Default)]
-pub(crate) struct Parts {
+pub struct Parts {
     parts: VecDeque<Part>,
     /// The memory that the long parts keep until they are read.
     kept_len: usize,
@@ -59,14 +60,15 @@ impl Halt {
 }
 
 impl Parts {
-    pub(crate) fn of(bytes: impl AsRef<[u8]>) -> Parts {
+    /// An answer that begins with `bytes`.
+    pub fn of(bytes: impl AsRef<[u8]>) -> Parts {
         let mut parts = Parts::default();
         parts.push(bytes);
         parts
     }
 
     /// A block as Bitcoin serialises it, each piece passed through `encode`.
-    pub(crate) fn block(
+    pub fn block(
         ledger: &Ledger,
         block: &Block,
         encode: fn(&mut Vec<u8>, &[u8]),
@@ -83,7 +85,7 @@ impl Parts {
     }
 
     /// A block as Bitcoin serialises it for peers that know nothing of witnesses.
-    pub(crate) fn stripped_block(ledger: &Ledger, block: &Block) -> Result<Parts, Error> {
+    pub fn stripped_block(ledger: &Ledger, block: &Block) -> Result<Parts, Error> {
         check_unpruned(ledger, block)?;
         let seal = ledger.seal_of(block)?;
         let mut parts = Parts::of(serialize(&(seal.header, VarInt(block.transactions))));
@@ -94,14 +96,16 @@ impl Parts {
         Ok(parts)
     }
 
-    pub(crate) fn between(self, opening: &str, closing: &str) -> Parts {
+    /// The same, with text before and after it.
+    pub fn between(self, opening: &str, closing: &str) -> Parts {
         let mut parts = Parts::of(opening);
         parts.append(self);
         parts.push(closing);
         parts
     }
 
-    pub(crate) fn is_empty(&self) -> bool {
+    /// Whether nothing is left of it.
+    pub fn is_empty(&self) -> bool {
         self.parts.is_empty()
     }
 
@@ -111,18 +115,19 @@ impl Parts {
     }
 
     /// Says that its renderers keep `len` bytes.
-    pub(crate) fn keeping(mut self, len: usize) -> Parts {
+    pub fn keeping(mut self, len: usize) -> Parts {
         self.kept_len += len;
         self
     }
 
     /// What it has in memory.
-    pub(crate) fn memory_len(&self) -> usize {
+    pub fn memory_len(&self) -> usize {
         let bytes = |part: &Part| if let Part::Bytes(bytes) = part { bytes.len() } else { 0 };
         self.parts.iter().map(bytes).sum::<usize>() + self.kept_len
     }
 
-    pub(crate) fn push(&mut self, bytes: impl AsRef<[u8]>) {
+    /// Adds `bytes` at the end.
+    pub fn push(&mut self, bytes: impl AsRef<[u8]>) {
         match self.parts.back_mut() {
             Some(Part::Bytes(last)) => last.extend_from_slice(bytes.as_ref()),
             _ => self.parts.push_back(Part::Bytes(bytes.as_ref().to_vec())),
@@ -130,7 +135,7 @@ impl Parts {
     }
 
     /// Adds what `render` makes of each accepted transaction in `entries`.
-    pub(crate) fn push_transactions(
+    pub fn push_transactions(
         &mut self,
         entries: Range<LogIndex>,
         render: impl FnMut(&Ledger, &mut Vec<u8>, LogIndex, Txid, Option<&[u8]>) -> Result<(), Error>
@@ -140,7 +145,8 @@ impl Parts {
         self.parts.push_back(Part::Transactions(entries, Box::new(render)));
     }
 
-    pub(crate) fn append(&mut self, other: Parts) {
+    /// Adds `other` at the end.
+    pub fn append(&mut self, other: Parts) {
         self.kept_len += other.kept_len;
         for part in other.parts {
             match part {
@@ -177,11 +183,7 @@ impl Parts {
 
     /// A body of known length if the answer is within `whole_len`, since some clients
     /// cannot read any other. Otherwise a stream, read from the log as the client takes it.
-    pub(crate) async fn into_body(
-        mut self,
-        node: &Arc<Node>,
-        whole_len: usize,
-    ) -> Result<Body, Error> {
+    pub async fn into_body(mut self, node: &Arc<Node>, whole_len: usize) -> Result<Body, Error> {
         self._hold = budget::hold(self.kept_len);
         let (first, rest) = self.piece(node, whole_len.max(PIECE_LEN)).await?;
         if rest.is_empty() {
@@ -195,11 +197,7 @@ impl Parts {
     }
 
     /// About `len` bytes from the front, and the rest.
-    pub(crate) async fn piece(
-        mut self,
-        node: &Arc<Node>,
-        len: usize,
-    ) -> Result<(Vec<u8>, Parts), Error> {
+    pub async fn piece(mut self, node: &Arc<Node>, len: usize) -> Result<(Vec<u8>, Parts), Error> {
         if !self.is_streamed() {
             return Ok((self.take(&node.ledger, len)?, self));
         }
@@ -208,7 +206,7 @@ impl Parts {
 }
 
 /// Pruning runs from the oldest entry on, so a block's first transaction speaks for all.
-pub(crate) fn check_unpruned(ledger: &Ledger, block: &Block) -> Result<(), Error> {
+pub fn check_unpruned(ledger: &Ledger, block: &Block) -> Result<(), Error> {
     let first = block.entries.start;
     if !block.entries.is_empty() && ledger.entry(first)?.1.is_none() {
         return Err(Error::Pruned(first));
@@ -217,19 +215,19 @@ pub(crate) fn check_unpruned(ledger: &Ledger, block: &Block) -> Result<(), Error
 }
 
 /// The transaction that the entry at `index` accepted, given that entry's body.
-pub(crate) fn decode(index: LogIndex, body: Option<&[u8]>) -> Result<Transaction, Error> {
+pub fn decode(index: LogIndex, body: Option<&[u8]>) -> Result<Transaction, Error> {
     deserialize(body.ok_or(Error::Pruned(index))?)
         .map_err(|_| Error::Invalid { index, fault: Reason::Malformed.into() })
 }
 
 /// A transaction's bytes without its witnesses.
-pub(crate) fn stripped(mut transaction: Transaction) -> Vec<u8> {
+pub fn stripped(mut transaction: Transaction) -> Vec<u8> {
     transaction.input.iter_mut().for_each(|input| input.witness.clear());
     serialize(&transaction)
 }
 
 /// Appends `bytes` as hex.
-pub(crate) fn push_hex(out: &mut Vec<u8>, bytes: &[u8]) {
+pub fn push_hex(out: &mut Vec<u8>, bytes: &[u8]) {
     let start = out.len();
     out.resize(start + 2 * bytes.len(), 0);
     const_hex::encode_to_slice(bytes, &mut out[start..]).expect("the room was just made");

@@ -9,14 +9,12 @@ use std::time::Duration;
 use bitcoin::Amount;
 use coopmint_engine::{Fee, Quote};
 use coopmint_protocol::{Event, Height, Reason};
+use coopmint_relay::{Node, Submissions, budget, verdicts};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::amount::{self, MaxFeeRate};
 use super::params::Params;
 use super::{Code, Outcome, RpcError, json};
-use crate::Node;
-use crate::budget;
-use crate::submissions::{Submissions, verdicts};
 
 /// How far behind the mint a node of a backbone may be.
 const LAG: Duration = Duration::from_secs(1);
@@ -64,12 +62,12 @@ pub(super) async fn send(node: &Arc<Node>, calls: Vec<Call>) -> Vec<Outcome> {
     if calls.iter().all(Result::is_err) {
         return calls.into_iter().filter_map(Result::err).map(Err).collect();
     }
-    let calls = if node.ledger.is_backbone() { await_coins(node, calls).await } else { calls };
+    let calls = if node.ledger().is_backbone() { await_coins(node, calls).await } else { calls };
     let calls = node.charged(|node| screen(node, calls)).await;
     let batches = Submissions::pack(calls.iter().flatten().map(|payment| &payment.bytes));
-    let sealed = node.ledger.tip().height;
+    let sealed = node.ledger().tip().height;
     let events = match node.submit(batches).await {
-        Ok(answers) => node.charged(move |node| verdicts(&node.ledger, &answers)).await,
+        Ok(answers) => node.charged(move |node| verdicts(node.ledger(), &answers)).await,
         Err(error) => Err(error),
     };
     let mut events = events.map(Vec::into_iter).map_err(RpcError::from);
@@ -79,14 +77,14 @@ pub(super) async fn send(node: &Arc<Node>, calls: Vec<Call>) -> Vec<Outcome> {
 
 /// Gives coins that this node lacks a moment to arrive: another node may have shown them as final.
 async fn await_coins(node: &Arc<Node>, mut calls: Vec<Call>) -> Vec<Call> {
-    let (mut marks, deadline) = (node.ledger.watch(), Instant::now() + LAG);
+    let (mut marks, deadline) = (node.ledger().watch(), Instant::now() + LAG);
     while node.mint().is_none() {
         let lacking = move |node: &Node| {
             let limited =
                 calls.iter().flatten().any(|payment| !payment.max_fee_rate.is_unlimited());
             let payments = calls.iter().flatten().map(|payment| &payment.bytes[..]);
             let lacks = |quote: &Quote| quote.fee == Fee::Unknown;
-            (limited && node.ledger.quote(payments).iter().flatten().any(lacks), calls)
+            (limited && node.ledger().quote(payments).iter().flatten().any(lacks), calls)
         };
         budget::pace().await;
         let is_lacking;
@@ -105,7 +103,7 @@ async fn await_coins(node: &Arc<Node>, mut calls: Vec<Call>) -> Vec<Call> {
 /// Turns each payment that costs too much into its error.
 fn screen(node: &Node, calls: Vec<Call>) -> Vec<Call> {
     let payments = calls.iter().flatten().map(|payment| &payment.bytes[..]);
-    let (mut quotes, may_lag) = (node.ledger.quote(payments).into_iter(), node.mint().is_none());
+    let (mut quotes, may_lag) = (node.ledger().quote(payments).into_iter(), node.mint().is_none());
     let mut check = |payment: Payment| match quotes.next().flatten() {
         Some(quote) => payment.check(quote, may_lag).map(|()| payment),
         None => Ok(payment),

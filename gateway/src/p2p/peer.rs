@@ -14,6 +14,9 @@ use bitcoin::p2p::message_network::VersionMessage;
 use bitcoin::p2p::{Address, Magic, ServiceFlags};
 use bitcoin::secp256k1::rand;
 use coopmint_engine::{Error, Ledger};
+use coopmint_relay::budget::CountGuard;
+use coopmint_relay::meters::{Metered, Purpose};
+use coopmint_relay::{Node, budget, clock};
 use tokio::net::TcpStream;
 use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
 use tokio::sync::mpsc::{self, Sender};
@@ -24,9 +27,6 @@ use super::news::News;
 use super::wire::{self, Message};
 use super::writer::Writer;
 use super::{End, PROTOCOL_VERSION, USER_AGENT};
-use crate::budget::CountGuard;
-use crate::meters::{Metered, Purpose};
-use crate::{Node, budget, clock};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(20);
 /// The first version in which a peer says whether it wants transactions.
@@ -46,12 +46,12 @@ pub(super) async fn serve(
     address: SocketAddr,
 ) -> Result<Infallible, End> {
     let (magic, (read, write)) =
-        (Magic::from_bytes(node.ledger.chain().rules().magic), stream.into_split());
+        (Magic::from_bytes(node.ledger().chain().rules().magic), stream.into_split());
     let (read, write) = (Metered(read, Purpose::P2p), Metered(write, Purpose::P2p));
     let (mut inbox, mut outbox) =
-        (Inbox::new(read, magic), Outbox::new(write, magic, node.limits.idle));
+        (Inbox::new(read, magic), Outbox::new(write, magic, node.limits().idle));
     let news = shake_hands(node, address, &mut inbox, &mut outbox).await?;
-    let _counted = CountGuard::among(&node.p2p_peers);
+    let _counted = CountGuard::among(&super::PEERS);
     let (requests, queue) = mpsc::channel(MAX_REQUESTS);
     let reader = Reader { node, inbox, intake: Intake::new(node), requests };
     tokio::select! {
@@ -67,13 +67,13 @@ async fn shake_hands(
     inbox: &mut Inbox,
     outbox: &mut Outbox,
 ) -> Result<News, End> {
-    let deadline = Instant::now() + HANDSHAKE_TIME.min(node.limits.idle);
+    let deadline = Instant::now() + HANDSHAKE_TIME.min(node.limits().idle);
     let theirs = match inbox.receive(deadline).await? {
         Message::Other(NetworkMessage::Version(theirs)) if theirs.version >= MIN_VERSION => theirs,
         _ => return Err(End::Breach("no version that this node speaks")),
     };
-    let mut news = News::from_now(&node.ledger, theirs.relay);
-    let ours = node.blocking(move |node| version(&node.ledger, address)).await?;
+    let mut news = News::from_now(node.ledger(), theirs.relay);
+    let ours = node.blocking(move |node| version(node.ledger(), address)).await?;
     outbox.send(NetworkMessage::Version(ours)).await?;
     let knows_wtxids = theirs.version >= PROTOCOL_VERSION;
     if knows_wtxids {
@@ -118,7 +118,7 @@ struct Reader<'a> {
 impl Reader<'_> {
     async fn run(mut self) -> Result<Infallible, End> {
         loop {
-            let message = self.inbox.receive(Instant::now() + self.node.limits.idle).await?;
+            let message = self.inbox.receive(Instant::now() + self.node.limits().idle).await?;
             self.take(message).await?;
             // Transactions that arrived together are submitted together.
             while let Some(message) = self.inbox.buffered()? {

@@ -1,15 +1,15 @@
 //! `gettxout`: one unspent output.
 
 use bitcoin::{OutPoint, Script};
+use coopmint_relay::Node;
 use serde_json::Value;
 
 use super::object::Object;
 use super::params::Params;
 use super::{Outcome, blocks, json, script};
-use crate::Node;
 
 pub(super) fn tx_out(node: &Node, params: &Params) -> Outcome {
-    let ledger = &node.ledger;
+    let ledger = node.ledger();
     let with_unsealed = params.flag(2, true)?;
     let outpoint = OutPoint { txid: params.hash(0, "txid")?, vout: params.integer(1)? };
     let coin = if with_unsealed { ledger.coin(&outpoint) } else { ledger.sealed_coin(&outpoint) }?;

@@ -8,25 +8,25 @@ use std::ops::Range;
 use bitcoin::{Amount, Txid};
 use coopmint_engine::{BACKLOG_BLOCKS, Ledger, UnsealedTotals};
 use coopmint_protocol::{Height, LogIndex};
+use coopmint_relay::Node;
+use coopmint_relay::body::Parts;
 
 use super::family::{Family, Member};
 use super::object::Object;
 use super::params::Params;
 use super::{Code, Outcome, RpcError};
-use crate::Node;
-use crate::http::body::Parts;
 
 const MAX_TARGET: i32 = 1008;
 const ESTIMATE_MODES: [&str; 3] = ["unset", "economical", "conservative"];
 
 pub(super) fn list(node: &Node, params: &Params) -> Outcome {
-    let entries = node.ledger.unsealed();
+    let entries = node.ledger().unsealed();
     match (params.flag(0, false)?, params.flag(1, false)?) {
         (false, false) => Ok(txids(entries)),
         (false, true) => Ok(Object::new()
             .field("mempool_sequence", entries.end)
             .end_with("txids", txids(entries))),
-        (true, false) => described(&node.ledger, entries),
+        (true, false) => described(node.ledger(), entries),
         (true, true) => {
             let words = "Verbose results cannot contain mempool sequence values.";
             Err(RpcError::new(Code::INVALID_PARAMETER, words))
@@ -64,7 +64,7 @@ fn each(
 }
 
 pub(super) fn entry(node: &Node, params: &Params) -> Outcome {
-    let (ledger, txid) = (&node.ledger, params.hash(0, "txid")?);
+    let (ledger, txid) = (node.ledger(), params.hash(0, "txid")?);
     let family = Family::around(ledger, txid)?;
     let absent = || RpcError::new(Code::INVALID_ADDRESS_OR_KEY, "Transaction not in mempool");
     Ok(describe(ledger, &family.member(txid).ok_or_else(absent)?).into())
@@ -101,7 +101,7 @@ fn describe(ledger: &Ledger, member: &Member) -> Object {
 }
 
 pub(super) fn info(node: &Node, _: &Params) -> Outcome {
-    let ledger = &node.ledger;
+    let ledger = node.ledger();
     let UnsealedTotals { count, vsize, len, fees } = ledger.unsealed_totals()?;
     let object = Object::new()
         .field("loaded", true)
@@ -130,7 +130,7 @@ pub(super) fn estimate_fee(node: &Node, params: &Params) -> Outcome {
         let modes = ESTIMATE_MODES.join("\", \"");
         return invalid(format!("Invalid estimate_mode parameter, must be one of: \"{modes}\""));
     }
-    let backlog = node.ledger.drafts().len().max(1);
+    let backlog = node.ledger().drafts().len().max(1);
     Ok(Object::new().amount("feerate", node.least_fee_rate()).field("blocks", backlog).into())
 }
 

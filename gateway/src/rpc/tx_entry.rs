@@ -3,8 +3,7 @@
 use bitcoin::{Amount, Transaction, Txid, Weight};
 use coopmint_engine::{Block, Error, Ledger};
 use coopmint_protocol::{Entry, Event, Height, LogIndex, Timestamp};
-
-use crate::http::body::decode;
+use coopmint_relay::body::decode;
 
 /// What the ledger knows of an accepted transaction or a coinbase, even once it is pruned.
 #[derive(Clone, Copy)]

@@ -27,16 +27,17 @@ mod utxo_stats;
 
 use std::sync::Arc;
 
+use axum::Router;
 use axum::extract::{Request as HttpRequest, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
+use axum::routing::post;
 use base64::prelude::{BASE64_STANDARD, Engine};
+use coopmint_relay::body::Parts;
+use coopmint_relay::{Node, budget};
 use serde_json::value::RawValue;
 use tokio::sync::Semaphore;
 
-use crate::Node;
-use crate::budget;
-use crate::http::body::Parts;
 use error::{Code, RpcError};
 use methods::{Cost, Handler};
 use request::{Envelope, Request};
@@ -59,7 +60,7 @@ fn json(value: impl serde::Serialize) -> Outcome {
     Ok(Parts::of(serde_json::to_vec(&value).expect("results have only string keys")))
 }
 
-pub(crate) struct Server {
+struct Server {
     node: Arc<Node>,
     /// Hashes compare in constant time.
     credentials: blake3::Hash,
@@ -68,19 +69,19 @@ pub(crate) struct Server {
     bodies: body::Bodies,
 }
 
-impl Server {
-    pub(crate) fn new(node: Arc<Node>, credentials: &str) -> Arc<Server> {
-        let credentials = blake3::hash(credentials.as_bytes());
-        let in_progress = Arc::new(Semaphore::new(MAX_IN_PROGRESS));
-        Arc::new(Server {
-            node,
-            credentials,
-            in_progress,
-            large_batches: Semaphore::new(1),
-            bodies: body::Bodies::new(),
-        })
-    }
+/// JSON-RPC at `POST /`, for callers that give `credentials`, which are `USER:PASSWORD`.
+pub fn rpc_routes(node: &Arc<Node>, credentials: &str) -> Router {
+    let server = Server {
+        node: node.clone(),
+        credentials: blake3::hash(credentials.as_bytes()),
+        in_progress: Arc::new(Semaphore::new(MAX_IN_PROGRESS)),
+        large_batches: Semaphore::new(1),
+        bodies: body::Bodies::new(),
+    };
+    Router::new().route("/", post(handle)).with_state(Arc::new(server))
+}
 
+impl Server {
     /// Runs one call when its caller's budget and a thread allow.
     async fn call(
         &self,
@@ -108,17 +109,17 @@ impl Server {
     }
 }
 
-pub(crate) async fn handle(State(server): State<Arc<Server>>, request: HttpRequest) -> Response {
+async fn handle(State(server): State<Arc<Server>>, request: HttpRequest) -> Response {
     if !server.admits(request.headers()) {
         let challenge = [(header::WWW_AUTHENTICATE, r#"Basic realm="jsonrpc""#)];
         return (StatusCode::UNAUTHORIZED, challenge).into_response();
     }
     let node = &server.node;
-    let (status, mut answer) = match server.bodies.read(request.into_body(), node.limits.idle).await
-    {
-        Ok((body, _room)) => answer(&server, &body).await,
-        Err(refusal) => return refusal.into_response(),
-    };
+    let (status, mut answer) =
+        match server.bodies.read(request.into_body(), node.limits().idle).await {
+            Ok((body, _room)) => answer(&server, &body).await,
+            Err(refusal) => return refusal.into_response(),
+        };
     if status == StatusCode::NO_CONTENT {
         return status.into_response();
     }

@@ -4,12 +4,13 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bitcoin::p2p::ServiceFlags;
 use coopmint_protocol::Height;
+use coopmint_relay::Node;
 use serde_json::{Value, json};
 
 use super::object::Object;
 use super::params::Params;
 use super::{Outcome, blocks, mempool};
-use crate::{Node, p2p};
+use crate::p2p;
 
 /// The release of Core whose interface is served. Clients choose their calls by it.
 const CORE_VERSION: u32 = 310_000;
@@ -23,10 +24,10 @@ const MAX_LAG: u64 = 100_000;
 const NOTHING: [&str; 0] = [];
 
 pub(super) fn blockchain(node: &Node, _: &Params) -> Outcome {
-    let ledger = &node.ledger;
+    let ledger = node.ledger();
     let (tip, whole_from) = (ledger.tip(), ledger.whole_from()?);
     let pruned = whole_from > Height(0);
-    let (size, goal) = (ledger.size().0, node.relay().map_or(0, |relay| relay.upstream_size().0));
+    let (size, goal) = (ledger.size().0, node.upstream_size().0);
     // Clients know only Bitcoin's networks, and use the name to read addresses.
     let object = Object::new()
         .field("chain", ledger.chain().rules().addresses.to_core_arg())
@@ -44,7 +45,7 @@ pub(super) fn blockchain(node: &Node, _: &Params) -> Outcome {
 }
 
 pub(super) fn network(node: &Node, _: &Params) -> Outcome {
-    let (services, peers) = (p2p::services(&node.ledger)?, node.p2p_peers.load(Relaxed));
+    let (services, peers) = (p2p::services(node.ledger())?, p2p::PEERS.load(Relaxed));
     let offered = SERVICE_NAMES.iter().filter(|(service, _)| services.has(*service));
     let object = Object::new()
         .field("version", CORE_VERSION)
@@ -59,8 +60,8 @@ pub(super) fn network(node: &Node, _: &Params) -> Outcome {
         .field("connections_in", peers)
         .field("connections_out", 0)
         .field("networks", NOTHING)
-        .amount("relayfee", mempool::min_fee_rate(&node.ledger))
-        .amount("incrementalfee", mempool::min_fee_rate(&node.ledger))
+        .amount("relayfee", mempool::min_fee_rate(node.ledger()))
+        .amount("incrementalfee", mempool::min_fee_rate(node.ledger()))
         .field("localaddresses", NOTHING)
         .field("warnings", node.warnings());
     Ok(object.into())

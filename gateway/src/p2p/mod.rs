@@ -4,9 +4,9 @@
 //! transactions; it takes no block from anyone.
 //!
 //! ```text
-//!  socket -> wire -> listener --- transactions ---> intake -> node.submit
+//!  socket -> wire -> reader ----- transactions ---> intake -> node.submit
 //!                        '-- requests (bounded) --.   '-- missing parents --.
-//!  socket <- wire <- writer <--------------------'<------------------------'
+//!  socket <- wire <- writer <---------------------'<------------------------'
 //!                        '<-- news <-- the ledger, from this peer's own place in it
 //! ```
 //!
@@ -24,16 +24,15 @@ mod writer;
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 
 use bitcoin::p2p::ServiceFlags;
 use coopmint_engine::{Error, Ledger};
 use coopmint_protocol::Height;
+use coopmint_relay::listener::{self, Listener};
+use coopmint_relay::meters::ListenerKind;
+use coopmint_relay::{ListenError, Node};
 use tokio::task::JoinSet;
-
-use crate::budget::Connection;
-use crate::listener::{self, Listener};
-use crate::meters::ListenerKind;
-use crate::{ListenError, Node};
 
 /// The first version with wtxid relay (BIP 339).
 pub(crate) const PROTOCOL_VERSION: u32 = 70_016;
@@ -42,6 +41,9 @@ pub(crate) const USER_AGENT: &str = concat!("/Coopmint:", env!("CARGO_PKG_VERSIO
 const MAX_PEERS: usize = 125;
 /// The blocks that a limited node promises to have (BIP 159).
 const RECENT_BLOCKS: u32 = 288;
+
+/// The peers that have shaken hands.
+pub(crate) static PEERS: AtomicUsize = AtomicUsize::new(0);
 
 /// A bound listener for Bitcoin peers.
 pub struct P2pServer {
@@ -68,7 +70,7 @@ impl P2pServer {
 
 async fn serve(node: Arc<Node>, socket: tokio::net::TcpListener) {
     let (listener, mut peers) =
-        (Listener::new(ListenerKind::P2p, &node.limits, MAX_PEERS), JoinSet::new());
+        (Listener::new(ListenerKind::P2p, node.limits(), MAX_PEERS), JoinSet::new());
     loop {
         tokio::select! {
             // The protocol has no answers to wait for, so the peers are simply dropped.
@@ -77,9 +79,8 @@ async fn serve(node: Arc<Node>, socket: tokio::net::TcpListener) {
                 Ok(permit) => {
                     let node = node.clone();
                     peers.spawn(async move {
-                        let connection = Connection::new(node.budgets.of(address.ip()));
-                        let serving = connection.timed(peer::serve(&node, stream, address));
-                        let ended = permit.keep(connection.scope(serving)).await;
+                        let serving = peer::serve(&node, stream, address);
+                        let ended = node.metered(permit, address.ip(), serving).await;
                         let Err(end) = ended.unwrap_or(Err(End::Displaced));
                         tracing::debug!("the Bitcoin peer {address} is gone: {end}");
                     });
