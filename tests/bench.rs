@@ -6,7 +6,8 @@ use std::process::{Child, Command, Output, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use coopmint_bench::{Devnet, Layout, Load, Mix, NodeProcess, Pace, Scratch, Shape, Target};
+use coopmint_bench::Shape;
+use coopmint_devnet::{Devnet, Layout, Load, Mix, NodeProcess, Pace, Scratch, Target};
 use serde_json::Value;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_coopmint");

@@ -10,7 +10,7 @@ use std::process::Command;
 use bitcoin::consensus::encode::{serialize, serialize_hex};
 use bitcoin::secp256k1::{PublicKey, SECP256K1, SecretKey};
 use bitcoin::{Amount, Network, ScriptBuf, Sequence, Transaction, TxOut};
-use coopmint_bench::{
+use coopmint_devnet::{
     Bitcoind, Coin, Key, Kind, NodeProcess, Scratch, Target, Wallet, sign, spend,
 };
 use coopmint_protocol::{Event, HttpClient, Reason};

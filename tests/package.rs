@@ -4,7 +4,7 @@ use std::fs;
 use std::io::{self, Write};
 use std::process::Command;
 
-use coopmint_bench::NodeProcess;
+use coopmint_devnet::NodeProcess;
 use tempfile::tempdir;
 
 const BINARY: &str = env!("CARGO_BIN_EXE_coopmint");

@@ -14,7 +14,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
-use coopmint_bench::{Mix, Report, Scratch};
+use coopmint_bench::Report;
+use coopmint_devnet::{Mix, Scratch};
 use coopmint_engine::{Counters, Mint};
 use coopmint_protocol::{LogIndex, Timestamp};
 use coopmint_sigverify::{Backend, Verifier};

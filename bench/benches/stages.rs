@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use bitcoin::consensus::{deserialize, serialize};
 use bitcoin::{OutPoint, Transaction, TxOut};
-use coopmint_bench::{Coin, Funding, Key, Kind, Mix, Scratch, Workload};
+use coopmint_devnet::{Coin, Funding, Key, Kind, Mix, Scratch, Workload};
 use coopmint_engine::stages::{self, CoinTable};
 use coopmint_log::{Batch, HEADER_LEN, Options, Writer};
 use coopmint_protocol::frame::Frame;

@@ -7,10 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use bitcoin::hashes::{Hash as _, sha256};
+use coopmint_devnet::{Key, Kind, Mix};
 use rustix::time::{ClockId, clock_gettime};
 use secp256k1::{Message, PublicKey, XOnlyPublicKey, ecdsa, schnorr};
-
-use crate::{Key, Kind, Mix};
 
 const SAMPLES: usize = 2000;
 

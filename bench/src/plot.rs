@@ -3,9 +3,8 @@
 use std::path::Path;
 
 use anyhow::{Context, Result};
+use coopmint_devnet::{Tally, grouped};
 use plotters::prelude::*;
-
-use crate::{Tally, grouped};
 
 const SIZE: (u32, u32) = (760, 440);
 const FONT: &str = "sans-serif";

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use coopmint_devnet::grouped;
 use serde_json::{Map, Value};
 
 /// Figures in the order that they were added. It displays as a table.
@@ -93,11 +94,6 @@ fn cell(value: &Value) -> String {
         (.., Some(float)) => format!("{float:.3}"),
         _ => value.to_string(),
     }
-}
-
-/// A count with commas between its thousands.
-pub fn grouped(count: u64) -> String {
-    indicatif::HumanCount(count).to_string()
 }
 
 #[cfg(test)]

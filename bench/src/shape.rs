@@ -15,9 +15,8 @@ use bitcoin::{
     Amount, Opcode, OutPoint, ScriptBuf, TapLeafHash, TapSighashType, Transaction, TxIn, TxOut,
     Txid, absolute,
 };
+use coopmint_devnet::{Coin, Key, Kind, sign};
 use coopmint_engine::stages;
-
-use crate::{Coin, Key, Kind, sign};
 
 /// Each coin's value. All of it is left as the fee, which covers any price.
 const COIN_VALUE: Amount = Amount::from_sat(50_000);

@@ -12,7 +12,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use coopmint_bench::{Mix, Scenario, Settings};
+use coopmint_bench::{Scenario, Settings};
+use coopmint_devnet::Mix;
 use coopmint_protocol::HttpClient;
 
 const OWN_NODE: &str = "The node that it starts";

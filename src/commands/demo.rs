@@ -12,7 +12,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, bail, ensure};
 use bitcoin::consensus::serialize;
 use bitcoin::{Amount, Network, Txid};
-use coopmint_bench::{
+use coopmint_devnet::{
     Coin, Key, Kind, Load, Mix, NodeProcess, Pace, Recording, Scratch, Target, Wallet, Workload,
     grouped,
 };

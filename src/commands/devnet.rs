@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::value_parser;
-use coopmint_bench::{Devnet, Layout};
+use coopmint_devnet::{Devnet, Layout};
 use coopmint_engine::replace_file;
 use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};

@@ -5,7 +5,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use coopmint_bench::NodeProcess;
+use coopmint_devnet::NodeProcess;
 use coopmint_log::{Options, Writer};
 use coopmint_protocol::HttpClient;
 use serde_json::{Value, json};

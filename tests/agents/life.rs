@@ -9,7 +9,7 @@ use bdk_wallet::{KeychainKind, SignOptions, Wallet};
 use bitcoin::bip32::Xpriv;
 use bitcoin::consensus::serialize;
 use bitcoin::{Amount, Network as Addresses, OutPoint, Psbt, TxOut};
-use coopmint_bench::{Bitcoind, Key, Kind, spend};
+use coopmint_devnet::{Bitcoind, Key, Kind, spend};
 use coopmint_protocol::{Event, Level};
 use serde_json::json;
 

@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use coopmint_backbone::agents::{Deed, Outcome};
-use coopmint_bench::Layout;
+use coopmint_devnet::Layout;
 use coopmint_protocol::Hash;
 use serde_json::Value;
 

@@ -1,7 +1,7 @@
 //! Policy by stake, from the command line.
 
 use bitcoin::consensus::serialize;
-use coopmint_bench::{Key, Kind, spend};
+use coopmint_devnet::{Key, Kind, spend};
 use coopmint_protocol::{Level, Reason};
 use serde_json::json;
 

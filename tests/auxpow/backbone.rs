@@ -2,7 +2,7 @@
 
 use std::thread;
 
-use coopmint_bench::Layout;
+use coopmint_devnet::Layout;
 use serde_json::json;
 
 use crate::rig::Network;

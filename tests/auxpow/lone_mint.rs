@@ -2,7 +2,7 @@
 
 use bitcoin::Block;
 use bitcoin::consensus::{deserialize, serialize};
-use coopmint_bench::{Bitcoind, NodeProcess};
+use coopmint_devnet::{Bitcoind, NodeProcess};
 use coopmint_protocol::{HttpClient, HttpError};
 use serde_json::{Value, json};
 use tempfile::{TempDir, tempdir};

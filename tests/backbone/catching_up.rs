@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use coopmint_bench::{Layout, Wallet};
+use coopmint_devnet::{Layout, Wallet};
 use serde_json::json;
 
 use crate::rig::{Network, chain, payments, wait_for};

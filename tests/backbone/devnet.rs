@@ -4,7 +4,7 @@ use std::fs;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::process::{Child, Command, Stdio};
 
-use coopmint_bench::{Key, Kind};
+use coopmint_devnet::{Key, Kind};
 use coopmint_protocol::HttpClient;
 use rustix::process::{Pid, Signal, kill_process};
 use serde::Deserialize;

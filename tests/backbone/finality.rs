@@ -3,7 +3,7 @@
 use std::sync::mpsc;
 use std::{fs, thread};
 
-use coopmint_bench::Layout;
+use coopmint_devnet::Layout;
 use coopmint_protocol::certificate::Certificate;
 use coopmint_protocol::{Level, Receipt, ReceiptError};
 use serde_json::json;

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bitcoin::consensus::serialize;
 use bitcoin::{Amount, Transaction};
-use coopmint_bench::{Coin, Key, Kind, Layout};
+use coopmint_devnet::{Coin, Key, Kind, Layout};
 use coopmint_engine::{CLOCK_TOLERANCE, Evidence};
 use coopmint_protocol::{Event, Level, Receipt, Timestamp};
 use serde_json::json;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::fs;
 
-use coopmint_bench::{Key, Kind, Layout};
+use coopmint_devnet::{Key, Kind, Layout};
 use coopmint_protocol::{Event, Level, Receipt};
 use serde_json::json;
 

@@ -11,7 +11,7 @@ use bitcoin::Amount;
 use bitcoin::consensus::serialize;
 use coopmint_backbone::Signed;
 use coopmint_backbone::agents::{Act, Deed};
-use coopmint_bench::{Coin, Devnet, Key, Kind, Layout, Wallet, spend};
+use coopmint_devnet::{Coin, Devnet, Key, Kind, Layout, Wallet, spend};
 use coopmint_protocol::{BackboneRules, Client, Event, HttpClient, Level, Receipt, Trust};
 use serde_json::{Value, json};
 use tempfile::TempDir;

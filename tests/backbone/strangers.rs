@@ -2,7 +2,8 @@
 
 use bitcoin::consensus::serialize;
 use bitcoin::{Amount, OutPoint, ScriptBuf, Sequence, TxOut, absolute};
-use coopmint_bench::{Coin, Layout, Shape, Wallet, sign, spend};
+use coopmint_bench::Shape;
+use coopmint_devnet::{Coin, Layout, Wallet, sign, spend};
 use coopmint_protocol::frame::Cause;
 use coopmint_protocol::{Client, ClientError, Event, Level, Reason, Receipt};
 use serde_json::json;

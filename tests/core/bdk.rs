@@ -6,7 +6,7 @@ use bdk_wallet::template::Bip84;
 use bdk_wallet::{KeychainKind, SignOptions, Wallet};
 use bitcoin::bip32::Xpriv;
 use bitcoin::{Amount, FeeRate, Network, TxOut};
-use coopmint_bench::{Key, Kind, spend};
+use coopmint_devnet::{Key, Kind, spend};
 
 use crate::site::Site;
 

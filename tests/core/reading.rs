@@ -2,7 +2,7 @@
 
 use bitcoin::hex::FromHex;
 use bitcoin::{Amount, ScriptBuf, Transaction, TxOut};
-use coopmint_bench::{Coin, Key, Kind, spend};
+use coopmint_devnet::{Coin, Key, Kind, spend};
 use serde_json::{Value, json};
 
 use crate::site::{call, pay, pay_fee};

@@ -5,7 +5,7 @@ use std::slice;
 use bitcoin::absolute::LockTime;
 use bitcoin::consensus::encode::serialize_hex as hex;
 use bitcoin::{Amount, OutPoint, ScriptBuf, Sequence, Transaction, TxOut};
-use coopmint_bench::{Coin, sign, spend};
+use coopmint_devnet::{Coin, sign, spend};
 use serde_json::{Value, json};
 
 use crate::site::{answer, pay, pay_fee};

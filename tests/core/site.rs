@@ -7,7 +7,7 @@ use std::{fs, thread};
 
 use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::{Amount, BlockHash, ScriptBuf, Transaction, TxOut};
-use coopmint_bench::{Bitcoind, Coin, Key, Kind, NodeProcess, Wallet, spend};
+use coopmint_devnet::{Bitcoind, Coin, Key, Kind, NodeProcess, Wallet, spend};
 use coopmint_protocol::{HttpClient, HttpError};
 use serde_json::{Value, json};
 use tempfile::TempDir;

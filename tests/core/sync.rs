@@ -2,7 +2,7 @@
 
 use bitcoin::Transaction;
 use bitcoin::consensus::encode::serialize_hex;
-use coopmint_bench::Bitcoind;
+use coopmint_devnet::Bitcoind;
 use serde_json::json;
 
 use crate::site::{Site, call, pay, wait_until};

@@ -4,7 +4,7 @@ use bitcoin::block::Header;
 use bitcoin::consensus::encode::deserialize_hex;
 use bitcoin::hashes::Hash as _;
 use bitcoin::{Transaction, TxMerkleNode};
-use coopmint_bench::NodeProcess;
+use coopmint_devnet::NodeProcess;
 use coopmint_log::{ConsistencyProof, Frontier, InclusionProof, body_hash, leaf_hash};
 use coopmint_protocol::{Checkpoint, Entry, Height, LogIndex, NodeKey, Receipt};
 use serde::Deserialize;

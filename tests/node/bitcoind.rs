@@ -1,7 +1,7 @@
 //! Bitcoin Core as the judge of our blocks and of our verdicts.
 
 use bitcoin::consensus::serialize;
-use coopmint_bench::{Bitcoind, Mix, NodeProcess, Target};
+use coopmint_devnet::{Bitcoind, Mix, NodeProcess, Target};
 use coopmint_protocol::{Height, HttpError, Reason};
 use serde_json::{Value, json};
 

@@ -14,7 +14,7 @@ use bitcoin::consensus::serialize;
 use bitcoin::p2p::message::{NetworkMessage, RawNetworkMessage};
 use bitcoin::p2p::message_network::VersionMessage;
 use bitcoin::p2p::{Address, Magic, ServiceFlags};
-use coopmint_bench::NodeProcess;
+use coopmint_devnet::NodeProcess;
 use coopmint_protocol::frame::Cause;
 use serde_json::{Value, json};
 

@@ -5,7 +5,7 @@ use std::io::Read;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-use coopmint_bench::NodeProcess;
+use coopmint_devnet::NodeProcess;
 use coopmint_protocol::{Height, HttpError, Timestamp};
 use serde_json::json;
 

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
 use bitcoin::consensus::serialize;
-use coopmint_bench::NodeProcess;
+use coopmint_devnet::NodeProcess;
 use coopmint_protocol::{Client, ClientError, Event, LogIndex, ReceiptRun, Trust};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};

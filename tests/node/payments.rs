@@ -2,7 +2,7 @@
 
 use bitcoin::Transaction;
 use bitcoin::consensus::encode::serialize_hex;
-use coopmint_bench::{Coin, Key, Kind, NodeProcess, Wallet, spend};
+use coopmint_devnet::{Coin, Key, Kind, NodeProcess, Wallet, spend};
 use coopmint_protocol::Height;
 use serde_json::json;
 

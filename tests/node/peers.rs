@@ -4,7 +4,8 @@ use std::fs;
 use std::io::{ErrorKind, Read, Write};
 use std::time::Duration;
 
-use coopmint_bench::{Memory, NodeProcess};
+use coopmint_bench::Memory;
+use coopmint_devnet::NodeProcess;
 use coopmint_protocol::frame::MAX_PAYLOAD_LEN;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use socket2::SockRef;

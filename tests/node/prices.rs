@@ -3,7 +3,8 @@
 use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::opcodes::all::{OP_CHECKMULTISIG, OP_NOP};
 use bitcoin::{Amount, OutPoint, Sequence, Transaction, TxOut, absolute};
-use coopmint_bench::{NodeProcess, Shape, Specimen};
+use coopmint_bench::{Shape, Specimen};
+use coopmint_devnet::NodeProcess;
 use coopmint_protocol::{Height, Reason};
 use serde_json::{Value, json};
 

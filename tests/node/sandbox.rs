@@ -4,7 +4,7 @@ use std::ffi::{c_int, c_ulong};
 use std::io;
 use std::os::unix::process::CommandExt;
 
-use coopmint_bench::NodeProcess;
+use coopmint_devnet::NodeProcess;
 use rustix::process::{Resource, Rlimit, setrlimit};
 use rustix::thread::{CapabilitySet, remove_capability_from_bounding_set, set_no_new_privs};
 

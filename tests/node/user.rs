@@ -4,7 +4,7 @@ use std::io::Read;
 
 use bitcoin::consensus::{deserialize, serialize};
 use bitcoin::{Block, Transaction};
-use coopmint_bench::NodeProcess;
+use coopmint_devnet::NodeProcess;
 use coopmint_protocol::{Event, Height, HttpError, Reason, Receipt, Trust};
 use serde::de::DeserializeOwned;
 use serde_json::json;

@@ -5,7 +5,7 @@ use std::io::{Read, Write};
 use std::net::{Ipv4Addr, SocketAddr, TcpStream};
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use coopmint_bench::NodeProcess;
+use coopmint_devnet::NodeProcess;
 use coopmint_protocol::frame::{Cause, Frame, MAX_PAYLOAD_LEN, PREFIX_LEN};
 use coopmint_protocol::{Level, Receipt};
 use socket2::{Domain, Socket, Type};

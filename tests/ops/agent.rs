@@ -1,6 +1,6 @@
 //! The network operations agent on real nodes: every node serves it, and it outlives its host.
 
-use coopmint_bench::Layout;
+use coopmint_devnet::Layout;
 use serde_json::Value;
 
 use crate::rig::{Network, wait_for};

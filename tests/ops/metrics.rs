@@ -4,7 +4,7 @@ use std::fs;
 use std::io::Write;
 use std::net::{SocketAddr, TcpStream};
 
-use coopmint_bench::{Layout, NodeProcess};
+use coopmint_devnet::{Layout, NodeProcess};
 use coopmint_protocol::Level;
 use serde_json::{Value, json};
 

@@ -7,7 +7,7 @@ use std::path::Path;
 
 use bitcoin::Transaction;
 use bitcoin::consensus::deserialize;
-use coopmint_bench::{Layout, NodeProcess};
+use coopmint_devnet::{Layout, NodeProcess};
 use coopmint_protocol::Level;
 use serde_json::{Value, json};
 

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use coopmint_bench::{Host, Layout};
+use coopmint_devnet::{Host, Layout};
 
 use crate::rig::Network;
 

@@ -3,7 +3,7 @@
 use std::io::{BufRead, BufReader, Lines, Read};
 
 use bitcoin::Amount;
-use coopmint_bench::{Key, Kind, NodeProcess, Wallet};
+use coopmint_devnet::{Key, Kind, NodeProcess, Wallet};
 use coopmint_protocol::Receipt;
 use serde_json::{Value, json};
 

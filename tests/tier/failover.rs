@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::thread;
 
-use coopmint_bench::{Load, Mix, NodeProcess, Pace, Target};
+use coopmint_devnet::{Load, Mix, NodeProcess, Pace, Target};
 use serde_json::Value;
 
 use crate::network::*;

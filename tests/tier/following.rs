@@ -2,7 +2,7 @@
 
 use bitcoin::Amount;
 use bitcoin::consensus::encode::{serialize, serialize_hex};
-use coopmint_bench::{Coin, Mix, Target, Wallet};
+use coopmint_devnet::{Coin, Mix, Target, Wallet};
 use coopmint_protocol::{Event, Reason};
 use serde_json::json;
 
@@ -41,7 +41,7 @@ fn payments_through_two_relays_keep_their_order_and_their_verdicts() {
     let outer = network.relay("outer", &[&inner]);
 
     let (double_spend, payee) =
-        (payment(&coin), coopmint_bench::Key::random(coopmint_bench::Kind::P2pkh));
+        (payment(&coin), coopmint_devnet::Key::random(coopmint_devnet::Kind::P2pkh));
     let mut chain = Vec::new();
     for _ in 0..1500 {
         let link = coin.pay(&payee, Amount::from_sat(1000));
@@ -105,7 +105,8 @@ fn a_follower_that_reads_nothing_does_not_hold_up_the_mint() {
     for _ in 0..150 {
         let change = coin.key.output(coin.output.value - Amount::from_sat(20_000));
         let ballast = bitcoin::TxOut { value: Amount::ZERO, script_pubkey: ballast.clone() };
-        let transaction = coopmint_bench::spend(std::slice::from_ref(&coin), vec![change, ballast]);
+        let transaction =
+            coopmint_devnet::spend(std::slice::from_ref(&coin), vec![change, ballast]);
         pay(&mint, &transaction);
         coin = Coin::find(&transaction, &coin.key).unwrap();
     }

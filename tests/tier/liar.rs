@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bitcoin::Transaction;
 use bitcoin::consensus::serialize;
-use coopmint_bench::Coin;
+use coopmint_devnet::Coin;
 use coopmint_log::{Batch, Options, Writer};
 use coopmint_protocol::wire::put_blob;
 use coopmint_protocol::{

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use bitcoin::consensus::encode::{deserialize_hex, serialize};
 use bitcoin::{Block, Transaction};
-use coopmint_bench::{Coin, NodeProcess, Wallet};
+use coopmint_devnet::{Coin, NodeProcess, Wallet};
 use coopmint_protocol::{Event, Height, SigningKey};
 use coopmint_relay::link::Message;
 use serde_json::{Value, json};
@@ -118,7 +118,7 @@ fn one_outpoint_twice_is_refused_from_upstream_and_proved_offline() {
     let scene = Scene::new();
     let (mut lie, coin) = (scene.history("lie"), &scene.coins[0]);
     let doubled = coin.key.output(coin.output.value * 2 - Coin::FEE);
-    lie.accept(&coopmint_bench::spend(&[coin.clone(), coin.clone()], vec![doubled]), scene.open);
+    lie.accept(&coopmint_devnet::spend(&[coin.clone(), coin.clone()], vec![doubled]), scene.open);
     let said = verify_copy(&scene.catch(lie, "invalid-entry"), &[], |_| ()).unwrap();
     assert_has(&said, "checked offline");
     assert_has(&said, "duplicate-input");

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use bitcoin::consensus::serialize;
 use bitcoin::{Amount, Transaction};
-use coopmint_bench::{Coin, Key, Kind, NodeProcess, Scratch, Target, Wallet};
+use coopmint_devnet::{Coin, Key, Kind, NodeProcess, Scratch, Target, Wallet};
 use coopmint_protocol::{Event, Receipt};
 use serde_json::Value;
 

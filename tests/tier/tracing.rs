@@ -1,6 +1,6 @@
 //! Activity logs are entangled, and `trace` follows a payment through them.
 
-use coopmint_bench::{NodeProcess, Wallet};
+use coopmint_devnet::{NodeProcess, Wallet};
 use coopmint_protocol::{Chain, Checkpoint, NodeKey, Trust};
 use coopmint_relay::{ProvenRecord, activity_id};
 use serde_json::Value;

@@ -5,7 +5,7 @@ use std::thread::{self, JoinHandle};
 
 use anyhow::{Context, Result, ensure};
 use bitcoin::constants::COINBASE_MATURITY;
-use coopmint_bench::{Coin, Funding, Key, Kind, Mix, Scratch, Workload};
+use coopmint_devnet::{Coin, Funding, Key, Kind, Mix, Scratch, Workload};
 use coopmint_engine::{Ledger, Mint, MintOptions, Options};
 use coopmint_protocol::{Chain, LogIndex, SigningKey, Timestamp};
 use coopmint_sigverify::Verifier;

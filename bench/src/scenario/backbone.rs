@@ -1,11 +1,12 @@
 //! A backbone at work: both latencies, near and far, and what a super peer's part costs.
 
 use anyhow::{Result, ensure};
+use coopmint_devnet::Load;
 
 use super::cluster::Cluster;
 use super::site::Site;
 use super::{Settings, micros_each, millis};
-use crate::{Delay, Load, Report};
+use crate::{Delay, Report};
 
 /// Payments a second over delayed hops, unless a rate is given.
 const DISTANT_RATE: f64 = 2000.0;

@@ -11,12 +11,13 @@ use std::thread;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
+use coopmint_devnet::{Load, Payments, Recording, Target, progress};
 use coopmint_protocol::Height;
 use serde_json::json;
 
 use super::site::Site;
 use super::{Settings, mebibytes, micros_each, millis};
-use crate::{Load, Payments, Recording, Report, Target, progress};
+use crate::Report;
 
 const REHEARSAL_DIVISOR: u32 = 10;
 /// Unless a rate is given, the steady load is this share of the rehearsal's peak.

@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use anyhow::{Result, anyhow};
+use coopmint_devnet::{Audit, Devnet, Layout, Recording, Scratch, Target};
 
 use super::Settings;
 use super::site::{self, MAX_BLOCK_WEIGHT};
-use crate::{Audit, Devnet, Layout, Recording, Scratch, Target};
 
 const LOG_LINES_SHOWN: usize = 20;
 

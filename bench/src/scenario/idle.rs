@@ -4,11 +4,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use coopmint_devnet::Target;
 use coopmint_protocol::Client;
 
 use super::site::Site;
 use super::{Settings, millis};
-use crate::{Report, Target};
+use crate::Report;
 
 pub(super) fn run(settings: &Settings) -> Result<Report> {
     Site::any(settings, |target| measure(settings, target))

@@ -26,9 +26,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
+use coopmint_devnet::{Audit, Load, Mix, Pace, Tally, Target};
 use coopmint_protocol::HttpClient;
 
-use crate::{Audit, Load, Mix, Pace, Report, Tally, Target};
+use crate::Report;
 
 /// Enough that a core has work from one connection while the other's batch is synced.
 const CONNECTIONS_PER_CORE: usize = 2;

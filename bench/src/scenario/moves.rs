@@ -4,11 +4,12 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use coopmint_devnet::{Devnet, Host, Recording, Tally};
 use serde_json::{Value, json};
 
 use super::cluster::Cluster;
 use super::{Settings, millis};
-use crate::{Devnet, Host, Recording, Report, Tally};
+use crate::Report;
 
 /// Payments a second, unless a rate is given.
 const RATE: f64 = 1000.0;

@@ -7,12 +7,12 @@
 use std::num::NonZeroUsize;
 
 use anyhow::{Context, Result};
+use coopmint_devnet::{Load, Pace, Recording, crowd};
 
 use super::site::Site;
 use super::{Settings, mebibytes};
-use crate::load::crowd;
-use crate::process::{allow_open_files, most_memory};
-use crate::{Load, Pace, Recording, Report};
+use crate::Report;
+use crate::usage::{allow_open_files, most_memory};
 
 const OVERLOAD_FACTOR: f64 = 3.0;
 const FLOOD_CONNECTIONS: NonZeroUsize = NonZeroUsize::new(32).unwrap();

@@ -4,10 +4,11 @@
 //! sealed and the node has gone quiet, so work off the ack path is counted too.
 
 use anyhow::Result;
+use coopmint_devnet::{Target, grouped};
 
 use super::site::Site;
 use super::{Settings, micros_each};
-use crate::{Report, Target, baseline, grouped, plot};
+use crate::{Report, baseline, plot};
 
 pub(super) fn run(settings: &Settings) -> Result<Report> {
     Site::any(settings, |target| measure(settings, target))

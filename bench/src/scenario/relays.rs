@@ -1,10 +1,11 @@
 //! The relay tier: latency through it, and what following costs.
 
 use anyhow::Result;
+use coopmint_devnet::Load;
 
 use super::site::Site;
 use super::{DEFAULT_RATE, Settings, micros_each, millis};
-use crate::{Delay, Load, Report};
+use crate::{Delay, Report};
 
 /// Client, relay, relay, mint and back, each of the six hops delayed.
 pub(super) fn latency(settings: &Settings) -> Result<Report> {

@@ -9,13 +9,14 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use bitcoin::consensus::deserialize;
 use bitcoin::{Transaction, Txid};
+use coopmint_devnet::{Bitcoind, Payments, Wallet, progress};
 use coopmint_protocol::HttpClient;
 use serde_json::{Value, json};
 
 use super::site::Site;
 use super::{Settings, micros_each};
-use crate::process::cpu_time;
-use crate::{Bitcoind, Payments, Report, Wallet, baseline, progress};
+use crate::usage::cpu_time;
+use crate::{Report, baseline};
 
 /// Core must evict nothing, and must not spend its time on a log.
 const CORE_FLAGS: [&str; 2] = ["-maxmempool=16000", "-printtoconsole=0"];

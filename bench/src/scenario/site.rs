@@ -5,10 +5,11 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use coopmint_devnet::{NodeProcess, Scratch, Target};
 use serde_json::{Value, json};
 
 use super::Settings;
-use crate::{Memory, NodeProcess, Scratch, Target};
+use crate::Memory;
 
 /// The largest that a chain allows, so that no run fills a block.
 pub(super) const MAX_BLOCK_WEIGHT: u64 = 1_000_000_000_000;

@@ -8,7 +8,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use bitcoin::consensus::encode::{deserialize, serialize, serialize_hex};
 use bitcoin::{Block, Transaction};
-use coopmint_bench::Bitcoind;
+use coopmint_devnet::Bitcoind;
 use coopmint_protocol::{Entry, Event, Hash, Level, LogIndex, Reason};
 use serde_json::json;
 

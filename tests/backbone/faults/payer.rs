@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 
 use bitcoin::consensus::serialize;
 use bitcoin::{Amount, Transaction};
-use coopmint_bench::{Coin, Key, Kind, spend};
+use coopmint_devnet::{Coin, Key, Kind, spend};
 use coopmint_protocol::{Client, ClientError, Level, Receipt, ReceiptRun, Sender, Trust};
 use rand::Rng;
 use rand::rngs::StdRng;

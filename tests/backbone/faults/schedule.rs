@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use coopmint_bench::{Layout, Wallet};
+use coopmint_devnet::{Layout, Wallet};
 use coopmint_protocol::Level;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
@@ -215,7 +215,7 @@ impl Schedule {
         let sizes: Vec<_> = (0..NODES).map(final_size).collect();
         assert_eq!(network.reap(), []);
         network.hosts_mut().iter_mut().for_each(|host| host.kill());
-        let read = |(host, size): (&coopmint_bench::Host, u64)| {
+        let read = |(host, size): (&coopmint_devnet::Host, u64)| {
             assert!(!host.data_dir.join("evidence").exists(), "{} accuses a mint", host.name);
             coopmint(["verify".as_ref(), host.data_dir.as_os_str()]).unwrap();
             Ledger::read(&host.name, &host.data_dir, size)

@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use bitcoin::Transaction;
 use bitcoin::consensus::serialize;
-use coopmint_bench::Coin;
+use coopmint_devnet::Coin;
 use coopmint_protocol::certificate::{Certificate, Decision, Term};
 use coopmint_protocol::{Entry, Event, Height, NodeKey, Timestamp};
 use coopmint_relay::link::Identity;

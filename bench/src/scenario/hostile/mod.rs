@@ -13,12 +13,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use coopmint_devnet::{Load, Pace};
 use serde_json::{Value, json};
 
 use super::site::Site;
 use super::{Settings, mebibytes};
-use crate::process::{allow_open_files, most_memory};
-use crate::{Load, Pace, Report};
+use crate::Report;
+use crate::usage::{allow_open_files, most_memory};
 use senders::{SENDERS, Sender, Stage};
 
 const HONEST_PER_SECOND: f64 = 200.0;

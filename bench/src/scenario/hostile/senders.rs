@@ -14,6 +14,7 @@ use bitcoin::p2p::message_blockdata::Inventory;
 use bitcoin::p2p::message_network::VersionMessage;
 use bitcoin::p2p::{Address, Magic, ServiceFlags};
 use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxOut, Txid};
+use coopmint_devnet::{Coin, Key, Kind, Wallet, spend};
 use coopmint_protocol::frame::{Frame, MAX_PAYLOAD_LEN};
 use coopmint_protocol::{Client, Event, Level, LogIndex};
 use coopmint_relay::link::Message;
@@ -22,7 +23,7 @@ use serde_json::{Value, json};
 use super::CONNECTIONS;
 use super::flood::{Flood, Talk};
 use crate::scenario::site::Site;
-use crate::{Coin, Key, Kind, Shape, Specimen, Wallet, spend};
+use crate::{Shape, Specimen};
 
 const ADDRESSES: u8 = 8;
 const BRIEFLY: Duration = Duration::from_millis(50);

@@ -8,11 +8,8 @@ mod child;
 mod devnet;
 mod node;
 mod scratch;
-mod usage;
 
 pub use bitcoind::Bitcoind;
 pub use devnet::{Devnet, Host, Layout};
 pub use node::NodeProcess;
 pub use scratch::Scratch;
-pub use usage::Memory;
-pub(crate) use usage::{allow_open_files, cpu_time, most_memory};

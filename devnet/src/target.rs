@@ -21,14 +21,21 @@ const MAX_SETTLING: Duration = Duration::from_secs(5);
 
 /// The part of `/api/status` that benchmarks use.
 #[derive(Debug, Deserialize)]
-pub(crate) struct Status {
-    pub(crate) height: Height,
-    pub(crate) log_size: LogIndex,
-    pub(crate) coins: u64,
-    pub(crate) sigverify: String,
-    pub(crate) transport: String,
-    pub(crate) cores: usize,
-    pub(crate) cpu_us: u64,
+pub struct Status {
+    /// The last sealed block.
+    pub height: Height,
+    /// The entries that it holds.
+    pub log_size: LogIndex,
+    /// The unspent outputs.
+    pub coins: u64,
+    /// How it checks signatures.
+    pub sigverify: String,
+    /// How its cores use their sockets.
+    pub transport: String,
+    /// The cores that take payments.
+    pub cores: usize,
+    /// The CPU time that it has used.
+    pub cpu_us: u64,
 }
 
 /// A regtest node to fund, to load and to audit.
@@ -65,20 +72,23 @@ impl Target {
         self.mint
     }
 
-    pub(crate) fn listen(&self) -> SocketAddr {
+    /// Where it serves the native protocol.
+    pub fn listen(&self) -> SocketAddr {
         self.listen
     }
 
-    pub(crate) fn http(&self) -> &HttpClient {
+    /// A client of its JSON-RPC and HTTP API.
+    pub fn http(&self) -> &HttpClient {
         &self.http
     }
 
-    pub(crate) fn status(&self) -> Result<Status> {
+    /// Asks how it stands.
+    pub fn status(&self) -> Result<Status> {
         serde_json::from_value(self.http.get("/api/status")?).context("the status is malformed")
     }
 
     /// The node's CPU time once its background work is done, so that a difference includes that.
-    pub(crate) fn settled_cpu(&self) -> Result<Duration> {
+    pub fn settled_cpu(&self) -> Result<Duration> {
         let cpu = || anyhow::Ok(Duration::from_micros(self.status()?.cpu_us));
         let (start, mut before) = (Instant::now(), cpu()?);
         loop {
@@ -108,7 +118,7 @@ impl Target {
     }
 
     /// The number and the bytes of the payments with a fee, from the entry `next` on.
-    pub(crate) fn paid_since(&self, mut next: LogIndex) -> Result<(u64, u64)> {
+    pub fn paid_since(&self, mut next: LogIndex) -> Result<(u64, u64)> {
         let (mut count, mut len) = (0, 0);
         loop {
             let page = self.http.get(&format!("/api/log?from={next}&limit=1000"))?;
@@ -130,7 +140,7 @@ impl Target {
     }
 
     /// Makes `count` coins in sealed blocks.
-    pub(crate) fn fund(&self, mix: Mix, count: usize) -> Result<Funding> {
+    pub fn fund(&self, mix: Mix, count: usize) -> Result<Funding> {
         let purse = self.wallet.mature_worth(Funding::cost(count))?;
         let mut funding = Funding::new(mix, count, purse);
         let mut client = Client::connect(self.listen, Some(self.trust.clone()))?;

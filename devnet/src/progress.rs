@@ -6,7 +6,7 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 const DRAWS_PER_SECOND: u8 = 4;
 
 /// A bar that clears itself when dropped.
-pub(crate) fn bar(activity: &'static str, len: usize) -> ProgressBar {
+pub fn bar(activity: &'static str, len: usize) -> ProgressBar {
     let style =
         ProgressStyle::with_template("{msg:>9} [{bar:40}] {human_pos}/{human_len}, {eta} left");
     let target = ProgressDrawTarget::stderr_with_hz(DRAWS_PER_SECOND);
@@ -14,4 +14,9 @@ pub(crate) fn bar(activity: &'static str, len: usize) -> ProgressBar {
         .with_style(style.expect("the template is valid").progress_chars("=> "))
         .with_message(activity)
         .with_finish(ProgressFinish::AndClear)
+}
+
+/// A count with commas between its thousands.
+pub fn grouped(count: u64) -> String {
+    indicatif::HumanCount(count).to_string()
 }

@@ -49,7 +49,8 @@ impl Kind {
     pub const ALL: [Kind; 6] =
         [Kind::P2wpkh, Kind::P2tr, Kind::P2pkh, Kind::P2shP2wpkh, Kind::Tapscript, Kind::Multisig];
 
-    pub(crate) fn is_schnorr(self) -> bool {
+    /// Whether it signs by BIP 340.
+    pub fn is_schnorr(self) -> bool {
         matches!(self, Kind::P2tr | Kind::Tapscript)
     }
 }
@@ -57,9 +58,12 @@ impl Kind {
 /// A secret key, and the kind of coin that it locks. For test money only.
 #[derive(Clone, Copy, Debug)]
 pub struct Key {
-    pub(crate) kind: Kind,
-    pub(crate) secret: SecretKey,
-    pub(crate) public: PublicKey,
+    /// How its coins are locked.
+    pub kind: Kind,
+    /// The secret.
+    pub secret: SecretKey,
+    /// Its public key.
+    pub public: PublicKey,
 }
 
 impl Key {
@@ -177,7 +181,8 @@ impl Key {
         bitcoin::ecdsa::Signature::sighash_all(nonces::sign(self.secret, digest.into())).to_vec()
     }
 
-    pub(crate) fn schnorr(&self, digest: impl Into<Message>) -> schnorr::Signature {
+    /// A BIP 340 signature of `digest`.
+    pub fn schnorr(&self, digest: impl Into<Message>) -> schnorr::Signature {
         let pair = self.secret.keypair(SECP256K1);
         SECP256K1.sign_schnorr_no_aux_rand(&digest.into(), &pair)
     }

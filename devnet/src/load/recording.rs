@@ -81,7 +81,7 @@ impl Recording<'_> {
     }
 
     /// From `moment` until the first final receipt of a payment that was not due before it.
-    pub(crate) fn final_again(&self, moment: Instant) -> Option<Duration> {
+    pub fn final_again(&self, moment: Instant) -> Option<Duration> {
         let moment = moment.saturating_duration_since(self.start);
         let first = |Transcript { sent, answers, .. }: &Transcript| {
             let later = sent.iter().position(|sent| sent.since() >= moment)?;
@@ -91,19 +91,20 @@ impl Recording<'_> {
     }
 
     /// The longest time between two accepted receipts, on whichever connections.
-    pub(crate) fn longest_pause(&self) -> Duration {
+    pub fn longest_pause(&self) -> Duration {
         let promises = self.transcripts.iter().flat_map(|transcript| &transcript.promises);
         let mut times: Vec<_> = promises.map(|promise| promise.at).collect();
         times.sort_unstable();
         times.windows(2).map(|pair| pair[1] - pair[0]).max().unwrap_or_default()
     }
 
-    pub(crate) fn sent(&self) -> usize {
+    /// How many payments were sent.
+    pub fn sent(&self) -> usize {
         self.transcripts.iter().map(|transcript| transcript.sent.len()).sum()
     }
 
     /// The entries that the receipts show, each with the hash of its body.
-    pub(crate) fn entries(&self) -> impl Iterator<Item = &(Entry, Hash)> {
+    pub fn entries(&self) -> impl Iterator<Item = &(Entry, Hash)> {
         let answers = self.transcripts.iter().flat_map(|transcript| &transcript.answers);
         answers.flat_map(|answer| &answer.receipts.entries)
     }
@@ -149,15 +150,15 @@ fn histogram() -> Histogram<u64> {
 
 /// A backbone's second answers.
 #[derive(Debug)]
-pub(crate) struct Finality {
+pub struct Finality {
     latency_us: Histogram<u64>,
     /// Payments whose final receipt shows another entry than their accepted one.
-    pub(crate) broken: u64,
+    pub broken: u64,
 }
 
 impl Finality {
     /// The milliseconds within which this share of the final receipts came.
-    pub(crate) fn latency_ms(&self, quantile: f64) -> f64 {
+    pub fn latency_ms(&self, quantile: f64) -> f64 {
         self.latency_us.value_at_quantile(quantile) as f64 / 1e3
     }
 }
@@ -200,7 +201,7 @@ impl Tally {
     }
 
     /// What followed the acks, on a backbone.
-    pub(crate) fn finality(&self) -> Option<&Finality> {
+    pub fn finality(&self) -> Option<&Finality> {
         self.finality.as_ref()
     }
 

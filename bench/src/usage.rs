@@ -6,9 +6,8 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use coopmint_devnet::join;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-
-use crate::load::join;
 
 const SAMPLE_INTERVAL: Duration = Duration::from_millis(20);
 

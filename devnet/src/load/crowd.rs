@@ -19,7 +19,7 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 /// Opens a connection for each payment, then sends on all, then reads from all.
 ///
 /// None is closed before the last answer. `when_open` runs between the first two steps.
-pub(crate) fn crowd<'a, T>(
+pub fn crowd<'a, T>(
     node: SocketAddr,
     payments: Payments<'a>,
     when_open: impl FnOnce() -> Result<T>,

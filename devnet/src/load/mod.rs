@@ -20,8 +20,8 @@ use coopmint_protocol::{Client, Level};
 use indicatif::ProgressBar;
 
 use crate::{Payments, progress};
-pub(crate) use crowd::crowd;
-pub use recording::{Recording, Tally};
+pub use crowd::crowd;
+pub use recording::{Finality, Recording, Tally};
 
 /// When payments are sent.
 #[derive(Clone, Copy, Debug)]
@@ -68,7 +68,7 @@ impl Load {
     }
 
     /// Sends payments for as long as `event` takes. It is an error if they run out first.
-    pub(crate) fn run_during<'a, T>(
+    pub fn run_during<'a, T>(
         &self,
         payments: Payments<'a>,
         event: impl FnOnce() -> Result<T>,
@@ -87,7 +87,7 @@ impl Load {
     }
 
     /// Sends payments until they run out or `stop` is set, and waits for the answers to those.
-    pub(crate) fn run_until<'a>(
+    pub fn run_until<'a>(
         &self,
         payments: Payments<'a>,
         stop: &AtomicBool,
@@ -108,6 +108,7 @@ impl Load {
     }
 }
 
-pub(crate) fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
+/// A thread's result. Its panic goes on in the caller.
+pub fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
     thread.join().unwrap_or_else(|panic| resume_unwind(panic))
 }

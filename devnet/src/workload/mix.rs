@@ -31,7 +31,7 @@ pub enum Mix {
 
 impl Mix {
     /// The keys of the payments from number `first` on. All of one `seed`'s keys differ.
-    pub(crate) fn keys(self, seed: &Key, first: usize) -> impl Iterator<Item = Key> + use<> {
+    pub fn keys(self, seed: &Key, first: usize) -> impl Iterator<Item = Key> + use<> {
         let first = first as u64;
         seed.sequence(first).zip(first..).map(move |(key, at)| Key { kind: self.kind(at), ..key })
     }
