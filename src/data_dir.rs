@@ -53,9 +53,7 @@ impl DataDir {
 
     /// How the ledger here is stored and checked, by default.
     pub(crate) fn storage(&self, verifier: Verifier) -> Options {
-        let mut options = Options::new(&self.0, verifier);
-        options.load_agents = Some(coopmint_backbone::agents::found);
-        options
+        Options::new(&self.0, verifier)
     }
 
     /// Makes the folder if need be, and locks it.

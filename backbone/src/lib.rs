@@ -5,7 +5,7 @@
 //!  voter      what to propose, what to vote for, whom to follow, when to mint
 //!  consensus  Malachite, which nothing else here knows of
 //!  calls      one question and its answer, between any two nodes
-//!  agents     stakes, votes, the roster, dividends, audits and releases
+//!  agents     the work of an agent's host: probes, audits, dividends, releases and reports
 //!  joining    finding peers, choosing upstreams, loading a seed
 //! ```
 //!
@@ -21,11 +21,10 @@ mod joining;
 #[doc(hidden)]
 pub mod mesh;
 mod routes;
-mod signed;
 mod station;
 mod voter;
 
+pub use coopmint_engine::agents::{Signed, Statement};
 pub use joining::anchor::Anchor;
 pub use joining::{Contact, seed};
-pub use signed::{Signed, Statement};
 pub use station::{Settings, Station};

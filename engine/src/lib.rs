@@ -8,7 +8,7 @@
 //!
 //! This crate is a part of the `coopmint` program, not an interface of its own.
 
-mod agents;
+pub mod agents;
 mod blocks;
 mod census;
 mod coins;
@@ -17,6 +17,7 @@ mod evidence;
 mod feed;
 mod follower;
 mod fork;
+mod governance;
 mod hashing;
 mod journal;
 mod ledger;
@@ -31,9 +32,8 @@ mod seed;
 pub mod stages;
 mod state;
 mod store;
+mod treasury;
 
-pub use agents::{AgentState, LoadAgents, MAX_RECORD_LEN, Notice, RecordContext};
-pub use agents::{offer_script, treasury, treasury_witness_script};
 pub use blocks::{AuxBlocks, AuxChain, Block, MAX_AUX_CHAINS, Seal};
 pub use census::{Census, SetHash};
 pub use coins::{Coin, CoinScript, Origin};
@@ -42,6 +42,7 @@ pub use evidence::{Evidence, Unproven};
 pub use feed::Feed;
 pub use follower::{CLOCK_TOLERANCE, FollowError, Follower, MAX_TAIL};
 pub use fork::{ForkClaim, ForkFiles, has_base, import_fork};
+pub use governance::{MAX_RECORD_LEN, offer_script};
 pub use ledger::{AUX_SEARCH_DEPTH, AuxPow, TooManyChains};
 pub use ledger::{Era, Ledger, Marks, MerkleBranch, Options, Progress, Provenance, Status, Task};
 pub use ledger::{Fee, Preview, Quote, UnsealedTotals};
@@ -58,3 +59,4 @@ pub use store::backup::back_up;
 pub use store::certificates::Lineage;
 pub use store::snapshot::SnapshotInfo;
 pub use store::{has_ledger, read_log, replace_file};
+pub use treasury::{treasury, treasury_witness_script};

@@ -12,8 +12,8 @@ use coopmint_protocol::{Chain, Entry, Epoch, Event, Height, LogIndex, NodeKey, R
 use serde::{Deserialize, Serialize};
 
 use crate::Fault;
-use crate::agents::Governance;
 use crate::blocks::Block;
+use crate::governance::Governance;
 use crate::rules::{Cost, Locks, Spend};
 
 /// The most blocks that may be unsealed at once.

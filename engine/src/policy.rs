@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use coopmint_protocol::{Chain, Event, Height, Reason};
 
-use crate::agents::spends_treasury;
 use crate::coins::{COIN_MEMORY_LEN, memory_len};
 use crate::order::{Limits, Order, WEIGHT_PER_SIGOP};
 use crate::rules::work::Work;
 use crate::rules::{Cost, Locks, Spend};
+use crate::treasury::spends_treasury;
 
 /// The memory that a payment may add at no charge.
 const FREE_MEMORY_LEN: u64 = 2 * COIN_MEMORY_LEN;

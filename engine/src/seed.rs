@@ -206,8 +206,8 @@ impl Seeding {
         if snapshot::digest(&path, data_dir).map_err(bad_feed)? != self.wanted.digest {
             return Err(bad_feed("its snapshot is not the one that the super peers vouch for"));
         }
-        let rules = (&self.chain, self.options.load_agents);
-        snapshot::load(&path, rules, &self.writer.reader(), &|_, _, _| ()).map_err(bad_feed)?;
+        snapshot::load(&path, &self.chain, &self.writer.reader(), &|_, _, _| ())
+            .map_err(bad_feed)?;
         self.writer.close().map_err(Error::from)?;
         store::sync(&path).and(store::sync(&dir.join(SNAPSHOT_DIR)))?;
         let (certificates, _) = Store::open(data_dir)?;

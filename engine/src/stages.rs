@@ -51,7 +51,7 @@ fn spend<'a>(bytes: &'a [u8], spent: &[TxOut]) -> Result<Spend<'a>, Reason> {
 
 /// Reads a snapshot file as a restart does.
 pub fn load_snapshot(path: &Path, chain: &Chain, log: &Reader) -> Result<(), Error> {
-    snapshot::load(path, (chain, None), log, &|_, _, _| ()).map(drop)
+    snapshot::load(path, chain, log, &|_, _, _| ()).map(drop)
 }
 
 /// Parses a `dumptxoutset` snapshot and its headers. Returns the numbers of coins and of headers.

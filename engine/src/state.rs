@@ -1,14 +1,17 @@
 //! All that follows from the ledger's entries: the coins, the blocks and the sequencer's state.
 
+use std::sync::Arc;
+
 use coopmint_log::Hash;
 use coopmint_protocol::{Chain, Height};
 use parking_lot::{Mutex, RwLock};
 
 use crate::Error;
-use crate::agents::{Governance, LoadAgents};
+use crate::agents::Agents;
 use crate::blocks::{Block, Blocks, Seal};
 use crate::coins::{Capture, Coin, Coins};
 use crate::fork::Base;
+use crate::governance::Governance;
 use crate::hashing::Salt;
 use crate::journal::Journal;
 use crate::ledger::Progress;
@@ -41,15 +44,9 @@ impl State {
     }
 
     /// Gives a backbone's state its agents: those in `text`, or else the first.
-    pub(crate) fn governed(
-        mut self,
-        chain: &Chain,
-        load_agents: Option<LoadAgents>,
-        text: Option<&str>,
-    ) -> Result<State, Error> {
-        let load_agents = load_agents.filter(|_| chain.backbone().is_some());
-        let agents = load_agents.map(|found| found(chain, text)).transpose();
-        self.order.get_mut().governance = Governance::of(agents.map_err(Error::AgentState)?);
+    pub(crate) fn governed(mut self, chain: &Chain, text: Option<&str>) -> Result<State, Error> {
+        let agents = Agents::load(chain, text).map_err(Error::AgentState)?.map(Arc::new);
+        self.order.get_mut().governance = Governance { agents, amended: false };
         Ok(self)
     }
 

@@ -11,7 +11,8 @@ use std::process::{Child, Command};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail, ensure};
-use coopmint_backbone::agents::{Installation, Outcome};
+use coopmint_backbone::agents::Installation;
+use coopmint_engine::agents::Outcome;
 use coopmint_protocol::HttpClient;
 use rustix::process::{Pid, Signal, kill_process};
 

@@ -132,7 +132,7 @@ fn draft(args: &Args, coins: &[TxOut], node: NodeKey, chain: &Chain) -> Result<T
 }
 
 fn check_size(staked: Amount, chain: &Chain) -> Result<()> {
-    let least = Amount::from_sat(coopmint_backbone::agents::least_offer(
+    let least = Amount::from_sat(coopmint_engine::agents::least_offer(
         &chain.backbone().unwrap_or_default(),
     ));
     ensure!(staked >= least, "an offer of under {least} does not count on this chain");

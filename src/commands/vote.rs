@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use bitcoin::hashes::{Hash as _, sha256};
-use coopmint_backbone::agents::{Deed, Manifest, Motion, Shares};
+use coopmint_engine::agents::{Deed, Manifest, Motion, Shares};
 use coopmint_engine::{Evidence, MAX_RECORD_LEN};
 use coopmint_protocol::{Client, Event, HttpClient, Timestamp, Trust, text};
 use serde_json::Value;

@@ -5,8 +5,8 @@ use std::fs;
 use bitcoin::consensus::serialize;
 use bitcoin::transaction::Version;
 use bitcoin::{Amount, OutPoint, Transaction, TxIn, TxOut, Witness, absolute};
-use coopmint_backbone::agents::{Agent, Deed, Motion};
 use coopmint_devnet::{Coin, Key, Kind, Layout, spend};
+use coopmint_engine::agents::{Agent, Deed, Motion};
 use coopmint_engine::{Evidence, offer_script, treasury_witness_script};
 use coopmint_log::{ConsistencyProof, TreeHead};
 use coopmint_protocol::{

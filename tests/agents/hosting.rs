@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use coopmint_backbone::agents::{Agent, Deed};
+use coopmint_engine::agents::{Agent, Deed};
 use serde_json::{Value, json};
 
 use crate::public::{RELAY, brisk};

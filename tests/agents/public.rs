@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use bitcoin::consensus::{deserialize, serialize};
 use bitcoin::{Amount, Transaction, TxOut};
-use coopmint_backbone::agents::Deed;
 use coopmint_backbone::calls;
 use coopmint_devnet::{Coin, Layout, spend};
+use coopmint_engine::agents::Deed;
 use coopmint_engine::offer_script;
 use coopmint_protocol::{
     Client, Event, Level, NodeKey, Reason, Receipt, SigningKey, Timestamp, Trust,

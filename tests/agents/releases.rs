@@ -4,8 +4,8 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
-use coopmint_backbone::agents::{Deed, Outcome};
 use coopmint_devnet::Layout;
+use coopmint_engine::agents::{Deed, Outcome};
 use coopmint_protocol::Hash;
 use serde_json::Value;
 

@@ -3,21 +3,17 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use coopmint_engine::RecordContext;
+use coopmint_engine::agents::{Agent, Agents, RecordContext};
 use coopmint_protocol::{NodeKey, Roster};
 use coopmint_relay::clock;
 
-use super::{Agent, Agents};
 use crate::voter::schedule;
 use crate::{Signed, Station};
 
 impl Station {
     /// The agents' state after the final entries.
     pub(crate) fn agents(&self) -> Arc<Agents> {
-        self.ledger()
-            .agent_state()
-            .and_then(Agents::of)
-            .expect("a backbone's ledger is opened with its agents")
+        self.ledger().agent_state().expect("a backbone's ledger has agents")
     }
 
     pub(crate) fn host_of(&self, agent: Agent) -> NodeKey {

@@ -13,8 +13,9 @@ use coopmint_protocol::{Chain, Checkpoint, LogIndex, Timestamp};
 use parking_lot::{Mutex, RwLock};
 
 use super::Ledger;
+use crate::agents::Agents;
 use crate::store::certificates::{Latest, Lineage, Store};
-use crate::{AgentState, CLOCK_TOLERANCE, Error};
+use crate::{CLOCK_TOLERANCE, Error};
 
 pub(crate) struct Finality {
     /// Held while a certificate is taken in, and while a tail is set aside.
@@ -119,7 +120,7 @@ impl Ledger {
     }
 
     /// The agents' state after the final entries.
-    pub fn agent_state(&self) -> Option<Arc<dyn AgentState>> {
+    pub fn agent_state(&self) -> Option<Arc<Agents>> {
         let size = self.finality.as_ref()?.size();
         self.state.journal.lock().mark_before(size)?.governance.agents.clone()
     }

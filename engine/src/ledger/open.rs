@@ -11,6 +11,7 @@ use parking_lot::{Mutex, RwLock};
 
 use super::upkeep::Archive;
 use super::{Finality, Ledger, Signed};
+use crate::Error;
 use crate::follower::rewind::cut_log;
 use crate::fork::Base;
 use crate::journal::Journal;
@@ -19,7 +20,6 @@ use crate::replay::{CheckLevel, Replay};
 use crate::state::State;
 use crate::store::index::Index;
 use crate::store::{INDEX_DIR, LOG_DIR, SNAPSHOT_DIR, snapshot};
-use crate::{Error, LoadAgents};
 
 /// How a ledger is stored and checked.
 #[derive(Clone)]
@@ -37,8 +37,6 @@ pub struct Options {
     pub snapshot_after: u64,
     /// Prunes transactions older than this many blocks. `None` keeps all.
     pub keep_blocks: Option<u32>,
-    /// Makes the agents of a backbone. Without them, every record is refused.
-    pub load_agents: Option<LoadAgents>,
 }
 
 impl Options {
@@ -51,7 +49,6 @@ impl Options {
             index_run_len: 1 << 19,
             snapshot_after: 256 << 20,
             keep_blocks: None,
-            load_agents: None,
         }
     }
 }
@@ -163,7 +160,7 @@ fn restore(
 ) -> Result<(State, Archive), Error> {
     let dir = options.data_dir.join(SNAPSHOT_DIR);
     for info in snapshot::list(&dir)? {
-        match snapshot::load(&info.path, (chain, options.load_agents), log, progress) {
+        match snapshot::load(&info.path, chain, log, progress) {
             Ok(state) => {
                 tracing::info!("loaded the snapshot at entry {}", info.log_size);
                 let archive = Archive::after(&state.order.lock(), info.len);
@@ -181,7 +178,6 @@ fn restore(
             }
         }
     }
-    let state =
-        State::initial(chain, base, progress)?.governed(chain, options.load_agents, None)?;
+    let state = State::initial(chain, base, progress)?.governed(chain, None)?;
     Ok((state, Archive::default()))
 }

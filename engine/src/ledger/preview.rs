@@ -14,8 +14,9 @@ use coopmint_protocol::{LogIndex, Reason};
 
 use super::Ledger;
 use crate::Error;
-use crate::agents::is_agent_record;
+use crate::agents::Agents;
 use crate::coins::{Coin, Origin};
+use crate::governance::is_agent_record;
 use crate::order::{Limits, Order};
 use crate::policy::{Fare, Policy, Price};
 use crate::rules::work::{MAX_SPENT_LEN, MAX_WORK, Work, screening};
@@ -156,8 +157,7 @@ impl Ledger {
 
     /// The most work that a record takes: it is read, and its signature checked, twice.
     pub(crate) fn agent_record_work(&self, record: &[u8]) -> Duration {
-        let agents = self.state.order.lock().governance.agents.clone();
-        match agents.is_some_and(|agents| agents.runs_scripts(record)) {
+        match Agents::runs_scripts(record) {
             true => MAX_WORK,
             false => Duration::from_nanos(200_000 + 100 * record.len() as u64),
         }

@@ -3,8 +3,6 @@
 //! A record is judged with every core held back, since it may look at any coin. It is first
 //! tried without that, so that bad records cost the other cores nothing.
 
-use std::sync::Arc;
-
 use bitcoin::hashes::Hash;
 use bitcoin::{OutPoint, Txid};
 use coopmint_protocol::{Event, Reason, Timestamp};
@@ -12,7 +10,7 @@ use coopmint_protocol::{Event, Reason, Timestamp};
 use super::admit::{Ordered, rejection};
 use super::judge::Settled;
 use super::{Mint, Request, unpaid_entries};
-use crate::agents::{AgentState, RecordContext};
+use crate::agents::{Agents, RecordContext};
 use crate::order::Order;
 use crate::rules::outpoint_bytes;
 
@@ -51,11 +49,7 @@ impl Mint {
         Ordered::New(index, entry, None)
     }
 
-    fn try_agent_record(
-        &self,
-        record: &[u8],
-        now: Timestamp,
-    ) -> Result<Arc<dyn AgentState>, Settled> {
+    fn try_agent_record(&self, record: &[u8], now: Timestamp) -> Result<Agents, Settled> {
         match self.ledger.index.find(Txid::hash(record)) {
             Ok(None) => {}
             Ok(Some(entry)) => return Err(Settled::Repeat(entry)),
@@ -71,7 +65,7 @@ impl Mint {
             is_unspent,
         };
         let agents = order.governance.agents.ok_or(Settled::Reject(Reason::Refused))?;
-        agents.apply_record(record, &context).map_err(|cause| {
+        agents.after(record, &context).map_err(|cause| {
             tracing::debug!("a record is refused: {}", cause.escape_debug());
             Settled::Reject(Reason::Refused)
         })

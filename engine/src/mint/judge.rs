@@ -11,8 +11,8 @@ use bitcoin::Txid;
 use coopmint_protocol::{LogIndex, Reason, Timestamp};
 
 use super::{Mint, Request};
-use crate::agents::is_agent_record;
 use crate::coins::{Coin, Key, Origin};
+use crate::governance::is_agent_record;
 use crate::policy::{Policy, Price, Terms};
 use crate::rules::work::{self, FAILURE_WORK, MAX_SPENT_LEN, REPEAT_WORK, Work};
 use crate::rules::{self, Input, Spend, Tx, Verified};

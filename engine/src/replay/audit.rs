@@ -98,26 +98,19 @@ pub(crate) fn replay_to(
     (head, check_level): (TreeHead, CheckLevel),
     progress: Progress<'_>,
 ) -> Result<(LogIndex, State), Error> {
-    let Options { data_dir, verifier, load_agents, .. } = options;
+    let Options { data_dir, verifier, .. } = options;
     let replay = |state: State| {
         let (from, assembler) = (state.order.lock().next, &Default::default());
         let replay = Replay { chain, log, state: &state, assembler, verifier, lineage };
         replay.run(head, check_level, progress).map(|()| (from, state))
     };
     let base = Base::open(data_dir, chain)?;
-    match replay(State::initial(chain, base.as_ref(), progress)?.governed(
-        chain,
-        *load_agents,
-        None,
-    )?) {
+    match replay(State::initial(chain, base.as_ref(), progress)?.governed(chain, None)?) {
         Err(Error::Pruned(index)) => {
             let oldest = snapshot::list(&data_dir.join(SNAPSHOT_DIR))?.pop();
             let oldest = oldest.filter(|oldest| oldest.log_size <= head.size);
             let path = oldest.ok_or(Error::Unrecoverable(index))?.path;
-            replay(
-                snapshot::load(&path, (chain, *load_agents), log, progress)?
-                    .inherit(base.as_ref())?,
-            )
+            replay(snapshot::load(&path, chain, log, progress)?.inherit(base.as_ref())?)
         }
         whole => whole,
     }

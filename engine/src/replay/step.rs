@@ -9,9 +9,10 @@ use coopmint_protocol::{Entry, Event, Height, LogIndex, NodeKey, Reason};
 use rayon::prelude::*;
 
 use super::{CheckLevel, RawEntry, Replay, epoch, require};
-use crate::agents::{self, RecordContext};
+use crate::agents::RecordContext;
 use crate::blocks::{Block, Seal, Trees, seal};
 use crate::coins::{Coin, Key, Origin};
+use crate::governance::is_agent_record;
 use crate::hashing::Prehashed;
 use crate::order::{Draft, Limits, Order};
 use crate::rules::{self, Locks, Spend, Tx};
@@ -193,7 +194,7 @@ impl<'a> Step<'a> {
         let agents = self.order.governance.agents.as_ref();
         let agents = agents.ok_or(Fault::Entry("it is a record on a chain without agents"))?;
         require(
-            agents::is_agent_record(body) && Txid::hash(body) == id,
+            is_agent_record(body) && Txid::hash(body) == id,
             "its header misstates its record",
         )?;
         let is_unspent = &|outpoint: &OutPoint| {
@@ -202,7 +203,7 @@ impl<'a> Step<'a> {
                 || (!self.spent.contains(&key) && replay.state.coins.get(&key).is_some())
         };
         let (index, time, tip) = (self.order.next, entry.time, self.order.tip);
-        let applied = agents.apply_record(body, &RecordContext { index, time, tip, is_unspent });
+        let applied = agents.after(body, &RecordContext { index, time, tip, is_unspent });
         self.order.governance.amend(Some(applied.map_err(Fault::AgentRecord)?));
         self.others.push((id, index));
         Ok(())

@@ -14,7 +14,6 @@ use rayon::iter::{ParallelBridge, ParallelIterator};
 use serde::{Deserialize, Serialize};
 
 use super::sections::{self, damaged};
-use crate::agents::LoadAgents;
 use crate::blocks::Block;
 use crate::census::{SORT_MEMORY_LEN, Sorter, Unspent};
 use crate::coins::{Coin, Coins};
@@ -143,7 +142,7 @@ pub(crate) fn remove(path: &Path, hurry: impl Fn() -> bool) -> io::Result<()> {
 /// On a fork, the state is complete only after [`State::inherit`].
 pub(crate) fn load(
     path: &Path,
-    (chain, load_agents): (&Chain, Option<LoadAgents>),
+    chain: &Chain,
     log: &Reader,
     progress: Progress<'_>,
 ) -> Result<State, Error> {
@@ -159,7 +158,7 @@ pub(crate) fn load(
             && checkpoint.is_signed()
     })
     .map_err(Error::at(path))?;
-    state.governed(chain, load_agents, agents.as_deref())
+    state.governed(chain, agents.as_deref())
 }
 
 /// A hash of the state in a snapshot, which is the same for every node's snapshot of one cut.

@@ -10,13 +10,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bitcoin::hashes::{Hash as _, sha256};
+use coopmint_engine::agents::{Agents, Deed, Manifest, Outcome, Phase};
 use coopmint_engine::replace_file;
 use coopmint_protocol::Hash;
 use serde::{Deserialize, Serialize};
 
 use crate::Station;
-use crate::agents::provisioning::Phase;
-use crate::agents::{Agents, Deed, Manifest, Outcome};
 
 const DIR: &str = "release";
 const FILES: &str = "files";

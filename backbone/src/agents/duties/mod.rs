@@ -15,13 +15,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use coopmint_engine::MAX_RECORD_LEN;
+use coopmint_engine::agents::{Agent, Agents, Deed, period, pledge_of};
 use coopmint_protocol::{Event, Hash, NodeKey, Timestamp};
 use coopmint_relay::clock;
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::sleep;
 
-use super::configuration::pledge_of;
-use super::{Agent, Agents, Deed, period};
 use crate::Station;
 pub use install::{Installation, Installer};
 

@@ -5,6 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use coopmint_engine::agents::Probe;
 use coopmint_engine::{Error, Ledger};
 use coopmint_protocol::{ChainId, Checkpoint, Hash, LogIndex, NodeKey};
 use coopmint_relay::link::{Link, Message};
@@ -14,7 +15,6 @@ use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
 use crate::Station;
-use crate::agents::Probe;
 use crate::calls::{self, ANSWER_TIME, Call};
 
 /// A poll reads this many runs of entries, each from a random place.

@@ -3,14 +3,13 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use coopmint_engine::agents::{Agents, Deed, INSTALL_SECONDS};
 use coopmint_protocol::NodeKey;
 use coopmint_relay::clock;
 use tokio::time::sleep;
 
 use super::TICK;
 use crate::Station;
-use crate::agents::provisioning::INSTALL_SECONDS;
-use crate::agents::{Agents, Deed};
 
 /// A super peer that has installed must be in good health for this long at a stretch,
 const STEADY: Duration = Duration::from_secs(2);

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use coopmint_engine::agents::{Agent, Agents, Deed};
 use coopmint_protocol::{BackboneRules, NodeKey, Timestamp};
 use coopmint_relay::clock;
 use rand::Rng;
@@ -12,7 +13,6 @@ use tokio::time::sleep;
 
 use super::polls;
 use crate::Station;
-use crate::agents::{Agent, Agents, Deed};
 
 const POLLS_AT_ONCE: usize = 32;
 /// The most nodes in one record.

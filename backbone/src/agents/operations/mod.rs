@@ -25,13 +25,13 @@ use std::time::{Duration, Instant};
 
 use axum::Json;
 use axum::extract::State;
+use coopmint_engine::agents::Agent;
 use coopmint_protocol::{NodeKey, Timestamp};
 use coopmint_relay::clock;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::Agent;
 use crate::calls::{self, ANSWER_TIME, Call};
 use crate::{Signed, Station};
 use overview::{HostView, Overview};

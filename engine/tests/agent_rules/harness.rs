@@ -5,8 +5,7 @@ use std::sync::Arc;
 
 use bitcoin::hashes::Hash as _;
 use bitcoin::{Amount, OutPoint, ScriptBuf, TxOut, Txid, WPubkeyHash};
-use coopmint_backbone::agents::{Agent, Agents, Deed, Probe, found};
-use coopmint_engine::{AgentState, Notice, RecordContext};
+use coopmint_engine::agents::{Agent, Agents, Deed, Notice, Probe, RecordContext};
 use coopmint_protocol::{
     BackboneRules, Chain, Founder, Height, LogIndex, NodeKey, SigningKey, Timestamp,
 };
@@ -19,7 +18,7 @@ const PART_LEN: usize = 1500;
 #[derive(Clone)]
 pub(crate) struct Harness {
     pub(crate) chain: Chain,
-    pub(crate) agents: Arc<Agents>,
+    pub(crate) agents: Agents,
     /// The founders come first.
     pub(crate) keys: Vec<NodeKey>,
     secrets: Arc<HashMap<NodeKey, SigningKey>>,
@@ -45,7 +44,7 @@ impl Harness {
             keys[..super_peers].iter().map(|&key| Founder { key, stake: 100_0000_0000 }).collect();
         rules.backbone = Some(backbone);
         let chain = Chain::new(rules).unwrap();
-        let agents = Agents::of(found(&chain, None).unwrap()).unwrap();
+        let agents = Agents::load(&chain, None).unwrap().unwrap();
         let secrets = Arc::new(keys.iter().copied().zip(secrets).collect());
         let random = StdRng::seed_from_u64(seed);
         let mut harness =
@@ -65,7 +64,7 @@ impl Harness {
     }
 
     pub(crate) fn tell(&mut self, notice: Notice) -> Option<()> {
-        self.agents = Agents::of(self.agents.notice(notice)?)?;
+        self.agents = self.agents.notice(notice)?;
         Some(())
     }
 
@@ -81,7 +80,7 @@ impl Harness {
             tip: self.tip,
             is_unspent: &|_| true,
         };
-        self.agents = self.agents.after(record, &context)?.into();
+        self.agents = self.agents.after(record, &context)?;
         Ok(())
     }
 

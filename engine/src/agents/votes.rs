@@ -4,13 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use bitcoin::{Address, ScriptBuf};
-use coopmint_engine::RecordContext;
 use coopmint_protocol::{Chain, Hash, NodeKey, Timestamp};
 use imbl::{OrdMap, Vector};
 use serde::{Deserialize, Serialize};
 
 use super::provisioning::Manifest;
-use super::{Agents, Ruling, require};
+use super::{Agents, RecordContext, Ruling, require};
 
 /// A motion stays open for this many cycles, and at least for a day.
 const OPEN_CYCLES: u32 = 2;
@@ -64,35 +63,35 @@ impl Motion {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Policy {
-    pub(crate) shares: Shares,
-    pub(crate) free_percent: u8,
-    pub(crate) officers: Arc<BTreeSet<NodeKey>>,
-    pub(crate) grantees: Arc<Vec<(ScriptBuf, u16)>>,
+pub struct Policy {
+    pub shares: Shares,
+    pub free_percent: u8,
+    pub officers: Arc<BTreeSet<NodeKey>>,
+    pub grantees: Arc<Vec<(ScriptBuf, u16)>>,
     granted: Timestamp,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Poll {
-    pub(crate) motion: Arc<Motion>,
+pub struct Poll {
+    pub motion: Arc<Motion>,
     mover: NodeKey,
-    pub(crate) closes: u32,
+    pub closes: u32,
     pub(crate) ballots: OrdMap<NodeKey, bool>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Settled {
-    pub(crate) motion: Arc<Motion>,
-    pub(crate) carried: bool,
-    pub(crate) time: Timestamp,
+pub struct Settled {
+    pub motion: Arc<Motion>,
+    pub carried: bool,
+    pub time: Timestamp,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Votes {
-    pub(crate) policy: Policy,
-    pub(crate) open: OrdMap<Hash, Poll>,
+pub struct Votes {
+    pub policy: Policy,
+    pub open: OrdMap<Hash, Poll>,
     /// The newest first.
-    pub(crate) settled: Vector<Settled>,
+    pub settled: Vector<Settled>,
     /// When each key last voted, and how often it has in this cycle.
     voters: OrdMap<NodeKey, (Timestamp, u32)>,
 }
@@ -121,7 +120,7 @@ impl Votes {
 
 impl Agents {
     /// The stake for a motion, and against it.
-    pub(crate) fn tally(&self, poll: &Poll) -> [u64; 2] {
+    pub fn tally(&self, poll: &Poll) -> [u64; 2] {
         let side = |approves| {
             poll.ballots
                 .iter()

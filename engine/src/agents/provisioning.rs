@@ -7,15 +7,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bitcoin::hashes::sha256;
-use coopmint_engine::RecordContext;
 use coopmint_protocol::{Hash, NodeKey, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::{Agent, Agents, Ruling, require};
+use super::{Agent, Agents, RecordContext, Ruling, require};
 
 const MAX_FILES: usize = 32;
 /// A super peer that has said nothing for this long after its order has failed.
-pub(crate) const INSTALL_SECONDS: u32 = 15 * 60;
+pub const INSTALL_SECONDS: u32 = 15 * 60;
 
 /// A release: what it is called, and the SHA-256 of each of its files.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -59,7 +58,7 @@ pub enum Outcome {
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Phase {
+pub enum Phase {
     Installing,
     Reverting,
     Done,
@@ -68,28 +67,28 @@ pub(crate) enum Phase {
 
 /// The one super peer that is at it.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub(crate) struct Step {
-    pub(crate) key: NodeKey,
-    pub(crate) since: Timestamp,
+pub struct Step {
+    pub key: NodeKey,
+    pub since: Timestamp,
     /// It has installed, and its health is being watched.
-    pub(crate) has_installed: bool,
+    pub has_installed: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Rollout {
+pub struct Rollout {
     /// The id of the motion that approved it.
-    pub(crate) release: Hash,
-    pub(crate) manifest: Manifest,
-    pub(crate) phase: Phase,
-    pub(crate) step: Option<Step>,
+    pub release: Hash,
+    pub manifest: Manifest,
+    pub phase: Phase,
+    pub step: Option<Step>,
     /// Those that have had their turn, in order, and where each has ended up.
-    pub(crate) outcomes: Vec<(NodeKey, Outcome)>,
+    pub outcomes: Vec<(NodeKey, Outcome)>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Provisioning {
+pub struct Provisioning {
     /// Of the last release that was approved.
-    pub(crate) rollout: Option<Arc<Rollout>>,
+    pub rollout: Option<Arc<Rollout>>,
 }
 
 impl Provisioning {
@@ -115,13 +114,13 @@ impl Rollout {
 
 impl Agents {
     /// The rollout that is under way.
-    pub(crate) fn rollout(&self) -> Option<&Rollout> {
+    pub fn rollout(&self) -> Option<&Rollout> {
         let rollout = self.state.provisioning.rollout.as_deref();
         rollout.filter(|rollout| matches!(rollout.phase, Phase::Installing | Phase::Reverting))
     }
 
     /// Those that have yet to be ordered.
-    pub(crate) fn to_order(&self, rollout: &Rollout) -> Vec<NodeKey> {
+    pub fn to_order(&self, rollout: &Rollout) -> Vec<NodeKey> {
         let has_had_turn = |key| rollout.outcomes.iter().any(|(other, _)| *other == key);
         let installed =
             rollout.outcomes.iter().filter(|(_, outcome)| *outcome == Outcome::Installed);

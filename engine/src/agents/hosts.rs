@@ -10,21 +10,21 @@ use serde_json::Value;
 use super::{Agent, Agents, Ruling, require};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Attendance {
+pub struct Attendance {
     /// How often it has come back.
-    pub(crate) turn: u32,
-    pub(crate) away: bool,
+    pub turn: u32,
+    pub away: bool,
     /// The super peers that have missed it in this turn and cycle.
-    pub(crate) missed_by: BTreeSet<NodeKey>,
+    pub missed_by: BTreeSet<NodeKey>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Hosts {
+pub struct Hosts {
     /// Who should host each agent in this cycle.
-    pub(crate) calendar: BTreeMap<Agent, NodeKey>,
+    pub calendar: BTreeMap<Agent, NodeKey>,
     /// Who does.
     acting: BTreeMap<Agent, NodeKey>,
-    pub(crate) attendance: OrdMap<NodeKey, Attendance>,
+    pub attendance: OrdMap<NodeKey, Attendance>,
 }
 
 impl Hosts {
@@ -80,7 +80,7 @@ impl Agents {
     }
 
     /// Who should: the calendar's choice, or the next in the roster that can.
-    pub(crate) fn heir(&self, agent: Agent) -> NodeKey {
+    pub fn heir(&self, agent: Agent) -> NodeKey {
         let (roster, chosen) = (self.roster(), self.state.hosts.calendar[&agent]);
         let mut in_turn = roster
             .keys()
@@ -90,7 +90,7 @@ impl Agents {
         in_turn.find(|&key| self.can_host(key)).unwrap_or(roster.members()[0].key)
     }
 
-    pub(crate) fn attendance(&self, key: NodeKey) -> Attendance {
+    pub fn attendance(&self, key: NodeKey) -> Attendance {
         self.state.hosts.attendance.get(&key).cloned().unwrap_or_default()
     }
 

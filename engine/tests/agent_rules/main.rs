@@ -6,8 +6,8 @@ use std::collections::{BTreeSet, HashMap};
 
 use bitcoin::consensus::deserialize;
 use bitcoin::{Amount, Transaction};
-use coopmint_backbone::agents::{Agent, Agents, Deed, Motion, found};
-use coopmint_engine::{AgentState, Notice, treasury};
+use coopmint_engine::agents::{Agent, Agents, Deed, Motion, Notice};
+use coopmint_engine::treasury;
 use coopmint_protocol::Hash;
 use harness::Harness;
 
@@ -173,9 +173,9 @@ fn a_state_that_is_read_back_goes_on_as_the_one_that_was_written() {
             Deed::Vote { motion: Motion::Ban(harness.keys[1]), approve: true },
         ))
         .unwrap();
-    let read = found(&harness.chain, Some(&harness.agents.encode())).unwrap();
+    let read = Agents::load(&harness.chain, Some(&harness.agents.encode())).unwrap();
     let mut twin = harness.clone();
-    twin.agents = Agents::of(read).unwrap();
+    twin.agents = read.unwrap();
     harness.turn_cycle();
     twin.turn_cycle();
     assert_eq!(harness.agents.encode(), twin.agents.encode());

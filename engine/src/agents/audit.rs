@@ -6,40 +6,40 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use coopmint_engine::{Evidence, RecordContext};
 use coopmint_protocol::{Epoch, Member, NodeKey, Timestamp, Trust};
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Agent, Agents, Ruling, period, require};
+use super::{Agent, Agents, RecordContext, Ruling, period, require};
+use crate::evidence::Evidence;
 
 pub(crate) const MAX_CAUSE_LEN: usize = 80;
 
 /// How a node has done in the last period that it was polled in.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Mark {
-    pub(crate) period: u32,
+pub struct Mark {
+    pub period: u32,
     /// `None` is a pass.
-    pub(crate) failure: Option<String>,
+    pub failure: Option<String>,
 }
 
 /// What a key has been found to have done.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Finding {
-    pub(crate) cause: String,
+pub struct Finding {
+    pub cause: String,
     /// The term that it did it in, unless it is banned by vote.
-    pub(crate) epoch: Option<Epoch>,
-    pub(crate) time: Timestamp,
+    pub epoch: Option<Epoch>,
+    pub time: Timestamp,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Audit {
+pub struct Audit {
     /// The last period that each auditor has finished.
-    pub(crate) done: BTreeMap<Agent, u32>,
-    pub(crate) marks: OrdMap<NodeKey, Mark>,
+    pub done: BTreeMap<Agent, u32>,
+    pub marks: OrdMap<NodeKey, Mark>,
     /// Those that no ban has followed yet.
-    pub(crate) findings: OrdMap<NodeKey, Finding>,
-    pub(crate) bans: OrdMap<NodeKey, Finding>,
+    pub findings: OrdMap<NodeKey, Finding>,
+    pub bans: OrdMap<NodeKey, Finding>,
     /// For each accused, the last epoch that each super peer has witnessed against.
     witnesses: OrdMap<NodeKey, BTreeMap<NodeKey, Epoch>>,
     /// Nothing up to this epoch counts against a key any more.
@@ -65,16 +65,16 @@ impl Agents {
     }
 
     /// Whether it is banned, or about to be.
-    pub(crate) fn is_condemned(&self, key: NodeKey) -> bool {
+    pub fn is_condemned(&self, key: NodeKey) -> bool {
         self.is_banned(key) || self.state.audit.findings.contains_key(&key)
     }
 
-    pub(crate) fn is_pardoned(&self, key: NodeKey, epoch: Epoch) -> bool {
+    pub fn is_pardoned(&self, key: NodeKey, epoch: Epoch) -> bool {
         self.state.audit.pardons.get(&key).is_some_and(|&pardoned| epoch <= pardoned)
     }
 
     /// Whether `key` has passed the last audit, or one that is under way since.
-    pub(crate) fn has_passed(&self, key: NodeKey) -> bool {
+    pub fn has_passed(&self, key: NodeKey) -> bool {
         let (audit, is_current) = (&self.state.audit, |mark: &Mark| {
             self.state.audit.done.values().all(|&done| mark.period >= done)
         });
@@ -82,7 +82,7 @@ impl Agents {
     }
 
     /// The period that `auditor` has yet to finish at `time`.
-    pub(crate) fn audit_due(&self, auditor: Agent, time: Timestamp) -> Option<u32> {
+    pub fn audit_due(&self, auditor: Agent, time: Timestamp) -> Option<u32> {
         let now = period(time, self.rules.audit_seconds);
         self.state.audit.done.get(&auditor).is_none_or(|&done| done < now).then_some(now)
     }
@@ -131,7 +131,7 @@ impl Agents {
     }
 
     /// Whether a charge against what `key` did in `epoch` would be news.
-    pub(crate) fn can_charge(&self, key: NodeKey, epoch: Epoch) -> Ruling {
+    pub fn can_charge(&self, key: NodeKey, epoch: Epoch) -> Ruling {
         require(
             self.state.configuration.ever_seated.contains(&key),
             "the accused has never been a super peer",
@@ -142,7 +142,7 @@ impl Agents {
         )
     }
 
-    pub(crate) fn has_witnessed(&self, witness: NodeKey, key: NodeKey) -> bool {
+    pub fn has_witnessed(&self, witness: NodeKey, key: NodeKey) -> bool {
         self.state.audit.witnesses.get(&key).is_some_and(|all| all.contains_key(&witness))
     }
 

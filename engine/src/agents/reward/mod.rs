@@ -10,13 +10,12 @@ use std::sync::Arc;
 
 use bitcoin::constants::COINBASE_MATURITY;
 use bitcoin::{Amount, OutPoint, Txid};
-use coopmint_engine::RecordContext;
 use coopmint_protocol::wire::hex;
 use coopmint_protocol::{Height, NodeKey, Timestamp};
 use imbl::{OrdMap, Vector};
 use serde::{Deserialize, Serialize};
 
-use super::{Agent, Agents, Deed, Ruling, period, require};
+use super::{Agent, Agents, Deed, RecordContext, Ruling, period, require};
 
 /// The most coinbases in one dividend: a hundred days' worth. The rest wait for the next.
 const MAX_COINBASES: usize = 14_400;
@@ -24,7 +23,7 @@ const DIVIDENDS_KEPT: usize = 64;
 
 /// A transaction of a dividend.
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Instalment {
+pub struct Instalment {
     pub(crate) txid: Txid,
     #[serde(with = "hex")]
     pub(crate) bytes: Vec<u8>,
@@ -32,32 +31,32 @@ pub(crate) struct Instalment {
 
 /// What a dividend came to. The four shares, the fees and what is kept add up to `pot_sat`.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Account {
-    pub(crate) time: u32,
-    pub(crate) height: Height,
+pub struct Account {
+    pub time: u32,
+    pub height: Height,
     pub(crate) pot_sat: u64,
     pub(crate) nodes_sat: u64,
-    pub(crate) stake_sat: u64,
+    pub stake_sat: u64,
     pub(crate) super_peers_sat: u64,
     pub(crate) grants_sat: u64,
     pub(crate) fees_sat: u64,
     pub(crate) kept_sat: u64,
     pub(crate) payees: usize,
-    pub(crate) txids: Vec<Txid>,
+    pub txids: Vec<Txid>,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Reward {
+pub struct Reward {
     /// The period of the last dividend.
-    pub(crate) period: Option<u32>,
+    pub period: Option<u32>,
     /// The treasury's coinbases that have not been paid out, by height.
-    pub(crate) coinbases: OrdMap<Height, (OutPoint, u64)>,
+    pub coinbases: OrdMap<Height, (OutPoint, u64)>,
     /// What the last dividend left over.
-    pub(crate) kept: Option<(OutPoint, u64)>,
+    pub kept: Option<(OutPoint, u64)>,
     /// Its transactions that have not been accepted yet.
-    pub(crate) due: Vector<Arc<Instalment>>,
+    pub due: Vector<Arc<Instalment>>,
     /// The newest first.
-    pub(crate) accounts: Vector<Arc<Account>>,
+    pub accounts: Vector<Arc<Account>>,
 }
 
 impl Reward {
@@ -71,7 +70,7 @@ impl Reward {
         self.due.pop_front().filter(|next| next.txid == txid).map(drop)
     }
 
-    pub(crate) fn due_txids(&self) -> Vec<Txid> {
+    pub fn due_txids(&self) -> Vec<Txid> {
         self.due.iter().map(|instalment| instalment.txid).collect()
     }
 
@@ -84,7 +83,7 @@ impl Reward {
 
 impl Agents {
     /// Whether a dividend is to be declared. One that would pay nobody is put off.
-    pub(crate) fn is_dividend_due(&self, time: Timestamp, tip: Height) -> bool {
+    pub fn is_dividend_due(&self, time: Timestamp, tip: Height) -> bool {
         let reward = &self.state.reward;
         reward.period < Some(period(time, self.rules.dividend_seconds))
             && reward.due.is_empty()

@@ -8,11 +8,11 @@ use std::collections::BTreeMap;
 use bitcoin::consensus::serialize;
 use bitcoin::transaction::Version;
 use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness, absolute};
-use coopmint_engine::{treasury, treasury_witness_script};
 use coopmint_protocol::Height;
 
 use super::{Account, Instalment};
 use crate::agents::Agents;
+use crate::treasury::{treasury, treasury_witness_script};
 
 /// With both, a transaction weighs about half of what one may.
 const MAX_INPUTS: usize = 200;

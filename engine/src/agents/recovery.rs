@@ -11,7 +11,7 @@ use super::{Agent, Agents, Deed, Ruling, require};
 
 impl Agents {
     /// The banned keys that still have a seat. The last super peer keeps its own.
-    pub(crate) fn to_replace(&self) -> impl Iterator<Item = NodeKey> {
+    pub fn to_replace(&self) -> impl Iterator<Item = NodeKey> {
         let banned = self.roster().keys().filter(|&key| self.is_banned(key));
         banned.filter(|_| self.roster().members().len() > 1)
     }
@@ -29,7 +29,7 @@ impl Agents {
         self.roster().members().iter().filter_map(replace).collect::<Vec<_>>().try_into().ok()
     }
 
-    pub(crate) fn next_recovery(&self) -> Option<Deed> {
+    pub fn next_recovery(&self) -> Option<Deed> {
         let key = self.to_replace().next()?;
         Some(Deed::Recover { key, roster: self.roster_without(key)? })
     }

@@ -12,13 +12,12 @@ mod seating;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use coopmint_engine::RecordContext;
 use coopmint_protocol::{Hash, NodeKey, Roster};
 use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
 
 use super::hosts::{draw, draw_calendar};
-use super::{Agent, Agents, Deed, Ruling, period, require};
+use super::{Agent, Agents, Deed, RecordContext, Ruling, period, require};
 pub use score::Probe;
 use score::Sightings;
 
@@ -26,24 +25,24 @@ use score::Sightings;
 const PROBERS: usize = 5;
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Configuration {
-    pub(crate) cycle: u64,
+pub struct Configuration {
+    pub cycle: u64,
     /// The period of the last close.
-    pub(crate) period: Option<u32>,
+    pub period: Option<u32>,
     /// It has been closed, and the next has not begun.
-    pub(crate) is_closed: bool,
-    pub(crate) seed: Hash,
-    pub(crate) roster: Roster,
+    pub is_closed: bool,
+    pub seed: Hash,
+    pub roster: Roster,
     /// Every key that has ever had a seat, and so may have been a mint.
-    pub(crate) ever_seated: OrdSet<NodeKey>,
+    pub ever_seated: OrdSet<NodeKey>,
     /// From 0 to 1000, for the candidates that have been probed.
-    pub(crate) scores: Arc<BTreeMap<NodeKey, u32>>,
+    pub scores: Arc<BTreeMap<NodeKey, u32>>,
     /// By the node that was probed, and then by its prober.
     sightings: OrdMap<NodeKey, BTreeMap<NodeKey, Sightings>>,
     /// The period of each super peer's last probes, and the candidates that were linked to it.
-    pub(crate) reports: OrdMap<NodeKey, (u32, Arc<BTreeSet<NodeKey>>)>,
+    pub reports: OrdMap<NodeKey, (u32, Arc<BTreeSet<NodeKey>>)>,
     /// The cycle of each super peer's last pledge, and the pledge.
-    pub(crate) pledges: OrdMap<NodeKey, (u64, Hash)>,
+    pub pledges: OrdMap<NodeKey, (u64, Hash)>,
     revealed: OrdMap<NodeKey, Hash>,
 }
 
@@ -71,13 +70,13 @@ impl Configuration {
 }
 
 /// What is pledged for `secret`.
-pub(crate) fn pledge_of(secret: Hash) -> Hash {
+pub fn pledge_of(secret: Hash) -> Hash {
     Hash(blake3::derive_key("coopmint pledge", &secret.0))
 }
 
 impl Agents {
     /// Whether `key` has the stake for a seat.
-    pub(crate) fn is_candidate(&self, key: NodeKey) -> bool {
+    pub fn is_candidate(&self, key: NodeKey) -> bool {
         let weight = self.weight(key);
         (weight >= self.rules.min_stake_sat || (weight > 0 && self.is_founder(key)))
             && !self.is_condemned(key)
@@ -92,7 +91,7 @@ impl Agents {
     }
 
     /// The candidates that `prober` is given.
-    pub(crate) fn to_probe(&self, prober: NodeKey) -> impl Iterator<Item = NodeKey> {
+    pub fn to_probe(&self, prober: NodeKey) -> impl Iterator<Item = NodeKey> {
         let candidates = self.staked().map(|(key, _)| key).filter(|&key| self.is_candidate(key));
         candidates.filter(move |&key| self.probers(key).any(|given| given == prober))
     }
@@ -150,7 +149,7 @@ impl Agents {
     }
 
     /// The period that the cycle is to be closed in, if it is due at `time`.
-    pub(crate) fn close_due(&self, time: coopmint_protocol::Timestamp) -> Option<u32> {
+    pub fn close_due(&self, time: coopmint_protocol::Timestamp) -> Option<u32> {
         let (now, configuration) =
             (period(time, self.rules.cycle_seconds), &self.state.configuration);
         (!configuration.is_closed && configuration.period < Some(now)).then_some(now)

@@ -23,22 +23,22 @@ pub fn least_offer(rules: &BackboneRules) -> u64 {
 }
 
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Offer {
-    pub(crate) node: NodeKey,
-    pub(crate) sat: u64,
+pub struct Offer {
+    pub node: NodeKey,
+    pub sat: u64,
     /// The coin's script, which its dividends are paid to.
-    pub(crate) owner: ScriptBuf,
+    pub owner: ScriptBuf,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Stakes {
+pub struct Stakes {
     /// Those of the last close, and all that have come since. Some may be spent.
-    pub(crate) offers: OrdMap<OutPoint, Offer>,
+    pub offers: OrdMap<OutPoint, Offer>,
     /// Those that count in this cycle.
-    pub(crate) fixed: OrdMap<OutPoint, Offer>,
+    pub fixed: OrdMap<OutPoint, Offer>,
     /// Each node's fixed offers, with a founder's stake from the chain file.
     pub(crate) weights: Arc<BTreeMap<NodeKey, u64>>,
-    pub(crate) cards: OrdMap<NodeKey, (SocketAddr, Timestamp)>,
+    pub cards: OrdMap<NodeKey, (SocketAddr, Timestamp)>,
 }
 
 impl Stakes {
@@ -60,16 +60,16 @@ impl Agents {
     }
 
     /// Every key with stake in this cycle.
-    pub(crate) fn staked(&self) -> impl Iterator<Item = (NodeKey, u64)> {
+    pub fn staked(&self) -> impl Iterator<Item = (NodeKey, u64)> {
         let weights = self.state.stakes.weights.iter().map(|(&key, &weight)| (key, weight));
         weights.filter(|&(key, _)| !self.is_banned(key))
     }
 
-    pub(crate) fn total_stake(&self) -> u64 {
+    pub fn total_stake(&self) -> u64 {
         self.staked().map(|(_, weight)| weight).sum()
     }
 
-    pub(crate) fn is_founder(&self, key: NodeKey) -> bool {
+    pub fn is_founder(&self, key: NodeKey) -> bool {
         self.chain.rules().founders.iter().any(|founder| founder.key == key)
     }
 
@@ -121,12 +121,7 @@ impl Agents {
         Ok(())
     }
 
-    pub(crate) fn may_change_card(
-        &self,
-        key: NodeKey,
-        address: SocketAddr,
-        time: Timestamp,
-    ) -> bool {
+    pub fn may_change_card(&self, key: NodeKey, address: SocketAddr, time: Timestamp) -> bool {
         let gap = CARD_GAP_SECONDS.min(self.rules.cycle_seconds);
         let known = self.state.stakes.cards.get(&key);
         known.is_none_or(|(old, since)| {

@@ -7,15 +7,15 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use bitcoin::Txid;
-use coopmint_engine::Evidence;
 use coopmint_protocol::{ChainId, Epoch, Hash, Height, NodeKey, Roster, SigningKey, Timestamp};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 use super::configuration::Probe;
 use super::provisioning::Outcome;
+use super::signed::{Signed, Statement};
 use super::votes::Motion;
-use crate::{Signed, Statement};
+use crate::evidence::Evidence;
 
 /// A role that moves between super peers, besides the mint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
