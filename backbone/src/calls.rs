@@ -97,7 +97,7 @@ pub async fn rehearse(
 ) -> Result<Option<String>, String> {
     let stranger =
         Identity { key: SigningKey::generate(), chain_id, api: (Ipv4Addr::LOCALHOST, 0).into() };
-    let call = Call::Rehearse(Signed::decode(record)?);
+    let call = Call::Rehearse(Signed::decode(record).map_err(|error| error.to_string())?);
     ask(&mut dial(&stranger, address, None).await?, &call, ANSWER_TIME).await
 }
 
@@ -122,11 +122,14 @@ pub(crate) async fn answer(
             Ok(Call::Digest(size)) => {
                 station.clone().digest(size).await.map(|digest| message(&digest))
             }
-            Ok(Call::Poll(poll)) => polls::answer(&station, link.peer.key, poll).await,
+            Ok(Call::Poll(poll)) => polls::answer(&station, link.peer.key, poll)
+                .await
+                .map_err(|error| error.to_string()),
             Ok(Call::Rehearse(record)) => Ok(message(&station.rehearse(record).await)),
             Ok(Call::Operations(request)) => {
                 operations::answer(&station, (link.peer.key, from.ip()), &request)
                     .map(|it| message(&it))
+                    .map_err(|error| error.to_string())
             }
             Err(cause) => Err(cause),
         };

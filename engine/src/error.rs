@@ -5,6 +5,8 @@ use std::path::{Path, PathBuf};
 
 use coopmint_protocol::{Epoch, Height, LogIndex, Reason};
 
+use crate::agents::{LoadError, Refusal};
+
 /// A failure of storage, of start-up, or of a ledger that is being checked.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -94,7 +96,7 @@ pub enum Error {
     },
     /// The agents' state cannot be made or read.
     #[error("cannot set up the agents: {0}")]
-    AgentState(String),
+    AgentState(LoadError),
     /// The node is stopping, or has failed.
     #[error("the node is stopping")]
     Stopped,
@@ -119,7 +121,7 @@ pub enum Fault {
     Seal(Height),
     /// The agents' rules refuse the record.
     #[error("its record should have been refused: {0}")]
-    AgentRecord(String),
+    AgentRecord(Refusal),
     /// Some other rule, named.
     #[error("{0}")]
     Entry(&'static str),

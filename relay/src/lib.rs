@@ -33,7 +33,7 @@ mod tier;
 pub use activity::{Action, Activity, ProvenRecord, Record, Stamp, activity_id};
 pub use backbone::Backbone;
 pub use budget::holder;
-pub use http::auxpow::{aux_chain, describe_proof};
+pub use http::auxpow::{BadChainId, NotCommitted, aux_chain, describe_proof};
 pub use http::{Failure, HttpServer};
 pub use listener::{Limits, ListenError};
 pub use native::{Core, Transport};

@@ -158,15 +158,16 @@ fn settings(args: Args) -> Result<Settings> {
     })
 }
 
-fn within(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64, String> + Clone {
+fn within(range: RangeInclusive<f64>) -> impl Fn(&str) -> Result<f64> + Clone {
     move |text| {
         let number = text.parse().ok().filter(|number| range.contains(number));
-        number.ok_or_else(|| format!("expected a number from {} to {}", range.start(), range.end()))
+        number
+            .with_context(|| format!("expected a number from {} to {}", range.start(), range.end()))
     }
 }
 
-fn duration(text: &str) -> Result<Duration, String> {
+fn duration(text: &str) -> Result<Duration> {
     let allowed = Duration::from_millis(1)..=Duration::from_secs(3600);
     let duration = humantime::parse_duration(text).ok().filter(|time| allowed.contains(time));
-    duration.ok_or_else(|| "expected a time from 1ms to 1h, such as 5s".into())
+    duration.context("expected a time from 1ms to 1h, such as 5s")
 }

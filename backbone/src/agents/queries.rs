@@ -62,7 +62,7 @@ impl Station {
         let rehearsal = self.node.scan(move |node| {
             let (index, tip) = (node.ledger().size(), node.ledger().tip().height);
             let context = RecordContext { index, time: clock::now(), tip, is_unspent: &|_| true };
-            agents.after(&record.encode(), &context).err()
+            agents.after(&record.encode(), &context).err().map(|refusal| refusal.to_string())
         });
         rehearsal.await
     }

@@ -10,7 +10,7 @@ use coopmint_protocol::{Epoch, Member, NodeKey, Timestamp, Trust};
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Agent, Agents, RecordContext, Ruling, period, require};
+use super::{Agent, Agents, RecordContext, Refusal, Ruling, period, require};
 use crate::evidence::Evidence;
 
 pub(crate) const MAX_CAUSE_LEN: usize = 80;
@@ -95,18 +95,18 @@ impl Agents {
         failed: Vec<(NodeKey, String)>,
         context: &RecordContext<'_>,
     ) -> Ruling {
-        require(matches!(agent, Agent::Audit | Agent::SecondaryAudit), "that agent is no auditor")?;
+        require(matches!(agent, Agent::Audit | Agent::SecondaryAudit), Refusal::NoAuditor)?;
         self.require_host(agent, host)?;
         let (now, done) =
             (period(context.time, self.rules.audit_seconds), self.state.audit.done.get(&agent));
         require(
             claimed <= now && claimed.saturating_add(1) >= now && done < Some(&claimed),
-            "its period is over",
+            Refusal::PeriodOver,
         )?;
-        require(last || passed.len() + failed.len() > 0, "it says nothing")?;
+        require(last || passed.len() + failed.len() > 0, Refusal::EmptyAudit)?;
         require(
             failed.iter().all(|(_, cause)| cause.len() <= MAX_CAUSE_LEN),
-            "a cause is too long",
+            Refusal::CauseTooLong,
         )?;
         let marks = passed
             .into_iter()
@@ -132,14 +132,8 @@ impl Agents {
 
     /// Whether a charge against what `key` did in `epoch` would be news.
     pub fn can_charge(&self, key: NodeKey, epoch: Epoch) -> Ruling {
-        require(
-            self.state.configuration.ever_seated.contains(&key),
-            "the accused has never been a super peer",
-        )?;
-        require(
-            !self.is_condemned(key) && !self.is_pardoned(key, epoch),
-            "that charge has been dealt with",
-        )
+        require(self.state.configuration.ever_seated.contains(&key), Refusal::NeverSeated)?;
+        require(!self.is_condemned(key) && !self.is_pardoned(key, epoch), Refusal::ChargeSettled)
     }
 
     pub fn has_witnessed(&self, witness: NodeKey, key: NodeKey) -> bool {
@@ -151,10 +145,7 @@ impl Agents {
         let accused = vec![Member { key: evidence.accused().signer, stake: 1 }];
         let trust =
             Trust::backbone(self.chain.id(), accused.try_into().expect("one member is a roster"));
-        evidence
-            .check(&trust)
-            .map(drop)
-            .map_err(|cause| format!("its evidence does not hold: {cause}"))
+        evidence.check(&trust).map(drop).map_err(|cause| Refusal::Evidence(cause.to_string()))
     }
 
     pub(super) fn take_report(
@@ -179,7 +170,7 @@ impl Agents {
         context: &RecordContext<'_>,
     ) -> Ruling {
         self.require_member(witness).and(self.can_charge(key, epoch))?;
-        require(!self.has_witnessed(witness, key), "its signer has said so already")?;
+        require(!self.has_witnessed(witness, key), Refusal::AlreadySaid)?;
         let all = self.state.audit.witnesses.entry(key).or_default();
         all.insert(witness, epoch);
         let agreed: BTreeSet<_> =
@@ -200,8 +191,7 @@ impl Agents {
 
     pub(super) fn ban(&mut self, host: NodeKey, key: NodeKey) -> Ruling {
         self.require_host(Agent::Audit, host)?;
-        let finding =
-            self.state.audit.findings.remove(&key).ok_or("there is no finding against that key")?;
+        let finding = self.state.audit.findings.remove(&key).ok_or(Refusal::NoFinding)?;
         self.state.audit.bans.insert(key, finding);
         Ok(())
     }

@@ -7,7 +7,7 @@ use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::{Agent, Agents, Ruling, require};
+use super::{Agent, Agents, Refusal, Ruling, require};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Attendance {
@@ -101,7 +101,7 @@ impl Agents {
     }
 
     pub(super) fn require_host(&self, agent: Agent, key: NodeKey) -> Ruling {
-        require(self.host(agent) == key, &format!("its signer does not host the {agent} agent"))
+        require(self.host(agent) == key, Refusal::NotHost(agent))
     }
 
     /// An agent's state is in the ledger, so nothing is lost with a host that cannot hand it on.
@@ -124,12 +124,9 @@ impl Agents {
         self.require_host(agent, host)?;
         require(
             cycle == self.cycle() && to == self.heir(agent) && to != host,
-            "the calendar does not call for it",
+            Refusal::HandoverNotDue,
         )?;
-        require(
-            *state == self.brief(agent),
-            "its state is not the one that follows from the ledger",
-        )?;
+        require(*state == self.brief(agent), Refusal::WrongState)?;
         self.state.hosts.acting.insert(agent, to);
         Ok(())
     }
@@ -139,9 +136,9 @@ impl Agents {
         let mut attendance = self.attendance(key);
         require(
             self.roster().has(key) && !attendance.away && attendance.turn == turn,
-            "that key is not attending",
+            Refusal::NotAttending,
         )?;
-        require(attendance.missed_by.insert(witness), "its signer has said so already")?;
+        require(attendance.missed_by.insert(witness), Refusal::AlreadySaid)?;
         attendance.away =
             self.roster().is_credible(|member| attendance.missed_by.contains(&member));
         self.state.hosts.attendance.insert(key, attendance);
@@ -150,7 +147,7 @@ impl Agents {
 
     pub(super) fn take_return(&mut self, key: NodeKey, turn: u32) -> Ruling {
         let attendance = self.attendance(key);
-        require(attendance.away && attendance.turn == turn, "its signer is not away")?;
+        require(attendance.away && attendance.turn == turn, Refusal::NotAway)?;
         self.state
             .hosts
             .attendance

@@ -13,6 +13,7 @@ mod configuration;
 mod hosts;
 mod provisioning;
 mod recovery;
+mod refusal;
 mod reward;
 mod signed;
 mod stakes;
@@ -28,7 +29,8 @@ use serde_json::{Value, json};
 pub use act::{Act, Agent, Deed};
 pub use configuration::{Probe, pledge_of};
 pub use provisioning::{INSTALL_SECONDS, Manifest, Outcome, Phase};
-pub use signed::{Signed, Statement};
+pub use refusal::Refusal;
+pub use signed::{Signed, SignedError, Statement};
 pub use stakes::least_offer;
 pub use votes::{Motion, Shares};
 
@@ -36,11 +38,19 @@ const FORMAT: u64 = 1;
 /// How far an act's time may be from its entry's. It bounds how late a mint can play one in.
 const ACT_LIFE_US: u64 = 10 * 60 * 1_000_000;
 
-/// Why a deed is refused.
-pub(crate) type Ruling = Result<(), String>;
+type Ruling = Result<(), Refusal>;
 
-pub(crate) fn require(holds: bool, otherwise: &str) -> Ruling {
-    holds.then_some(()).ok_or_else(|| otherwise.into())
+fn require(holds: bool, otherwise: Refusal) -> Ruling {
+    holds.then_some(()).ok_or(otherwise)
+}
+
+/// Why the text of the agents' state cannot be read.
+#[derive(Debug, thiserror::Error)]
+pub enum LoadError {
+    #[error(transparent)]
+    Malformed(#[from] serde_json::Error),
+    #[error(transparent)]
+    Version(#[from] wire::DecodeError),
 }
 
 /// The agents' state after some entry. Cheap to clone.
@@ -93,12 +103,12 @@ pub fn period(time: Timestamp, seconds: u32) -> u32 {
 impl Agents {
     /// A chain's agents: those that `text` [encodes](Agents::encode), or else the first.
     /// A lone mint's chain has none.
-    pub fn load(chain: &Chain, text: Option<&str>) -> Result<Option<Agents>, String> {
+    pub fn load(chain: &Chain, text: Option<&str>) -> Result<Option<Agents>, LoadError> {
         let Some((rules, founders)) = chain.backbone().zip(chain.founding_roster()) else {
             return Ok(None);
         };
         let state = match text {
-            Some(text) => serde_json::from_str(text).map_err(|error| error.to_string())?,
+            Some(text) => serde_json::from_str(text)?,
             None => State {
                 format: FORMAT,
                 stakes: stakes::Stakes::new(&founders),
@@ -110,7 +120,7 @@ impl Agents {
                 provisioning: provisioning::Provisioning::default(),
             },
         };
-        wire::check_version(state.format).map_err(|error| error.to_string())?;
+        wire::check_version(state.format)?;
         Ok(Some(Agents { chain: chain.clone().into(), rules, state }))
     }
 
@@ -125,15 +135,12 @@ impl Agents {
     }
 
     /// The state after `record`, or why it is refused.
-    pub fn after(&self, record: &[u8], context: &RecordContext<'_>) -> Result<Agents, String> {
+    pub fn after(&self, record: &[u8], context: &RecordContext<'_>) -> Result<Agents, Refusal> {
         let signed = Signed::decode(record)?;
         let (signer, Act { time, deed }) = (signed.signer(), signed.open(self.chain.id())?);
-        require(
-            time.0.abs_diff(context.time.0) <= ACT_LIFE_US,
-            "its time is over ten minutes from the mint's",
-        )?;
+        require(time.0.abs_diff(context.time.0) <= ACT_LIFE_US, Refusal::WrongTime)?;
         let is_report = matches!(deed, Deed::Report { .. });
-        require(is_report || !self.is_banned(signer), "its signer is banned")?;
+        require(is_report || !self.is_banned(signer), Refusal::Banned)?;
         let mut next = self.clone();
         match deed {
             Deed::Card { address } => next.take_card(signer, address, time),
@@ -174,7 +181,7 @@ impl Agents {
     }
 
     pub(crate) fn require_member(&self, key: NodeKey) -> Ruling {
-        require(self.roster().has(key), "its signer is no super peer")
+        require(self.roster().has(key), Refusal::NoSuperPeer)
     }
 
     /// What an agent's host hands on: all that the next needs in order to carry on.

@@ -10,7 +10,7 @@ use bitcoin::hashes::sha256;
 use coopmint_protocol::{Hash, NodeKey, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::{Agent, Agents, RecordContext, Ruling, require};
+use super::{Agent, Agents, RecordContext, Refusal, Ruling, require};
 
 const MAX_FILES: usize = 32;
 /// A super peer that has said nothing for this long after its order has failed.
@@ -34,11 +34,8 @@ impl Manifest {
                 && name.starts_with(|c: char| c.is_ascii_alphanumeric())
                 && name.chars().all(|c| c.is_ascii_alphanumeric() || "._+-~".contains(c))
         };
-        require((1..=MAX_FILES).contains(&self.files.len()), "a release has from 1 to 32 files")?;
-        require(
-            self.files.keys().chain([&self.version]).all(is_plain),
-            "a version or file name is 1 to 100 letters, digits or ._+-~, and starts with a letter or digit",
-        )
+        require((1..=MAX_FILES).contains(&self.files.len()), Refusal::FileCount)?;
+        require(self.files.keys().chain([&self.version]).all(is_plain), Refusal::FileName)
     }
 }
 
@@ -131,13 +128,10 @@ impl Agents {
     }
 
     pub(super) fn may_roll_out(&self, manifest: &Manifest) -> Ruling {
-        require(self.rollout().is_none(), "another release is being rolled out")?;
+        require(self.rollout().is_none(), Refusal::RolloutUnderWay)?;
         let last =
             self.state.provisioning.rollout.as_ref().filter(|last| last.manifest == *manifest);
-        require(
-            last.is_none(),
-            "that release has been rolled out: approve it again under a new version",
-        )
+        require(last.is_none(), Refusal::AlreadyRolledOut)
     }
 
     fn change_rollout(
@@ -146,8 +140,7 @@ impl Agents {
         change: impl FnOnce(&mut Rollout) -> Ruling,
     ) -> Ruling {
         let rollout = self.rollout().filter(|rollout| rollout.release == release);
-        let mut rollout =
-            rollout.ok_or("that release is not approved, or not being rolled out")?.clone();
+        let mut rollout = rollout.ok_or(Refusal::NoRollout)?.clone();
         change(&mut rollout).map(|()| self.state.provisioning.rollout = Some(rollout.into()))
     }
 
@@ -173,21 +166,18 @@ impl Agents {
         let is_next = self.rollout().is_some_and(|rollout| self.to_order(rollout).contains(&key));
         self.change_rollout(release, |rollout| {
             let step = Step { key, since: context.time, has_installed: false };
-            require(
-                is_next && rollout.step.replace(step).is_none(),
-                "it is not that super peer's turn",
-            )
+            require(is_next && rollout.step.replace(step).is_none(), Refusal::NotItsTurn)
         })
     }
 
     pub(super) fn take_outcome(&mut self, key: NodeKey, release: Hash, outcome: Outcome) -> Ruling {
         self.change_rollout(release, |rollout| {
             let step = rollout.step.as_mut().filter(|step| step.key == key && !step.has_installed);
-            let step = step.ok_or("its signer has no order")?;
+            let step = step.ok_or(Refusal::SignerHasNoOrder)?;
             match (rollout.phase, outcome) {
                 (Phase::Installing, Outcome::Installed) => step.has_installed = true,
                 (Phase::Installing, Outcome::Reverted) | (_, Outcome::Installed) => {
-                    return Err("its order was another".into());
+                    return Err(Refusal::OtherOrder);
                 }
                 (_, Outcome::Failed) => {
                     rollout.phase = Phase::Reverting;
@@ -208,16 +198,11 @@ impl Agents {
     ) -> Ruling {
         self.require_host(Agent::Provisioning, host)?;
         self.change_rollout(release, |rollout| {
-            let step = rollout
-                .step
-                .filter(|step| step.key == key)
-                .ok_or("that super peer has no order")?;
+            let step =
+                rollout.step.filter(|step| step.key == key).ok_or(Refusal::PeerHasNoOrder)?;
             let is_late =
                 context.time.seconds() >= step.since.seconds().saturating_add(INSTALL_SECONDS);
-            require(
-                step.has_installed || (is_late && !healthy),
-                "that super peer has not reported yet",
-            )?;
+            require(step.has_installed || (is_late && !healthy), Refusal::NotReported)?;
             rollout.conclude(
                 key,
                 if step.has_installed { Outcome::Installed } else { Outcome::Failed },

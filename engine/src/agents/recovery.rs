@@ -7,7 +7,7 @@
 
 use coopmint_protocol::{Member, NodeKey, Roster};
 
-use super::{Agent, Agents, Deed, Ruling, require};
+use super::{Agent, Agents, Deed, Refusal, Ruling, require};
 
 impl Agents {
     /// The banned keys that still have a seat. The last super peer keeps its own.
@@ -36,14 +36,8 @@ impl Agents {
 
     pub(super) fn recover(&mut self, host: NodeKey, key: NodeKey, roster: Roster) -> Ruling {
         self.require_host(Agent::Recovery, host)?;
-        require(
-            self.to_replace().any(|banned| banned == key),
-            "that key is not a banned super peer",
-        )?;
-        require(
-            self.roster_without(key).as_ref() == Some(&roster),
-            "its roster does not seat the best standby",
-        )?;
+        require(self.to_replace().any(|banned| banned == key), Refusal::NotToReplace)?;
+        require(self.roster_without(key).as_ref() == Some(&roster), Refusal::WrongStandby)?;
         self.state.configuration.install(roster);
         Ok(())
     }

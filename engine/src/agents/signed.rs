@@ -3,8 +3,8 @@
 //! The signature covers the statement's exact text, and the whole has exactly one encoding, so
 //! nobody but the signer can make a second copy that looks new.
 
-use coopmint_protocol::wire::hex;
-use coopmint_protocol::{ChainId, NodeKey, SigningKey};
+use coopmint_protocol::wire::{check_version, hex};
+use coopmint_protocol::{ChainId, DecodeError, NodeKey, SigningKey};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
@@ -15,6 +15,19 @@ const FORMAT: u8 = 1;
 pub trait Statement: Serialize + DeserializeOwned {
     /// What its signatures are for.
     const DOMAIN: &'static str;
+}
+
+/// Why a signed statement is not believed.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum SignedError {
+    #[error("it is not signed JSON in its one encoding")]
+    Encoding,
+    #[error(transparent)]
+    Version(#[from] DecodeError),
+    #[error("its signature is invalid")]
+    Signature,
+    #[error("it is malformed: {0}")]
+    Malformed(String),
 }
 
 /// A statement with its signer's word. Believe none of it before [`Signed::open`].
@@ -43,19 +56,18 @@ impl Signed {
     }
 
     /// The statement, if the signer made it for this chain.
-    pub fn open<S: Statement>(&self, chain: ChainId) -> Result<S, String> {
-        coopmint_protocol::wire::check_version(self.format.into())
-            .map_err(|error| error.to_string())?;
+    pub fn open<S: Statement>(&self, chain: ChainId) -> Result<S, SignedError> {
+        check_version(self.format.into())?;
         if !self.signer.has_signed(S::DOMAIN, &message(chain, &self.statement), &self.signature) {
-            return Err("its signature is invalid".into());
+            return Err(SignedError::Signature);
         }
         self.peek()
     }
 
     /// The statement, whoever made it.
-    pub(crate) fn peek<S: Statement>(&self) -> Result<S, String> {
+    pub(crate) fn peek<S: Statement>(&self) -> Result<S, SignedError> {
         serde_json::from_str(self.statement.get())
-            .map_err(|error| format!("it is malformed: {error}"))
+            .map_err(|error| SignedError::Malformed(error.to_string()))
     }
 
     /// Its one encoding.
@@ -64,10 +76,10 @@ impl Signed {
     }
 
     /// Reads that encoding, and no other.
-    pub fn decode(bytes: &[u8]) -> Result<Signed, String> {
+    pub fn decode(bytes: &[u8]) -> Result<Signed, SignedError> {
         let signed =
             serde_json::from_slice(bytes).ok().filter(|signed: &Signed| signed.encode() == bytes);
-        signed.ok_or_else(|| "it is not signed JSON in its one encoding".into())
+        signed.ok_or(SignedError::Encoding)
     }
 }
 

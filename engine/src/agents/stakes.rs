@@ -12,7 +12,7 @@ use coopmint_protocol::{BackboneRules, NodeKey, Roster, Timestamp};
 use imbl::OrdMap;
 use serde::{Deserialize, Serialize};
 
-use super::{Agents, Ruling, require};
+use super::{Agents, Refusal, Ruling, require};
 
 /// A node changes its card at most this often, or once a cycle if that is shorter.
 const CARD_GAP_SECONDS: u32 = 60;
@@ -112,11 +112,8 @@ impl Agents {
         address: SocketAddr,
         time: Timestamp,
     ) -> Ruling {
-        require(self.weight(key) > 0, "its signer has no stake in this cycle")?;
-        require(
-            self.may_change_card(key, address, time),
-            "its signer's card is the same, or too new",
-        )?;
+        require(self.weight(key) > 0, Refusal::NoStake)?;
+        require(self.may_change_card(key, address, time), Refusal::CardUnchanged)?;
         self.state.stakes.cards.insert(key, (address, time));
         Ok(())
     }

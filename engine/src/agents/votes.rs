@@ -9,7 +9,7 @@ use imbl::{OrdMap, Vector};
 use serde::{Deserialize, Serialize};
 
 use super::provisioning::Manifest;
-use super::{Agents, RecordContext, Ruling, require};
+use super::{Agents, RecordContext, Refusal, Ruling, require};
 
 /// A motion stays open for this many cycles, and at least for a day.
 const OPEN_CYCLES: u32 = 2;
@@ -138,17 +138,17 @@ impl Agents {
         time: Timestamp,
         context: &RecordContext<'_>,
     ) -> Ruling {
-        require(self.weight(voter) > 0, "its signer has no stake in this cycle")?;
+        require(self.weight(voter) > 0, Refusal::NoStake)?;
         self.check_motion(&motion)?;
         let (id, votes, now) = (motion.id(), &self.state.votes, context.time.seconds());
         let (last, count) = votes.voters.get(&voter).copied().unwrap_or_default();
-        require(time > last, "its signer has voted since")?;
-        require(count < MAX_VOTES_PER_CYCLE, "its signer has cast all its votes of this cycle")?;
+        require(time > last, Refusal::StaleVote)?;
+        require(count < MAX_VOTES_PER_CYCLE, Refusal::NoVotesLeft)?;
         let mut poll = match votes.open.get(&id).filter(|poll| poll.closes > now) {
             Some(poll) => poll.clone(),
             None => {
                 let moved = votes.open.values().filter(|poll| poll.mover == voter).count();
-                require(moved < MAX_MOVED_AT_ONCE, "its signer has too many motions open")?;
+                require(moved < MAX_MOVED_AT_ONCE, Refusal::TooManyMotions)?;
                 let life =
                     self.rules.cycle_seconds.saturating_mul(OPEN_CYCLES).max(LEAST_OPEN_SECONDS);
                 Poll {
@@ -185,18 +185,12 @@ impl Agents {
             Motion::Shares(Shares { nodes, stake, super_peers, grants }) => {
                 let sum: u32 =
                     [nodes, stake, super_peers, grants].map(|share| u32::from(*share)).iter().sum();
-                require(sum == 100, "the shares must add up to 100")
+                require(sum == 100, Refusal::SharesTotal)
             }
-            Motion::FreeQuota(percent) => {
-                require(*percent <= 100, "the free quota must be from 0 to 100")
-            }
-            Motion::Officers(keys) => {
-                require(keys.len() <= MAX_OFFICERS, "there are at most 32 officers")
-            }
-            Motion::Ban(key) => {
-                require(self.weight(*key) > 0, "that key is banned already, or has no stake")
-            }
-            Motion::Pardon(key) => require(self.is_banned(*key), "that key is not banned"),
+            Motion::FreeQuota(percent) => require(*percent <= 100, Refusal::FreeQuotaRange),
+            Motion::Officers(keys) => require(keys.len() <= MAX_OFFICERS, Refusal::TooManyOfficers),
+            Motion::Ban(key) => require(self.weight(*key) > 0, Refusal::CannotBan),
+            Motion::Pardon(key) => require(self.is_banned(*key), Refusal::NotBanned),
             Motion::Release(manifest) => manifest.check().and(self.may_roll_out(manifest)),
         }
     }
@@ -222,16 +216,15 @@ impl Agents {
         time: Timestamp,
     ) -> Ruling {
         let (policy, network) = (&mut self.state.votes.policy, self.chain.rules().addresses);
-        require(policy.officers.contains(&officer), "its signer is no officer")?;
-        require(time > policy.granted, "the grantees have been named since")?;
-        require(grantees.len() <= MAX_GRANTEES, "there are at most 1000 grantees")?;
+        require(policy.officers.contains(&officer), Refusal::NoOfficer)?;
+        require(time > policy.granted, Refusal::StaleGrants)?;
+        require(grantees.len() <= MAX_GRANTEES, Refusal::TooManyGrantees)?;
         let script = |(address, weight): (String, u16)| {
             let address = address.parse::<Address<_>>().ok()?.require_network(network).ok()?;
             Some((address.script_pubkey(), weight))
         };
         let grantees: Option<Vec<_>> = grantees.into_iter().map(script).collect();
-        (policy.grantees, policy.granted) =
-            (grantees.ok_or("a grantee is no address of this chain")?.into(), time);
+        (policy.grantees, policy.granted) = (grantees.ok_or(Refusal::GranteeAddress)?.into(), time);
         Ok(())
     }
 }

@@ -54,18 +54,28 @@ fn check_genesis(hash: BlockHash, network: Network) -> io::Result<()> {
     }
 }
 
+#[derive(Debug, thiserror::Error)]
+enum HeaderFault {
+    #[error("does not link to the one before it")]
+    Unlinked,
+    #[error("has a target that is easier than its network allows")]
+    EasyTarget,
+    #[error("does not meet its target")]
+    TargetMissed,
+}
+
 fn check_child(
     header: &Header,
     hash: BlockHash,
     parent: BlockHash,
     network: Network,
-) -> Result<(), &'static str> {
+) -> Result<(), HeaderFault> {
     if header.prev_blockhash != parent {
-        Err("does not link to the one before it")
+        Err(HeaderFault::Unlinked)
     } else if header.target() > network.params().max_attainable_target {
-        Err("has a target that is easier than its network allows")
+        Err(HeaderFault::EasyTarget)
     } else if !header.target().is_met_by(hash) {
-        Err("does not meet its target")
+        Err(HeaderFault::TargetMissed)
     } else {
         Ok(())
     }

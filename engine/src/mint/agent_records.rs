@@ -66,7 +66,7 @@ impl Mint {
         };
         let agents = order.governance.agents.ok_or(Settled::Reject(Reason::Refused))?;
         agents.after(record, &context).map_err(|cause| {
-            tracing::debug!("a record is refused: {}", cause.escape_debug());
+            tracing::debug!("a record is refused: {}", cause.to_string().escape_debug());
             Settled::Reject(Reason::Refused)
         })
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bitcoin::hashes::Hash as _;
 use bitcoin::{Amount, OutPoint, ScriptBuf, TxOut, Txid, WPubkeyHash};
-use coopmint_engine::agents::{Agent, Agents, Deed, Notice, Probe, RecordContext};
+use coopmint_engine::agents::{Agent, Agents, Deed, Notice, Probe, RecordContext, Refusal};
 use coopmint_protocol::{
     BackboneRules, Chain, Founder, Height, LogIndex, NodeKey, SigningKey, Timestamp,
 };
@@ -72,7 +72,7 @@ impl Harness {
         deed.sign(&self.secrets[&key], self.chain.id(), self.now())
     }
 
-    pub(crate) fn apply_record(&mut self, record: &[u8]) -> Result<(), String> {
+    pub(crate) fn apply_record(&mut self, record: &[u8]) -> Result<(), Refusal> {
         assert!(record.len() <= coopmint_engine::MAX_RECORD_LEN);
         let context = RecordContext {
             index: LogIndex(0),
@@ -84,7 +84,7 @@ impl Harness {
         Ok(())
     }
 
-    pub(crate) fn act(&mut self, agent: Agent, deed: Deed) -> Result<(), String> {
+    pub(crate) fn act(&mut self, agent: Agent, deed: Deed) -> Result<(), Refusal> {
         self.apply_record(&self.sign(self.agents.host(agent), deed))
     }
 
@@ -146,9 +146,8 @@ impl Harness {
     }
 
     /// The host works the dividend out, and one node checks it.
-    pub(crate) fn declare_dividend(&mut self) -> Result<(), String> {
-        let deed =
-            self.agents.next_dividend(self.now(), self.tip).ok_or("there is nothing to pay")?;
+    pub(crate) fn declare_dividend(&mut self) -> Result<(), Refusal> {
+        let deed = self.agents.next_dividend(self.now(), self.tip).ok_or(Refusal::NothingToPay)?;
         self.act(Agent::Reward, deed)
     }
 }

@@ -6,7 +6,7 @@ use std::collections::{BTreeSet, HashMap};
 
 use bitcoin::consensus::deserialize;
 use bitcoin::{Amount, Transaction};
-use coopmint_engine::agents::{Agent, Agents, Deed, Motion, Notice};
+use coopmint_engine::agents::{Agent, Agents, Deed, Motion, Notice, Refusal, SignedError};
 use coopmint_engine::treasury;
 use coopmint_protocol::Hash;
 use harness::Harness;
@@ -70,7 +70,7 @@ fn a_large_dividend_is_split_exact_and_paid_once_in_its_order() {
     );
     assert!(harness.tell(Notice::Withdrawal(all[0].compute_txid())).is_none());
     harness.tip = harness.tip.plus(10);
-    assert_eq!(harness.declare_dividend().unwrap_err(), "no dividend is due in its period");
+    assert_eq!(harness.declare_dividend(), Err(Refusal::DividendNotDue));
 }
 
 #[test]
@@ -109,9 +109,7 @@ fn nobody_probes_themselves_or_swaps_a_pledged_secret() {
     harness.turn_cycle();
     let (member, period) = (harness.keys[0], harness.seconds / 86_400);
     let own = Deed::Probes { cycle: 1, period, probes: vec![(member, None)], linked: Vec::new() };
-    assert!(
-        harness.apply_record(&harness.sign(member, own)).unwrap_err().contains("was not given")
-    );
+    assert_eq!(harness.apply_record(&harness.sign(member, own)), Err(Refusal::NotGiven));
 
     let (secret, pledge) = (Hash([1; 32]), Hash(blake3::derive_key("coopmint pledge", &[1; 32])));
     harness
@@ -119,11 +117,9 @@ fn nobody_probes_themselves_or_swaps_a_pledged_secret() {
         .unwrap();
     harness.turn_cycle();
     let lot = |secret| Deed::Lot { cycle: 2, secret: Some(secret), pledge };
-    assert!(
-        harness
-            .apply_record(&harness.sign(member, lot(Hash([2; 32]))))
-            .unwrap_err()
-            .contains("not the one pledged")
+    assert_eq!(
+        harness.apply_record(&harness.sign(member, lot(Hash([2; 32])))),
+        Err(Refusal::WrongSecret)
     );
     let mut without = harness.clone();
     harness.apply_record(&harness.sign(member, lot(secret))).unwrap();
@@ -141,23 +137,19 @@ fn a_record_cannot_be_replayed_reworded_or_taken_to_another_chain() {
     let vote =
         harness.sign(harness.keys[5], Deed::Vote { motion: Motion::FreeQuota(9), approve: true });
     let text = String::from_utf8(vote.clone()).unwrap();
-    assert!(
-        harness
-            .apply_record(text.replace("true", "false").as_bytes())
-            .unwrap_err()
-            .contains("signature")
+    assert_eq!(
+        harness.apply_record(text.replace("true", "false").as_bytes()),
+        Err(SignedError::Signature.into())
     );
-    assert!(
-        harness
-            .apply_record(text.replace(",\"format", ", \"format").as_bytes())
-            .unwrap_err()
-            .contains("one encoding")
+    assert_eq!(
+        harness.apply_record(text.replace(",\"format", ", \"format").as_bytes()),
+        Err(SignedError::Encoding.into())
     );
-    assert!(Harness::new(6, 5, 4).apply_record(&vote).unwrap_err().contains("signature"));
+    assert_eq!(Harness::new(6, 5, 4).apply_record(&vote), Err(SignedError::Signature.into()));
     harness.apply_record(&vote).unwrap();
-    assert!(harness.apply_record(&vote).unwrap_err().contains("voted since"));
+    assert_eq!(harness.apply_record(&vote), Err(Refusal::StaleVote));
     harness.turn_cycle();
-    assert!(harness.apply_record(&vote).unwrap_err().contains("ten minutes"));
+    assert_eq!(harness.apply_record(&vote), Err(Refusal::WrongTime));
 }
 
 #[test]

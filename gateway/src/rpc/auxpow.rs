@@ -11,7 +11,7 @@ use super::{Code, Outcome, RpcError, json};
 
 fn aux_block(params: &Params) -> Result<(AuxChain, BlockHash), RpcError> {
     let chain = aux_chain(params.integer(0)?);
-    let chain = chain.map_err(|cause| RpcError::new(Code::INVALID_PARAMETER, cause))?;
+    let chain = chain.map_err(|cause| RpcError::new(Code::INVALID_PARAMETER, cause.to_string()))?;
     Ok((chain, params.hash(1, "hash")?))
 }
 
@@ -29,5 +29,5 @@ pub(super) fn offer(node: &Node, params: &Params) -> Outcome {
 pub(super) fn proof(node: &Node, params: &Params) -> Outcome {
     let (block, height) = (aux_block(params)?, params.optional(2, |at| params.integer(at))?);
     let found = describe_proof(node.ledger(), block, height.map(Height))?;
-    json(found.map_err(|cause| RpcError::new(Code::INVALID_ADDRESS_OR_KEY, cause))?)
+    json(found.map_err(|cause| RpcError::new(Code::INVALID_ADDRESS_OR_KEY, cause.to_string()))?)
 }

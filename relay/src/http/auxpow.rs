@@ -20,12 +20,29 @@ pub(super) fn routes() -> Router<Arc<Node>> {
         .route("/auxpow/{chain_id}/{hash}", get(proof))
 }
 
+/// An id that no auxiliary chain can have.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "a chain id is from 0 to 65535, and not {}, which is the parent's own",
+    AuxChain::PARENT_ID
+)]
+pub struct BadChainId;
+
+/// An auxiliary block that has no proof.
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "no final block {} commits to {hash} on chain {chain}",
+    .height.map_or(format!("among the last {AUX_SEARCH_DEPTH}"), |at| format!("at {at}"))
+)]
+pub struct NotCommitted {
+    chain: AuxChain,
+    hash: BlockHash,
+    height: Option<Height>,
+}
+
 /// The auxiliary chain that a caller means by `id`.
-pub fn aux_chain(id: i64) -> Result<AuxChain, String> {
-    u16::try_from(id).ok().and_then(AuxChain::new).ok_or_else(|| {
-        let own = AuxChain::PARENT_ID;
-        format!("a chain id is from 0 to 65535, and not {own}, which is the parent's own")
-    })
+pub fn aux_chain(id: i64) -> Result<AuxChain, BadChainId> {
+    u16::try_from(id).ok().and_then(AuxChain::new).ok_or(BadChainId)
 }
 
 /// An auxiliary block's proof as both this API and JSON-RPC give it, or why there is none.
@@ -33,16 +50,14 @@ pub fn describe_proof(
     ledger: &Ledger,
     (chain, hash): (AuxChain, BlockHash),
     height: Option<Height>,
-) -> Result<Result<Value, String>, Error> {
+) -> Result<Result<Value, NotCommitted>, Error> {
     let block = match height {
         Some(height) => ledger.block_at(height),
         None => ledger.find_aux_parent(chain, hash)?,
     };
     let proof = block.as_ref().map(|block| ledger.aux_pow(block, chain, hash)).transpose()?;
     let Some((block, proof)) = block.zip(proof.flatten()) else {
-        let place =
-            height.map_or(format!("among the last {AUX_SEARCH_DEPTH}"), |at| format!("at {at}"));
-        return Ok(Err(format!("no final block {place} commits to {hash} on chain {chain}")));
+        return Ok(Err(NotCommitted { chain, hash, height }));
     };
     Ok(Ok(json!({
         "chain_id": chain,

@@ -51,6 +51,15 @@ struct Report {
     outcome: Outcome,
 }
 
+/// Why a release's files are not ready to be installed.
+#[derive(Debug, thiserror::Error)]
+enum StagingError {
+    #[error("{}: {}", .0.display(), .1)]
+    Io(PathBuf, io::Error),
+    #[error("{} is not the approved file", .0.display())]
+    NotApproved(PathBuf),
+}
+
 impl Installation {
     /// The folder of the release's checked files.
     pub fn files(&self) -> PathBuf {
@@ -77,7 +86,7 @@ impl Installation {
     }
 
     /// Copies the files first and checks the copies, so that none can change in between.
-    fn stage(&self, source: &Path, manifest: &Manifest) -> Result<(), String> {
+    fn stage(&self, source: &Path, manifest: &Manifest) -> Result<(), StagingError> {
         let (source, staged) = (source.join(&manifest.version), self.files());
         let _there_may_be_none = fs::remove_dir_all(&staged);
         let checked = manifest.files.iter().try_for_each(|(name, approved)| {
@@ -86,10 +95,10 @@ impl Installation {
                 fs::create_dir_all(&staged).and_then(|()| fs::copy(&path, staged.join(name)));
             let hashed =
                 copied.and_then(|_| io::copy(&mut File::open(staged.join(name))?, &mut hash));
-            hashed.map_err(|error| format!("{}: {error}", path.display()))?;
+            hashed.map_err(|error| StagingError::Io(path.clone(), error))?;
             (sha256::Hash::from_engine(hash) == *approved)
                 .then_some(())
-                .ok_or_else(|| format!("{} is not the approved file", path.display()))
+                .ok_or(StagingError::NotApproved(path))
         });
         checked.inspect_err(|_| drop(fs::remove_dir_all(&staged)))
     }

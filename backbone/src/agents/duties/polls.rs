@@ -45,14 +45,42 @@ pub enum Poll {
     Activity,
 }
 
+/// Why a poll gets no answer.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum PollError {
+    #[error("only a super peer may poll")]
+    NoSuperPeer,
+    #[error(transparent)]
+    Ledger(#[from] Error),
+}
+
+/// Why a node fails an audit. The words go into the ledger.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub(super) enum AuditFailure {
+    #[error("it cannot be reached")]
+    Unreachable,
+    #[error("it does not answer")]
+    Silent,
+    #[error("its tip is of another ledger")]
+    OtherLedger,
+    #[error("its tip is behind")]
+    Behind,
+    #[error("it lacks bytes of the chain")]
+    LacksBytes,
+    #[error("its activity log is not signed")]
+    UnsignedActivity,
+    #[error("it has dropped a payment that it took")]
+    DroppedPayment,
+}
+
 /// Only super peers are answered, since each answer costs more than its question.
 pub(crate) async fn answer(
     station: &Station,
     asker: NodeKey,
     poll: Poll,
-) -> Result<Message, String> {
+) -> Result<Message, PollError> {
     if !station.node.is_member(asker) {
-        return Err("only a super peer may poll".into());
+        return Err(PollError::NoSuperPeer);
     }
     let answering = station.node.blocking(move |node| match poll {
         Poll::Tip => node.ledger().checkpoint().map(|tip| calls::message(&tip)),
@@ -63,7 +91,7 @@ pub(crate) async fn answer(
         Poll::Work(start) => Ok(calls::message(&work(start))),
         Poll::Activity => node.recent_activity(RECORDS).map(|records| calls::message(&records)),
     });
-    answering.await.map_err(|error| error.to_string())
+    Ok(answering.await?)
 }
 
 fn sample(first: LogIndex) -> Range<LogIndex> {
@@ -95,15 +123,15 @@ fn work(start: Hash) -> Hash {
 async fn ask<T: serde::de::DeserializeOwned>(
     link: &mut Link,
     poll: Poll,
-) -> Result<(T, Duration), &'static str> {
+) -> Result<(T, Duration), AuditFailure> {
     let start = Instant::now();
     let answer =
-        calls::ask(link, &Call::Poll(poll), ANSWER_TIME).await.map_err(|_| "it does not answer")?;
+        calls::ask(link, &Call::Poll(poll), ANSWER_TIME).await.map_err(|_| AuditFailure::Silent)?;
     Ok((answer, start.elapsed()))
 }
 
 /// Checks that a node has this ledger's tip, and its bytes at random places. Returns a round trip.
-async fn check_chain(station: &Station, link: &mut Link) -> Result<Duration, &'static str> {
+async fn check_chain(station: &Station, link: &mut Link) -> Result<Duration, AuditFailure> {
     let (ledger, deadline) = (station.ledger(), Instant::now() + LAG);
     let size = ledger.size();
     let latency = loop {
@@ -111,10 +139,10 @@ async fn check_chain(station: &Station, link: &mut Link) -> Result<Duration, &'s
         match tip.filter(|tip| tip.size >= size) {
             // One that is ahead of this node is judged by its bytes alone.
             Some(tip) if tip.size <= ledger.size() && !ledger.holds(&tip) => {
-                return Err("its tip is of another ledger");
+                return Err(AuditFailure::OtherLedger);
             }
             Some(_) => break latency,
-            None if Instant::now() > deadline => return Err("its tip is behind"),
+            None if Instant::now() > deadline => return Err(AuditFailure::Behind),
             None => sleep(LAG / 30).await,
         }
     };
@@ -129,23 +157,19 @@ async fn check_chain(station: &Station, link: &mut Link) -> Result<Duration, &'s
     });
     let (expected, places) = choosing.await;
     let (given, _) = ask::<Option<Hash>>(link, Poll::Bytes(nonce, places)).await?;
-    (expected.is_none() || given == expected)
-        .then_some(latency)
-        .ok_or("it lacks bytes of the chain")
+    (expected.is_none() || given == expected).then_some(latency).ok_or(AuditFailure::LacksBytes)
 }
 
 /// Audits a node: its chain and, unless it may have been the mint, what its log says it did.
-pub(super) async fn audit(station: Arc<Station>, key: NodeKey) -> Result<(), &'static str> {
-    let link = &mut station.dial(key).await.map_err(|_| "it cannot be reached")?;
+pub(super) async fn audit(station: Arc<Station>, key: NodeKey) -> Result<(), AuditFailure> {
+    let link = &mut station.dial(key).await.map_err(|_| AuditFailure::Unreachable)?;
     check_chain(&station, link).await?;
     let (proven, _) = ask::<Vec<ProvenRecord>>(link, Poll::Activity).await?;
     let records = open_activity(&proven, key, station.identity.chain_id)
-        .ok_or("its activity log is not signed")?;
+        .ok_or(AuditFailure::UnsignedActivity)?;
     // A mint's outputs are the ledger, which every node has replayed already.
     let may_mint = station.agents().state.configuration.ever_seated.contains(&key);
-    (may_mint || forwards_all(&records))
-        .then_some(())
-        .ok_or("it has dropped a payment that it took")
+    (may_mint || forwards_all(&records)).then_some(()).ok_or(AuditFailure::DroppedPayment)
 }
 
 /// The records, if they are a run of the node's own log.

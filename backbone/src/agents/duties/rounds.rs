@@ -66,7 +66,7 @@ pub(super) async fn audit(station: Arc<Station>, agents: Arc<Agents>, agent: Age
         passed: part.iter().filter(|(_, result)| result.is_ok()).map(|(key, _)| *key).collect(),
         failed: part
             .iter()
-            .filter_map(|(key, result)| Some((*key, result.err()?.into())))
+            .filter_map(|(key, result)| Some((*key, result.err()?.to_string())))
             .collect(),
         last: number == parts,
     });

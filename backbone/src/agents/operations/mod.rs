@@ -25,7 +25,7 @@ use std::time::{Duration, Instant};
 
 use axum::Json;
 use axum::extract::State;
-use coopmint_engine::agents::Agent;
+use coopmint_engine::agents::{Agent, SignedError};
 use coopmint_protocol::{NodeKey, Timestamp};
 use coopmint_relay::clock;
 use parking_lot::Mutex;
@@ -67,6 +67,27 @@ pub(crate) enum Answer {
         open_alerts: usize,
         state: Option<Signed>,
     },
+}
+
+/// Why a call to the host fails, at either end.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum OperationsError {
+    #[error("{0}")]
+    Link(String),
+    #[error(transparent)]
+    Signed(#[from] SignedError),
+    #[error("this node does not host the operations agent")]
+    NotHost,
+    #[error("the report is another node's")]
+    OthersReport,
+    #[error("the caller's key is banned")]
+    Banned,
+    #[error("the report is too long")]
+    ReportTooLong,
+    #[error("the state is over its bounds")]
+    StateTooLarge,
+    #[error("it asks again")]
+    AsksAgain,
 }
 
 /// One node's part in the agent.
@@ -186,24 +207,28 @@ async fn exchange(
     host: NodeKey,
     report: Signed,
     wants_state: bool,
-) -> Result<Duration, String> {
+) -> Result<Duration, OperationsError> {
     const LONGEST_PAUSE_MS: u32 = 60_000;
     // A relay that has its upstreams would not ask where the other super peers are for a while.
     if station.address_of(host).is_none() {
         station.ask_around(&[]).await;
     }
-    let (mut link, held) = (station.dial(host).await?, &station.operations.held);
+    let (mut link, held) =
+        (station.dial(host).await.map_err(OperationsError::Link)?, &station.operations.held);
     let call = |handed| {
         let (report, revision) = (report.clone(), held.lock().overview.revision);
         Call::Operations(Request { report, revision, wants_state, handed }.into())
     };
-    let mut answer = calls::ask(&mut link, &call(None), ANSWER_TIME).await?;
+    let mut answer =
+        calls::ask(&mut link, &call(None), ANSWER_TIME).await.map_err(OperationsError::Link)?;
     if matches!(answer, Answer::HandOver) {
         let handed = held.lock().signed(station);
-        answer = calls::ask(&mut link, &call(Some(handed)), ANSWER_TIME).await?;
+        answer = calls::ask(&mut link, &call(Some(handed)), ANSWER_TIME)
+            .await
+            .map_err(OperationsError::Link)?;
     }
     let Answer::Filed { pace_ms, open_alerts, state } = answer else {
-        return Err("it asks again".into());
+        return Err(OperationsError::AsksAgain);
     };
     station.operations.open_alerts.store(open_alerts, Relaxed);
     if let Some(signed) = state.filter(|state| state.signer() == host) {
@@ -219,13 +244,13 @@ pub(crate) fn answer(
     station: &Station,
     (caller, from): (NodeKey, IpAddr),
     request: &Request,
-) -> Result<Answer, String> {
+) -> Result<Answer, OperationsError> {
     let since = station.operations.held.lock().hosting_since;
-    let view = view(station, since.ok_or("this node does not host the operations agent")?);
+    let view = view(station, since.ok_or(OperationsError::NotHost)?);
     if request.report.signer() != caller {
-        return Err("the report is another node's".into());
+        return Err(OperationsError::OthersReport);
     } else if station.agents().is_banned(caller) {
-        return Err("the caller's key is banned".into());
+        return Err(OperationsError::Banned);
     }
     let chain = station.identity.chain_id;
     let report = report::Report::open(&request.report, chain)?;

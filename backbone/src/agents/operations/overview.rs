@@ -10,6 +10,7 @@ use std::time::Duration;
 use coopmint_protocol::{ChainId, LogIndex, NodeKey, Timestamp};
 use serde::{Deserialize, Serialize};
 
+use super::OperationsError;
 use super::alerts::{self, Alert};
 use super::report::Report;
 use crate::{Signed, Statement};
@@ -87,9 +88,9 @@ impl Statement for Overview {
 }
 
 impl Overview {
-    pub(super) fn open(signed: &Signed, chain: ChainId) -> Result<Overview, String> {
+    pub(super) fn open(signed: &Signed, chain: ChainId) -> Result<Overview, OperationsError> {
         let overview = Some(signed.open::<Overview>(chain)?).filter(Overview::fits);
-        overview.ok_or_else(|| "the state is over its bounds".into())
+        overview.ok_or(OperationsError::StateTooLarge)
     }
 
     pub(super) fn fits(&self) -> bool {

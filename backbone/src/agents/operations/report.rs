@@ -8,6 +8,7 @@ use coopmint_relay::clock;
 use coopmint_relay::meters::{Flow, Purpose, Quantiles, Reading, Storage};
 use serde::{Deserialize, Serialize};
 
+use super::OperationsError;
 use crate::joining::MAX_NAME_LEN;
 use crate::{Signed, Statement, Station};
 
@@ -43,9 +44,9 @@ impl Statement for Report {
 }
 
 impl Report {
-    pub(super) fn open(signed: &Signed, chain: ChainId) -> Result<Report, String> {
+    pub(super) fn open(signed: &Signed, chain: ChainId) -> Result<Report, OperationsError> {
         let report = Some(signed.open::<Report>(chain)?).filter(Report::fits);
-        report.ok_or_else(|| "the report is too long".into())
+        report.ok_or(OperationsError::ReportTooLong)
     }
 
     pub(super) fn fits(&self) -> bool {

@@ -17,7 +17,7 @@ use imbl::{OrdMap, OrdSet};
 use serde::{Deserialize, Serialize};
 
 use super::hosts::{draw, draw_calendar};
-use super::{Agent, Agents, Deed, RecordContext, Ruling, period, require};
+use super::{Agent, Agents, Deed, RecordContext, Refusal, Ruling, period, require};
 pub use score::Probe;
 use score::Sightings;
 
@@ -106,14 +106,14 @@ impl Agents {
     ) -> Ruling {
         self.require_member(prober)?;
         let now = period(context.time, self.rules.audit_seconds);
-        require(cycle == self.cycle() && !self.state.configuration.is_closed, "its cycle is over")?;
-        require(claimed <= now && claimed.saturating_add(1) >= now, "its period is over")?;
+        require(cycle == self.cycle() && !self.state.configuration.is_closed, Refusal::CycleOver)?;
+        require(claimed <= now && claimed.saturating_add(1) >= now, Refusal::PeriodOver)?;
         let is_first =
             self.state.configuration.reports.get(&prober).is_none_or(|last| last.0 < claimed);
-        require(is_first || !probes.is_empty(), "it says nothing new")?;
+        require(is_first || !probes.is_empty(), Refusal::NothingNew)?;
         for (key, probe) in probes {
             let is_given = self.is_candidate(key) && self.probers(key).any(|given| given == prober);
-            require(is_given, "it probes a node that its signer was not given")?;
+            require(is_given, Refusal::NotGiven)?;
             let sightings = self.state.configuration.sightings.entry(key).or_default();
             sightings.entry(prober).or_default().add(claimed, probe)?;
         }
@@ -134,16 +134,10 @@ impl Agents {
     ) -> Ruling {
         self.require_member(member)?;
         let configuration = &mut self.state.configuration;
-        require(cycle == configuration.cycle && !configuration.is_closed, "its cycle is over")?;
+        require(cycle == configuration.cycle && !configuration.is_closed, Refusal::CycleOver)?;
         let before = configuration.pledges.insert(member, (cycle, pledge));
-        require(
-            before.is_none_or(|before| before.0 < cycle),
-            "its signer has pledged in this cycle",
-        )?;
-        require(
-            secret.map(pledge_of) == before.map(|before| before.1),
-            "its secret is not the one pledged",
-        )?;
+        require(before.is_none_or(|before| before.0 < cycle), Refusal::AlreadyPledged)?;
+        require(secret.map(pledge_of) == before.map(|before| before.1), Refusal::WrongSecret)?;
         configuration.revealed.extend(secret.map(|secret| (member, secret)));
         Ok(())
     }
@@ -162,7 +156,7 @@ impl Agents {
         context: &RecordContext<'_>,
     ) -> Ruling {
         self.require_host(Agent::Configuration, host)?;
-        require(self.close_due(context.time) == Some(claimed), "the cycle is not due to close")?;
+        require(self.close_due(context.time) == Some(claimed), Refusal::CloseNotDue)?;
         let scores = self.new_scores();
         self.fix_stakes(context.is_unspent);
         self.state.votes.renew(context.time);
@@ -194,15 +188,12 @@ impl Agents {
         calendar: BTreeMap<Agent, NodeKey>,
     ) -> Ruling {
         self.require_host(Agent::Configuration, host)?;
-        require(
-            roster == self.next_roster(),
-            "its roster is not the one that stakes and probes call for",
-        )?;
+        require(roster == self.next_roster(), Refusal::WrongRoster)?;
         let drawn = draw_calendar(&roster, self.state.configuration.seed, self.acting());
-        require(calendar == drawn, "its calendar is not the one that the seed draws")?;
+        require(calendar == drawn, Refusal::WrongCalendar)?;
         require(
             self.state.configuration.is_closed && cycle == self.cycle() + 1,
-            "the cycle has not been closed",
+            Refusal::NotClosed,
         )?;
         self.state.hosts.begin_cycle(&roster, calendar);
         let configuration = &mut self.state.configuration;

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use coopmint_protocol::NodeKey;
 use serde::{Deserialize, Serialize};
 
-use crate::agents::{Agents, Ruling, require};
+use crate::agents::{Agents, Refusal, Ruling, require};
 
 /// Every part of a score, and the whole, runs from 0 to this.
 pub(super) const FULL: u64 = 1000;
@@ -43,10 +43,7 @@ pub(super) struct Sightings {
 
 impl Sightings {
     pub(super) fn add(&mut self, period: u32, probe: Option<Probe>) -> Ruling {
-        require(
-            self.period.replace(period) < Some(period),
-            "it probes a node twice in one period",
-        )?;
+        require(self.period.replace(period) < Some(period), Refusal::ProbedTwice)?;
         self.asked += 1;
         if let Some(probe) = probe.filter(|probe| probe.has_chain) {
             (self.good, self.last) = (self.good + 1, probe);

@@ -15,7 +15,7 @@ use coopmint_protocol::{Height, NodeKey, Timestamp};
 use imbl::{OrdMap, Vector};
 use serde::{Deserialize, Serialize};
 
-use super::{Agent, Agents, Deed, RecordContext, Ruling, period, require};
+use super::{Agent, Agents, Deed, RecordContext, Refusal, Ruling, period, require};
 
 /// The most coinbases in one dividend: a hundred days' worth. The rest wait for the next.
 const MAX_COINBASES: usize = 14_400;
@@ -111,19 +111,13 @@ impl Agents {
         context: &RecordContext<'_>,
     ) -> Ruling {
         self.require_host(Agent::Reward, host)?;
-        require(
-            self.state.reward.matured(context.tip) >= Some(height),
-            "it spends a coinbase that has not matured",
-        )?;
-        let payout = self.payout(height).ok_or("there is nothing to pay")?;
-        require(
-            payout.account.txids == txids,
-            "its transactions are not the ones that the ledger calls for",
-        )?;
+        require(self.state.reward.matured(context.tip) >= Some(height), Refusal::Immature)?;
+        let payout = self.payout(height).ok_or(Refusal::NothingToPay)?;
+        require(payout.account.txids == txids, Refusal::WrongTransactions)?;
         let is_now = claimed == period(context.time, self.rules.dividend_seconds);
         require(
             is_now && self.is_dividend_due(context.time, context.tip),
-            "no dividend is due in its period",
+            Refusal::DividendNotDue,
         )?;
 
         let reward = &mut self.state.reward;
