@@ -4,15 +4,13 @@
 //! The mint chooses with it, and replay checks the mint's choices with it.
 
 use std::collections::VecDeque;
-use std::ops::Range;
 
-use bitcoin::Amount;
 use coopmint_log::HEADER_LEN;
 use coopmint_protocol::{Chain, Entry, Epoch, Event, Height, LogIndex, NodeKey, Reason, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::Fault;
-use crate::blocks::Block;
+use crate::blocks::{Block, Draft};
 use crate::governance::Governance;
 use crate::rules::{Cost, Locks, Spend};
 
@@ -71,32 +69,6 @@ impl Limits {
     fn has_room(&self, draft: &Draft, cost: Cost) -> bool {
         draft.weight + u64::from(cost.weight) <= self.weight
             && draft.sigops + u64::from(cost.sigops) <= self.sigops
-    }
-}
-
-/// A block that is not sealed yet.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Draft {
-    /// Its height.
-    pub height: Height,
-    /// The accepted entries in this range are its transactions.
-    pub entries: Range<LogIndex>,
-    /// Their number.
-    pub transactions: u64,
-    /// Their length in bytes.
-    pub len: u64,
-    /// Their weight.
-    pub weight: u64,
-    /// Their fees.
-    pub fees: Amount,
-    sigops: u64,
-    pub(crate) free_weight: u64,
-}
-
-impl Draft {
-    fn empty(height: Height, at: LogIndex) -> Draft {
-        Draft { height, entries: at..at, ..Draft::default() }
     }
 }
 

@@ -8,14 +8,14 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::Error;
 use crate::agents::Agents;
-use crate::blocks::{Block, Blocks, Seal};
+use crate::blocks::{Block, Blocks, Draft, Seal};
 use crate::coins::{Capture, Coin, Coins};
 use crate::fork::Base;
 use crate::governance::Governance;
 use crate::hashing::Salt;
 use crate::journal::Journal;
-use crate::ledger::Progress;
-use crate::order::{Draft, Order};
+use crate::order::Order;
+use crate::progress::Progress;
 
 /// Locks are taken in the order of the fields.
 pub(crate) struct State {

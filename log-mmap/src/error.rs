@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::format::VERSION;
+use crate::limits::VERSION;
 use crate::{LogIndex, MAX_BODY_LEN, MAX_NOTE_LEN};
 
 /// A failure of the log.

@@ -28,6 +28,7 @@
 mod batch;
 mod error;
 mod format;
+mod limits;
 mod maintenance;
 mod read;
 #[doc(hidden)]
@@ -38,7 +39,7 @@ mod write;
 
 pub use batch::Batch;
 pub use error::{Error, Flaw};
-pub use format::record::{MAX_BODY_LEN, MAX_NOTE_LEN};
+pub use limits::{MAX_BODY_LEN, MAX_NOTE_LEN};
 pub use maintenance::{set_aside, set_aside_with};
 pub use read::{Note, Reader, Record, Span};
 pub use store::storage::{Storage, StorageFile};

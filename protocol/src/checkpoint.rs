@@ -84,3 +84,10 @@ impl Checkpoint {
         .concat()
     }
 }
+
+#[doc(hidden)]
+impl Fields<'_> {
+    pub fn checkpoint(&mut self) -> Result<Checkpoint, DecodeError> {
+        Checkpoint::read(self)
+    }
+}

@@ -4,7 +4,7 @@
 
 use coopmint_log::Hash;
 
-use crate::{Checkpoint, FORMAT_VERSION, NodeKey};
+use crate::{FORMAT_VERSION, NodeKey};
 
 /// Why bytes are not the entry, checkpoint or frame that they should be.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -69,10 +69,6 @@ impl<'a> Fields<'a> {
 
     pub fn key(&mut self) -> Result<NodeKey, DecodeError> {
         NodeKey::from_bytes(self.bytes(32)?).map_err(|_| DecodeError::Invalid("node key"))
-    }
-
-    pub fn checkpoint(&mut self) -> Result<Checkpoint, DecodeError> {
-        Checkpoint::read(self)
     }
 
     pub fn version(&mut self) -> Result<(), DecodeError> {

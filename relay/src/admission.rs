@@ -12,7 +12,7 @@ use coopmint_protocol::LogIndex;
 
 use crate::Node;
 use crate::budget::{Connection, Deposit, Resource};
-use crate::collateral::Collateral;
+use crate::collateral::{BATCH_ENTRIES, Collateral, TXID_ENTRIES};
 use crate::meters::Stopwatch;
 use crate::pending::{Answers, Pending};
 use crate::queue::{AdmissionJob, SLICE, UNEARNED_SLICE};
@@ -22,10 +22,6 @@ use crate::tier::Destination;
 /// Once a forwarded batch has taken this long, only light payments are taken from it. Its answer
 /// must come well before its sender takes the mint for deaf.
 const MAX_BATCH_TIME: Duration = Duration::from_millis(600);
-/// The entries that the activity log's records of one batch count as, if none of it is paid for.
-pub(crate) const BATCH_ENTRIES: f64 = 8.0;
-/// The same for one txid in such a record.
-pub(crate) const TXID_ENTRIES: f64 = 1.0 / 6.0;
 
 /// Who handed this node a payment.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -170,8 +166,9 @@ impl Node {
             let destination = *destinations.borrow_and_update();
             let taken = match destination {
                 Destination::Queue => {
-                    let collateral =
-                        self.unless_stopping(self.collateral(&connection.account, batch)).await?;
+                    let covering =
+                        self.unproven.collateral(&self.ledger, &connection.account, batch);
+                    let collateral = self.unless_stopping(covering).await?;
                     let front =
                         batch.take_front(collateral.as_ref().map_or(batch.len(), Collateral::len));
                     connection.excused(forwarding.push(front, sender.source, collateral)).await

@@ -17,12 +17,14 @@ use coopmint_protocol::{Event, LogIndex};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use crate::Node;
-use crate::admission::{BATCH_ENTRIES, TXID_ENTRIES};
 use crate::budget::{Account, Deposit, Resource};
 use crate::queue::{SLICE, UNEARNED_SLICE};
 use crate::submissions::Submissions;
 
+/// The entries that the activity log's records of one batch count as, if none of it is paid for.
+pub(crate) const BATCH_ENTRIES: f64 = 8.0;
+/// The same for one txid in such a record.
+pub(crate) const TXID_ENTRIES: f64 = 1.0 / 6.0;
 /// The unproven submissions that may be on their way at once, and the most of one turn.
 const WINDOW: usize = 48;
 const MAX_TURN: usize = WINDOW / 4;
@@ -32,12 +34,6 @@ pub(crate) struct Unproven {
     window: Arc<Semaphore>,
     /// The coins of the payments that this node has checked.
     claimed: Arc<Mutex<HashSet<OutPoint>>>,
-}
-
-impl Unproven {
-    pub(crate) fn new() -> Unproven {
-        Unproven { window: Arc::new(Semaphore::new(WINDOW)), claimed: Arc::default() }
-    }
 }
 
 /// Coins that no other checked payment may spend, until this is dropped.
@@ -77,7 +73,7 @@ pub(crate) enum Settlement {
 }
 
 impl Settlement {
-    /// The fate of `bytes`, which `event` answers, unless it is a repeat.
+    /// What has become of `bytes`, which `event` answers, unless it is a repeat.
     pub(crate) fn of(ledger: &Ledger, event: Event, bytes: &[u8]) -> Settlement {
         match event {
             _ if is_paid(ledger.chain(), event) => Settlement::Paid,
@@ -132,20 +128,25 @@ impl Collateral {
     }
 }
 
-impl Node {
+impl Unproven {
+    pub(crate) fn new() -> Unproven {
+        Unproven { window: Arc::new(Semaphore::new(WINDOW)), claimed: Arc::default() }
+    }
+
     /// Covers the front of `batch`, waiting if need be. A known node has done so itself.
     pub(crate) async fn collateral(
         &self,
+        ledger: &Ledger,
         account: &Arc<Account>,
         batch: &Submissions,
     ) -> Option<Collateral> {
         if account.is_known() {
             return None;
         }
-        let (cover, count) = self.find_cover(account, batch).await;
+        let (cover, count) = self.find_cover(ledger, account, batch).await;
         account.pace(Resource::Checks).await;
         let (mut work, mut total) = (Vec::with_capacity(count), Duration::ZERO);
-        for each in self.ledger.work(batch.iter().take(count)) {
+        for each in ledger.work(batch.iter().take(count)) {
             work.push(each);
             total += each;
             if total >= SLICE {
@@ -153,22 +154,27 @@ impl Node {
             }
         }
         let checks = account.owe(Resource::Checks, total.as_secs_f64());
-        Some(Collateral { cover, checks, work, sent_at: self.ledger.marks().held })
+        Some(Collateral { cover, checks, work, sent_at: ledger.marks().held })
     }
 
-    async fn find_cover(&self, account: &Arc<Account>, batch: &Submissions) -> (Cover, usize) {
+    async fn find_cover(
+        &self,
+        ledger: &Ledger,
+        account: &Arc<Account>,
+        batch: &Submissions,
+    ) -> (Cover, usize) {
         if let Some(entries) = account.take_earned_entries(batch.len()) {
             let count = entries.amount() as usize;
             return (Cover::Earned(entries), count);
         }
         let count = batch.len().min(account.entries_per_turn() as usize).min(MAX_TURN);
-        let window = &self.unproven.window;
+        let window = &self.window;
         if let Ok(slots) = window.clone().try_acquire_many_owned(count as u32)
             && let Some(entries) = account.try_take(Resource::Entries, count as f64)
         {
             return (Cover::Window(entries, slots), count);
         }
-        if let Some((claim, count)) = self.vet(account, batch).await {
+        if let Some((claim, count)) = self.vet(ledger, account, batch).await {
             return (Cover::Checked(claim), count);
         }
         let _turn = account.line.lock().await;
@@ -178,15 +184,20 @@ impl Node {
     }
 
     /// Checks the front of `batch` for a moment, and claims the coins of what passes.
-    async fn vet(&self, account: &Arc<Account>, batch: &Submissions) -> Option<(Claim, usize)> {
+    async fn vet(
+        &self,
+        ledger: &Ledger,
+        account: &Arc<Account>,
+        batch: &Submissions,
+    ) -> Option<(Claim, usize)> {
         tokio::task::yield_now().await;
         account.pace(Resource::Checks).await;
         if account.is_in_debt(Resource::Entries) {
             return None;
         }
-        let (start, claimed) = (std::time::Instant::now(), &self.unproven.claimed);
+        let (start, claimed) = (std::time::Instant::now(), &self.claimed);
         let (mut claim, mut count) = (Claim(claimed.clone(), Vec::new()), 0);
-        for coins in self.ledger.vet(batch.iter(), UNEARNED_SLICE) {
+        for coins in ledger.vet(batch.iter(), UNEARNED_SLICE) {
             let mut claimed = claimed.lock();
             if coins.iter().any(|coin| claimed.contains(coin)) {
                 break;

@@ -6,26 +6,11 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use crossbeam::channel::{Receiver, Sender, bounded};
 use tokio::sync::oneshot;
 
 use crate::Node;
 use crate::budget::{Connection, JobSize, Resource};
 use crate::listener::ConnectionPermit;
-
-type Task = Box<dyn FnOnce() + Send>;
-
-/// The queue of the readers' threads. Each job in it has a turn, and there is a thread for each.
-pub(crate) struct Readers {
-    threads: usize,
-    queue: (Sender<Task>, Receiver<Task>),
-}
-
-impl Readers {
-    pub(crate) fn new(threads: usize) -> Readers {
-        Readers { threads, queue: bounded(threads) }
-    }
-}
 
 impl Node {
     /// Serves a connection at its address's expense. `None` if its slot or memory went to others.
@@ -41,8 +26,7 @@ impl Node {
 
     /// The job of each thread that reads for strangers. It ends only with the node.
     pub fn readers(&self) -> impl Iterator<Item = impl FnOnce() + Send + use<>> {
-        let reader = |jobs: Receiver<Task>| move || jobs.iter().for_each(|job| job());
-        std::iter::repeat_n(self.readers.queue.1.clone(), self.readers.threads).map(reader)
+        self.readers.threads()
     }
 
     /// Runs `work`. If a connection's task calls this, it waits its turn and is charged for.
@@ -81,7 +65,7 @@ impl Node {
             let _caller_may_be_gone = reply.send(payer.charged(job.resource(), || work(&node)));
             drop(turn);
         };
-        self.readers.queue.0.try_send(Box::new(task)).expect("there is room for every turn");
+        self.readers.start(Box::new(task));
         connection.excused(done).await.expect("a panic aborts the node")
     }
 

@@ -7,13 +7,13 @@ use std::io;
 use std::net::{IpAddr, SocketAddr, TcpListener};
 use std::time::Duration;
 
-use coopmint_protocol::NodeKey;
 use coopmint_protocol::frame::{Cause, Frame};
 use ipnet::IpNet;
 use socket2::{Domain, SockRef, Socket, Type};
 use tokio::net::TcpStream;
 
 use crate::budget::holder;
+use crate::limits::Limits;
 use crate::meters::ListenerKind;
 use crate::slots::{Slot, Slots, WhenFull};
 
@@ -24,29 +24,6 @@ const MAX_UNSENT_LEN: u32 = 128 << 10;
 pub(crate) const SPARE_SLOTS: usize = 256;
 /// The links of super peers and known followers: several from each.
 pub(crate) const RESERVED_SLOTS: usize = 512;
-
-/// What peers may ask of a node.
-#[derive(Clone, Debug)]
-pub struct Limits {
-    /// Native connections at once.
-    pub connections: usize,
-    /// HTTP connections at once.
-    pub http_connections: usize,
-    /// How long a peer may send nothing whole, or read nothing.
-    pub idle: Duration,
-    /// The unpaid entries per second that one address may cause before it is slowed.
-    pub rejections_per_second: u32,
-    /// The same for all addresses together.
-    pub total_rejections_per_second: u32,
-    /// The networks that may connect. Empty allows all.
-    pub allow: Vec<IpNet>,
-    /// Followers at once.
-    pub links: usize,
-    /// The nodes that may follow. Empty allows all.
-    pub allow_keys: Vec<NodeKey>,
-    /// The nodes that always have a slot as followers.
-    pub known_followers: Vec<NodeKey>,
-}
 
 impl Limits {
     /// The native connections that may be open beyond [`Limits::connections`].

@@ -12,9 +12,9 @@ use tokio::sync::{Mutex, mpsc, watch};
 use crate::activity::Activity;
 use crate::budget::Budgets;
 use crate::collateral::Unproven;
-use crate::jobs::Readers;
 use crate::meters::History;
 use crate::queue::AdmissionQueue;
+use crate::readers::Readers;
 use crate::tier::{Arrival, Destination, Peers, Relay};
 use crate::{Backbone, Limits, Transport, clock};
 
@@ -174,7 +174,8 @@ impl Node {
             self.drained().await;
         };
         Transport::Epoll.block_on(async |transport| {
-            tokio::select! { () = self.slow_queue.run(self, transport) => {}, () = ended => {} }
+            let judging = self.slow_queue.run(async || self.mint_with_room().await, transport);
+            tokio::select! { () = judging => {}, () = ended => {} }
             self.slow_queue.close();
         })
     }
@@ -212,6 +213,19 @@ impl Node {
             matches!(*relay.forwarding.destination.borrow(), Destination::Direct(..))
         };
         self.mint().filter(|_| self.relay().is_none_or(is_ready))
+    }
+
+    /// The same, once its tail is short enough to take more.
+    pub(crate) async fn mint_with_room(&self) -> Option<Arc<Mint>> {
+        let Some(relay) = self.relay() else { return self.mint() };
+        let (mut marks, mut minting) = (self.ledger.watch(), relay.minting.subscribe());
+        loop {
+            match self.mint() {
+                Some(mint) if mint.is_full() => {}
+                mint => return mint,
+            }
+            tokio::select! { _ = marks.changed() => {}, _ = minting.changed() => {} }
+        }
     }
 
     /// Why payments are not being answered, if they are not.

@@ -15,7 +15,7 @@ use tokio::sync::{Notify, oneshot};
 
 use crate::budget::{Account, Deposit, Resource};
 use crate::submissions::Submissions;
-use crate::{Node, Transport, clock};
+use crate::{Transport, clock};
 
 /// The work that a core does at a stretch, which bounds how long others wait for it.
 pub(crate) const SLICE: Duration = Duration::from_millis(20);
@@ -104,15 +104,19 @@ impl AdmissionQueue {
         served
     }
 
-    /// Judges what arrives on the calling thread, until it is dropped.
-    pub(crate) async fn run(&self, node: &Node, transport: Transport) {
+    /// Judges what arrives on the calling thread, until it is dropped. `mint` waits for room.
+    pub(crate) async fn run(
+        &self,
+        mint: impl AsyncFn() -> Option<Arc<Mint>>,
+        transport: Transport,
+    ) {
         loop {
             let mut work = Duration::ZERO;
             while work < BREATH {
                 while self.state.lock().jobs.is_empty() {
                     self.arrived.notified().await;
                 }
-                work += self.serve_slice(mint_with_room(node).await.as_deref());
+                work += self.serve_slice(mint().await.as_deref());
             }
             transport.breathe().await;
         }
@@ -153,19 +157,6 @@ impl AdmissionQueue {
     /// Turns away what is queued, and all that comes later.
     pub(crate) fn close(&self) {
         *self.state.lock() = State { closed: true, ..State::default() };
-    }
-}
-
-/// The node's mint, if it has one, once its tail is short enough to take more.
-async fn mint_with_room(node: &Node) -> Option<Arc<Mint>> {
-    let Some(relay) = node.relay() else { return node.mint() };
-    let (mut marks, mut minting) = (node.ledger.watch(), relay.minting.subscribe());
-    loop {
-        match node.mint() {
-            Some(mint) if mint.is_full() => {}
-            mint => return mint,
-        }
-        tokio::select! { _ = marks.changed() => {}, _ = minting.changed() => {} }
     }
 }
 

@@ -3,7 +3,6 @@
 //! An act is signed JSON that travels and is answered like a payment. `docs/agents.md` lists them.
 
 use std::collections::BTreeMap;
-use std::fmt;
 use std::net::SocketAddr;
 
 use bitcoin::Txid;
@@ -13,51 +12,10 @@ use serde_json::Value;
 
 use super::configuration::Probe;
 use super::provisioning::Outcome;
+use super::role::Agent;
 use super::signed::{Signed, Statement};
 use super::votes::Motion;
 use crate::evidence::Evidence;
-
-/// A role that moves between super peers, besides the mint.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Agent {
-    /// Fixes the stakes, seats the super peers and draws the calendar.
-    Configuration,
-    /// Keeps a snapshot ready for nodes that join.
-    Seed,
-    /// Pays the dividends.
-    Reward,
-    /// Polls the nodes, and bans.
-    Audit,
-    /// Polls them too, so that no one host can fail a node.
-    SecondaryAudit,
-    /// Replaces a banned super peer, and stands in for a failed mint.
-    Recovery,
-    /// Gathers the nodes' reports.
-    Operations,
-    /// Rolls releases out.
-    Provisioning,
-}
-
-impl Agent {
-    /// Every one.
-    pub const ALL: [Agent; 8] = [
-        Agent::Configuration,
-        Agent::Seed,
-        Agent::Reward,
-        Agent::Audit,
-        Agent::SecondaryAudit,
-        Agent::Recovery,
-        Agent::Operations,
-        Agent::Provisioning,
-    ];
-}
-
-impl fmt::Display for Agent {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.serialize(f)
-    }
-}
 
 /// A deed, and when its signer did it.
 #[derive(Debug, Serialize, Deserialize)]

@@ -10,11 +10,12 @@
 mod act;
 mod audit;
 mod configuration;
+mod error;
 mod hosts;
 mod provisioning;
 mod recovery;
-mod refusal;
 mod reward;
+mod role;
 mod signed;
 mod stakes;
 mod votes;
@@ -26,10 +27,11 @@ use coopmint_protocol::{BackboneRules, Chain, Height, LogIndex, NodeKey, Roster,
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-pub use act::{Act, Agent, Deed};
+pub use act::{Act, Deed};
 pub use configuration::{Probe, pledge_of};
+pub use error::{LoadError, Refusal};
 pub use provisioning::{INSTALL_SECONDS, Manifest, Outcome, Phase};
-pub use refusal::Refusal;
+pub use role::Agent;
 pub use signed::{Signed, SignedError, Statement};
 pub use stakes::least_offer;
 pub use votes::{Motion, Shares};
@@ -42,15 +44,6 @@ type Ruling = Result<(), Refusal>;
 
 fn require(holds: bool, otherwise: Refusal) -> Ruling {
     holds.then_some(()).ok_or(otherwise)
-}
-
-/// Why the text of the agents' state cannot be read.
-#[derive(Debug, thiserror::Error)]
-pub enum LoadError {
-    #[error(transparent)]
-    Malformed(#[from] serde_json::Error),
-    #[error(transparent)]
-    Version(#[from] wire::DecodeError),
 }
 
 /// The agents' state after some entry. Cheap to clone.

@@ -10,8 +10,8 @@ use bitcoin::BlockHash;
 use bitcoin::hashes::Hash;
 use serde::Serialize;
 
+use super::VERSION;
 use super::merkle::Node;
-use super::seal::VERSION;
 use crate::hashing::sha256d;
 
 /// The most auxiliary chains that one block commits to.

@@ -2,6 +2,7 @@
 
 mod assembler;
 mod auxiliary;
+mod draft;
 pub(crate) mod merkle;
 pub(crate) mod seal;
 
@@ -13,10 +14,13 @@ use bitcoin::{BlockHash, VarInt, Work};
 use coopmint_protocol::{Height, LogIndex};
 use serde::{Deserialize, Serialize};
 
-use crate::order::Draft;
 pub(crate) use assembler::{Assembler, Trees};
 pub use auxiliary::{AuxBlocks, AuxChain, MAX_AUX_CHAINS};
+pub use draft::Draft;
 pub use seal::Seal;
+
+/// Every header's version: BIP 9's, signalling nothing.
+const VERSION: i32 = 0x2000_0000;
 
 /// BIP 113 takes the median of this many block times.
 const MEDIAN_SPAN: usize = 11;

@@ -15,13 +15,11 @@ use bitcoin::{
 use coopmint_protocol::Chain;
 
 use super::merkle::Node;
-use super::{AuxBlocks, Block, Trees};
+use super::{AuxBlocks, Block, Trees, VERSION};
 use crate::hashing::sha256d;
 
 /// Regtest's target, which every second nonce meets.
 const BITS: u32 = 0x207f_ffff;
-/// BIP 9's, signalling nothing.
-pub(super) const VERSION: i32 = 0x2000_0000;
 const WITNESS_NONCE: [u8; 32] = [0; 32];
 const COMMITMENT_PREFIX: [u8; 6] = [0x6a, 36, 0xaa, 0x21, 0xa9, 0xed];
 

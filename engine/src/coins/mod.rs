@@ -20,6 +20,8 @@ pub(crate) use coin::{COIN_MEMORY_LEN, memory_len};
 pub use coin::{Coin, CoinScript, Origin};
 use slab::{Flag, Slab, SlotId};
 
+/// No coin is longer when it has a standard script, so this never reserves far too much.
+pub(crate) const STANDARD_COIN_LEN: u64 = 84;
 /// Enough that growing or copying one shard is a short pause.
 pub(crate) const SHARDS: usize = 1024;
 

@@ -15,7 +15,9 @@ use coopmint_protocol::certificate::Certificate;
 use coopmint_protocol::{Chain, Checkpoint, LogIndex, NodeKey, Timestamp, Trust};
 use rayon::prelude::*;
 
-use crate::ledger::{Ledger, Options, Progress};
+use crate::ledger::Ledger;
+use crate::options::Options;
+use crate::progress::Progress;
 use crate::replay::{CheckLevel, Step};
 use crate::{Error, Evidence};
 use run::{BATCH_LEN, Reading, Run};

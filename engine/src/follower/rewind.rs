@@ -9,7 +9,8 @@ use coopmint_log::{Reader, Writer, set_aside_with};
 use coopmint_protocol::{Event, LogIndex, Reason};
 
 use crate::blocks::Seal;
-use crate::ledger::{Ledger, Options};
+use crate::ledger::Ledger;
+use crate::options::Options;
 use crate::order::{Limits, Order};
 use crate::rules::{Cost, Locks, Tx};
 use crate::store::{LOG_DIR, scan};

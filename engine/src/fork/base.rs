@@ -23,12 +23,11 @@ use super::pages::{PAGE_LEN, PageWriter, Pages};
 use super::{check_coins, headers};
 use crate::blocks::Block;
 use crate::census::{SetHash, Tally, Unspent};
-use crate::coins::{Coin, Coins};
+use crate::coins::{Coin, Coins, STANDARD_COIN_LEN};
 use crate::hashing::Salt;
-use crate::ledger::{Progress, Task};
+use crate::progress::{Progress, Task};
 use crate::rules::OutPointBytes;
 use crate::store::sections::{self, damaged};
-use crate::store::snapshot::STANDARD_COIN_LEN;
 use crate::{Error, store};
 
 const DIR: &str = "fork";

@@ -25,7 +25,7 @@ use coopmint_protocol::{Fork, Height};
 
 use crate::Error;
 use crate::census::{Census, SetHash, Tally};
-use crate::ledger::{Progress, Task};
+use crate::progress::{Progress, Task};
 use crate::store::sections::damaged;
 use base::NewBase;
 pub use base::has_base;

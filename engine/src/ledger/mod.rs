@@ -25,10 +25,10 @@ use coopmint_protocol::{Chain, Entry, Epoch, Height, LogIndex, NodeKey, Timestam
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
-use crate::blocks::{Assembler, Block, Seal};
+use crate::blocks::{Assembler, Block, Draft, Seal};
 use crate::coins::Coin;
 use crate::fork::Base;
-use crate::order::Draft;
+use crate::options::Options;
 use crate::replay::Replay;
 use crate::rules::outpoint_bytes;
 use crate::state::State;
@@ -40,7 +40,6 @@ pub use branch::MerkleBranch;
 pub use extent::UnsealedTotals;
 use finality::Finality;
 pub use finality::Provenance;
-pub use open::{Options, Progress, Task};
 pub use preview::{Fee, Preview, Quote};
 pub(crate) use signed::Goal;
 use signed::Signed;

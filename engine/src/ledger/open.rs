@@ -2,11 +2,9 @@
 
 use std::fs;
 use std::io::ErrorKind;
-use std::path::PathBuf;
 
 use coopmint_log::{Reader, Writer};
 use coopmint_protocol::{Chain, LogIndex, Trust};
-use coopmint_sigverify::Verifier;
 use parking_lot::{Mutex, RwLock};
 
 use super::upkeep::Archive;
@@ -15,64 +13,13 @@ use crate::Error;
 use crate::follower::rewind::cut_log;
 use crate::fork::Base;
 use crate::journal::Journal;
+use crate::options::Options;
+use crate::progress::Progress;
 use crate::replay::audit::{check_note, first_mint};
 use crate::replay::{CheckLevel, Replay};
 use crate::state::State;
 use crate::store::index::Index;
 use crate::store::{INDEX_DIR, LOG_DIR, SNAPSHOT_DIR, snapshot};
-
-/// How a ledger is stored and checked.
-#[derive(Clone)]
-#[non_exhaustive]
-pub struct Options {
-    /// The data folder.
-    pub data_dir: PathBuf,
-    /// What verifies signatures.
-    pub verifier: Verifier,
-    /// The log's segment size, and its storage.
-    pub log: coopmint_log::Options,
-    /// How many entries the index moves to disk at once.
-    pub index_run_len: u64,
-    /// The least that the ledger grows, in bytes, between snapshots.
-    pub snapshot_after: u64,
-    /// Prunes transactions older than this many blocks. `None` keeps all.
-    pub keep_blocks: Option<u32>,
-}
-
-impl Options {
-    /// The defaults.
-    pub fn new(data_dir: impl Into<PathBuf>, verifier: Verifier) -> Options {
-        Options {
-            data_dir: data_dir.into(),
-            verifier,
-            log: coopmint_log::Options::default(),
-            index_run_len: 1 << 19,
-            snapshot_after: 256 << 20,
-            keep_blocks: None,
-        }
-    }
-}
-
-/// A long job of start-up or audit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Task {
-    /// Loading a snapshot, in bytes.
-    Snapshot,
-    /// Replaying the log, in entries.
-    Replay,
-    /// Indexing the log, in entries.
-    Index,
-    /// Checking the log's hashes and checkpoints, in entries.
-    Hashes,
-    /// Importing a fork's snapshot, in coins.
-    Import,
-    /// Loading the coins of a fork's base, in pages.
-    Base,
-}
-
-/// Told how much of a task is done, and how much there is in all.
-pub type Progress<'a> = &'a (dyn Fn(Task, u64, u64) + Sync);
 
 impl Ledger {
     /// Opens or creates the ledger, and returns it with the log's one writer.

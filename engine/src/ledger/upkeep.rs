@@ -10,6 +10,7 @@ use crossbeam::channel::{Receiver, Sender, bounded};
 
 use super::Ledger;
 use crate::Error;
+use crate::coins::STANDARD_COIN_LEN;
 use crate::order::Order;
 use crate::store::SNAPSHOT_DIR;
 use crate::store::snapshot::{self, SnapshotInfo};
@@ -99,7 +100,7 @@ impl Ledger {
         };
         let is_past = |stride: u64| len / stride.max(1) > epoch_len / stride.max(1);
         let least = self.options.snapshot_after;
-        let coins = || (2 * snapshot::STANDARD_COIN_LEN * self.coin_count()).next_power_of_two();
+        let coins = || (2 * STANDARD_COIN_LEN * self.coin_count()).next_power_of_two();
         is_past(least) && is_past(least.max(coins()))
     }
 

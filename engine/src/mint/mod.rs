@@ -23,9 +23,11 @@ use coopmint_protocol::{Chain, Epoch, Event, Height, LogIndex, NodeKey, SigningK
 use parking_lot::Mutex;
 
 use crate::Error;
-use crate::ledger::{Ledger, Options, Preview, Progress};
+use crate::ledger::{Ledger, Preview};
+use crate::options::Options;
 use crate::order::Limits;
 use crate::policy::{Policy, Terms};
+use crate::progress::Progress;
 pub use committer::{Committer, Retired};
 pub use counters::Counters;
 use counters::Tally;

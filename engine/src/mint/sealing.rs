@@ -14,10 +14,9 @@ use coopmint_protocol::{Event, Timestamp};
 
 use super::Mint;
 use crate::Error;
-use crate::blocks::{Block, Seal, seal};
+use crate::blocks::{Block, Draft, Seal, seal};
 use crate::coins::Origin;
 use crate::ledger::Goal;
-use crate::order::Draft;
 use crate::rules::Tx;
 
 /// Bitcoin Core refuses a block that is two hours ahead of its own clock, which may differ a little.

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use rayon::prelude::*;
 
 use crate::blocks::Assembler;
-use crate::ledger::{Progress, Task};
+use crate::progress::{Progress, Task};
 use crate::state::State;
 use crate::{Error, Fault, Lineage};
 pub(crate) use step::Step;

@@ -10,11 +10,11 @@ use rayon::prelude::*;
 
 use super::{CheckLevel, RawEntry, Replay, epoch, require};
 use crate::agents::RecordContext;
-use crate::blocks::{Block, Seal, Trees, seal};
+use crate::blocks::{Block, Draft, Seal, Trees, seal};
 use crate::coins::{Coin, Key, Origin};
 use crate::governance::is_agent_record;
 use crate::hashing::Prehashed;
-use crate::order::{Draft, Limits, Order};
+use crate::order::{Limits, Order};
 use crate::rules::{self, Locks, Spend, Tx};
 use crate::store::scan;
 use crate::{Error, Fault};

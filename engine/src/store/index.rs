@@ -22,7 +22,7 @@ use super::scan;
 use crate::Error;
 use crate::blocks::Seal;
 use crate::hashing::{Salt, shard_of};
-use crate::ledger::{Progress, Task};
+use crate::progress::{Progress, Task};
 
 const RECENT_SHARDS: usize = 256;
 /// Payments are answered `busy` while this many entries await the disk.

@@ -16,18 +16,16 @@ use serde::{Deserialize, Serialize};
 use super::sections::{self, damaged};
 use crate::blocks::Block;
 use crate::census::{SORT_MEMORY_LEN, Sorter, Unspent};
-use crate::coins::{Coin, Coins};
+use crate::coins::{Coin, Coins, STANDARD_COIN_LEN};
 use crate::hashing::Salt;
-use crate::ledger::{Progress, Task};
 use crate::order::Order;
+use crate::progress::{Progress, Task};
 use crate::state::{Cut, State};
 use crate::{Error, store};
 
 const EXTENSION: &str = "snapshot";
 const PARTIAL: &str = "partial";
 const FREE_STEP: u64 = 8 << 20;
-/// No coin is longer when it has a standard script, so this never reserves far too much.
-pub(crate) const STANDARD_COIN_LEN: u64 = 84;
 
 /// A snapshot on disk.
 #[derive(Clone, Debug, PartialEq, Eq)]

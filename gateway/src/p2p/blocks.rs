@@ -10,9 +10,8 @@ use coopmint_protocol::Height;
 use coopmint_relay::Node;
 use coopmint_relay::body::{PIECE_LEN, Parts};
 
-use super::End;
-use super::peer::Outbox;
 use super::wire::{MAX_PAYLOAD_LEN, Summary};
+use super::{End, Outbox};
 
 const MAX_HEADERS: usize = 2000;
 const MAX_HASHES: usize = 500;

@@ -30,8 +30,9 @@ use bitcoin::p2p::ServiceFlags;
 use coopmint_engine::{Error, Ledger};
 use coopmint_protocol::Height;
 use coopmint_relay::listener::{self, Listener};
-use coopmint_relay::meters::ListenerKind;
+use coopmint_relay::meters::{ListenerKind, Metered};
 use coopmint_relay::{ListenError, Node};
+use tokio::net::tcp::OwnedWriteHalf;
 use tokio::task::JoinSet;
 
 /// The first version with wtxid relay (BIP 339).
@@ -41,6 +42,8 @@ pub(crate) const USER_AGENT: &str = concat!("/Coopmint:", env!("CARGO_PKG_VERSIO
 const MAX_PEERS: usize = 125;
 /// The blocks that a limited node promises to have (BIP 159).
 const RECENT_BLOCKS: u32 = 288;
+
+type Outbox = wire::Outbox<Metered<OwnedWriteHalf>>;
 
 /// The peers that have shaken hands.
 pub(crate) static PEERS: AtomicUsize = AtomicUsize::new(0);

@@ -18,7 +18,7 @@ use coopmint_relay::budget::CountGuard;
 use coopmint_relay::meters::{Metered, Purpose};
 use coopmint_relay::{Node, budget, clock};
 use tokio::net::TcpStream;
-use tokio::net::tcp::{OwnedReadHalf, OwnedWriteHalf};
+use tokio::net::tcp::OwnedReadHalf;
 use tokio::sync::mpsc::{self, Sender};
 use tokio::time::Instant;
 
@@ -26,7 +26,7 @@ use super::intake::Intake;
 use super::news::News;
 use super::wire::{self, Message};
 use super::writer::Writer;
-use super::{End, PROTOCOL_VERSION, USER_AGENT};
+use super::{End, Outbox, PROTOCOL_VERSION, USER_AGENT};
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(20);
 /// The first version in which a peer says whether it wants transactions.
@@ -37,7 +37,6 @@ const MAX_REQUESTS: usize = 16;
 const MAX_REQUEST_ITEMS: usize = 128;
 
 type Inbox = wire::Inbox<Metered<OwnedReadHalf>>;
-pub(super) type Outbox = wire::Outbox<Metered<OwnedWriteHalf>>;
 
 /// Serves a peer for as long as the connection lasts.
 pub(super) async fn serve(

@@ -18,8 +18,7 @@ use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, sleep_until};
 
 use super::news::News;
-use super::peer::Outbox;
-use super::{End, blocks};
+use super::{End, Outbox, blocks};
 
 /// News gathers for this long, so that a busy ledger wakes each peer only so often.
 const NEWS_PAUSE: Duration = Duration::from_millis(50);

@@ -12,7 +12,7 @@ use coopmint_relay::body::{Parts, check_unpruned, decode, push_hex};
 
 use super::object::Object;
 use super::params::Params;
-use super::tx_entry::TxEntry;
+use super::tx_entry::{TxEntry, confirmations};
 use super::{Code, Outcome, RpcError, json, transaction};
 
 pub(super) fn count(node: &Node, _: &Params) -> Outcome {
@@ -63,11 +63,6 @@ pub(super) fn block(node: &Node, params: &Params) -> Outcome {
 pub(super) fn find(ledger: &Ledger, hash: BlockHash) -> Result<Block, RpcError> {
     let unknown = || RpcError::new(Code::INVALID_ADDRESS_OR_KEY, "Block not found");
     ledger.block(&hash).ok_or_else(unknown)
-}
-
-/// Zero for a block that is not sealed yet.
-pub(super) fn confirmations(tip: &Block, height: Height) -> u32 {
-    (tip.height.0 + 1).saturating_sub(height.0)
 }
 
 fn stripped_len(block: &Block) -> u64 {

@@ -6,7 +6,8 @@ use serde_json::Value;
 
 use super::object::Object;
 use super::params::Params;
-use super::{Outcome, blocks, json, script};
+use super::tx_entry::confirmations;
+use super::{Outcome, json, script};
 
 pub(super) fn tx_out(node: &Node, params: &Params) -> Outcome {
     let ledger = node.ledger();
@@ -17,7 +18,7 @@ pub(super) fn tx_out(node: &Node, params: &Params) -> Outcome {
     let (tip, network) = (ledger.tip(), ledger.chain().rules().addresses);
     let object = Object::new()
         .field("bestblock", tip.hash)
-        .field("confirmations", blocks::confirmations(&tip, coin.origin.height))
+        .field("confirmations", confirmations(&tip, coin.origin.height))
         .amount("value", coin.value)
         .object("scriptPubKey", script::describe(Script::from_bytes(&coin.script), network))
         .field("coinbase", coin.origin.coinbase);

@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 use serde_json::json;
 
 use super::params::Params;
-use super::{Code, Outcome, RpcError, json, methods};
+use super::{Code, Outcome, RpcError, json};
 
 const MAX_GENERATED: i32 = 100_000;
 /// How long a mint that is between two epochs is waited for.
@@ -25,7 +25,7 @@ pub(super) fn generate_to_address(node: &Node, params: &Params) -> Outcome {
     let mut mint = match node.mint() {
         Some(mint) if chain.is_regtest() => mint,
         None if chain.is_regtest() && node.ledger().is_backbone() => next_term(node, None)?,
-        _ => return Err(methods::not_found()),
+        _ => return Err(RpcError::method_not_found()),
     };
     let (count, address) = (params.integer::<i32>(0)?, params.string(1)?);
     params.optional(2, |at| params.integer::<i32>(at))?;

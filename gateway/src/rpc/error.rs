@@ -36,6 +36,10 @@ impl RpcError {
     pub(super) fn new(code: Code, message: impl Into<String>) -> RpcError {
         RpcError { code, message: message.into() }
     }
+
+    pub(super) fn method_not_found() -> RpcError {
+        RpcError::new(Code::METHOD_NOT_FOUND, "Method not found")
+    }
 }
 
 impl From<Error> for RpcError {

@@ -2,10 +2,10 @@
 
 use coopmint_relay::Node;
 
-use super::params::Params;
+use super::params::{Params, Signature};
 use super::request::Request;
 use super::{
-    Code, Outcome, RpcError, accept, auxpow, blocks, coins, control, info, json, mempool, proof,
+    Outcome, RpcError, accept, auxpow, blocks, coins, control, info, json, mempool, proof,
     transaction, utxo_stats,
 };
 
@@ -36,14 +36,19 @@ fn scan_if(is_scan: Result<bool, RpcError>) -> Cost {
     if is_scan.unwrap_or(false) { Cost::Scan } else { Cost::Small }
 }
 
-pub(super) struct Method {
+struct Method {
     name: &'static str,
-    /// Each parameter's name, then any older ones after a bar.
-    pub(super) params: &'static [&'static str],
-    /// How many of them must be given.
-    pub(super) required: usize,
+    params: &'static [&'static str],
+    required: usize,
     summary: &'static str,
     handler: Handler,
+}
+
+impl Method {
+    fn signature(&self) -> Signature {
+        let Method { name, params, required, summary, .. } = *self;
+        Signature { name, params, required, summary }
+    }
 }
 
 const METHODS: &[Method] = &[
@@ -225,45 +230,21 @@ const METHODS: &[Method] = &[
 
 pub(super) fn resolve(request: Request<'_>) -> Result<(Handler, Params), RpcError> {
     let method = METHODS.iter().find(|method| method.name == request.method);
-    let method = method.ok_or_else(not_found)?;
-    Ok((method.handler, Params::bind(method, request.params)?))
-}
-
-pub(super) fn not_found() -> RpcError {
-    RpcError::new(Code::METHOD_NOT_FOUND, "Method not found")
+    let method = method.ok_or_else(RpcError::method_not_found)?;
+    Ok((method.handler, Params::bind(method.signature(), request.params)?))
 }
 
 fn help(_: &Node, params: &Params) -> Outcome {
     match params.optional(0, |at| params.string(at))? {
         None | Some("") => {
-            let mut lines: Vec<_> = METHODS.iter().map(Method::usage).collect();
+            let mut lines: Vec<_> =
+                METHODS.iter().map(|method| method.signature().usage()).collect();
             lines.sort_unstable();
             json(lines.join("\n"))
         }
         Some(name) => json(match METHODS.iter().find(|method| method.name == name) {
-            Some(method) => method.help(),
+            Some(method) => method.signature().help(),
             None => format!("help: unknown command: {name}"),
         }),
-    }
-}
-
-impl Method {
-    pub(super) fn param_name(&self, position: usize) -> &'static str {
-        self.params[position].split('|').next().unwrap_or_default()
-    }
-
-    pub(super) fn help(&self) -> String {
-        format!("{}\n\n{}\n", self.usage(), self.summary)
-    }
-
-    /// The name and the parameters, with the optional ones in brackets.
-    fn usage(&self) -> String {
-        let mut words = vec![self.name];
-        words.extend((0..self.params.len()).map(|position| self.param_name(position)));
-        if self.required < self.params.len() {
-            words.insert(1 + self.required, "(");
-            words.push(")");
-        }
-        words.join(" ")
     }
 }

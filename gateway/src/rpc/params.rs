@@ -5,20 +5,48 @@ use std::str::FromStr;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::methods::Method;
 use super::{Code, RpcError};
+
+/// What a method takes, and what `help` says of it.
+#[derive(Clone, Copy)]
+pub(super) struct Signature {
+    pub(super) name: &'static str,
+    /// Each parameter's name, then any older ones after a bar.
+    pub(super) params: &'static [&'static str],
+    /// How many of them must be given.
+    pub(super) required: usize,
+    pub(super) summary: &'static str,
+}
+
+impl Signature {
+    fn param_name(&self, position: usize) -> &'static str {
+        self.params[position].split('|').next().unwrap_or_default()
+    }
+
+    pub(super) fn help(&self) -> String {
+        format!("{}\n\n{}\n", self.usage(), self.summary)
+    }
+
+    /// The name and the parameters, with the optional ones in brackets.
+    pub(super) fn usage(&self) -> String {
+        let mut words = vec![self.name];
+        words.extend((0..self.params.len()).map(|position| self.param_name(position)));
+        if self.required < self.params.len() {
+            words.insert(1 + self.required, "(");
+            words.push(")");
+        }
+        words.join(" ")
+    }
+}
 
 /// Parameters by position. One that is left out is null.
 pub(super) struct Params {
-    method: &'static Method,
+    method: Signature,
     values: Vec<Value>,
 }
 
 impl Params {
-    pub(super) fn bind(
-        method: &'static Method,
-        given: Option<&RawValue>,
-    ) -> Result<Self, RpcError> {
+    pub(super) fn bind(method: Signature, given: Option<&RawValue>) -> Result<Self, RpcError> {
         let parsed = given.map(|given| serde_json::from_str(given.get())).transpose();
         let values = match parsed.map_err(|_| RpcError::new(Code::PARSE, "Parse error"))? {
             Some(Value::Array(values)) => values,
@@ -117,7 +145,7 @@ fn mismatch(value: &Value, expected: &str) -> String {
 
 /// Named parameters in their places. `args` may give the first few by position.
 fn by_position(
-    method: &Method,
+    method: Signature,
     mut named: serde_json::Map<String, Value>,
 ) -> Result<Vec<Value>, RpcError> {
     let invalid = |message| RpcError::new(Code::INVALID_PARAMETER, message);

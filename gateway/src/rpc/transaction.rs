@@ -12,8 +12,8 @@ use coopmint_relay::Node;
 
 use super::object::Object;
 use super::params::Params;
-use super::tx_entry::TxEntry;
-use super::{Code, Outcome, RpcError, asm, blocks, json, script};
+use super::tx_entry::{TxEntry, confirmations};
+use super::{Code, Outcome, RpcError, asm, json, script};
 
 pub(super) fn raw_transaction(node: &Node, params: &Params) -> Outcome {
     let ledger = node.ledger();
@@ -33,7 +33,7 @@ pub(super) fn raw_transaction(node: &Node, params: &Params) -> Outcome {
     let Some(block) = block else { return Ok(object.into()) };
     let object = object
         .field("blockhash", block.hash)
-        .field("confirmations", blocks::confirmations(&ledger.tip(), block.height))
+        .field("confirmations", confirmations(&ledger.tip(), block.height))
         .field("time", block.header.time)
         .field("blocktime", block.header.time);
     Ok(object.into())

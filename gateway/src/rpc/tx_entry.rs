@@ -50,3 +50,8 @@ impl TxEntry {
         Ok(ledger.seal_of(&block)?.coinbase)
     }
 }
+
+/// Zero for a block that is not sealed yet.
+pub(super) fn confirmations(tip: &Block, height: Height) -> u32 {
+    (tip.height.0 + 1).saturating_sub(height.0)
+}

@@ -11,9 +11,8 @@ pub(crate) mod segment;
 
 use std::path::Path;
 
+use crate::limits::VERSION;
 use crate::{Error, Flaw};
-
-pub(crate) const VERSION: u32 = 1;
 
 /// A place between two records, as the number of each kind before it.
 ///

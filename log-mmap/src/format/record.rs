@@ -8,12 +8,7 @@
 //! record is valid only in its place. No kind is zero, so unwritten space is never a record. There
 //! is no magic: a record is found only from the length of the one before it.
 
-use crate::{Flaw, HEADER_LEN, Hash, Header};
-
-/// The longest body of an entry, in bytes.
-pub const MAX_BODY_LEN: usize = 4 << 20;
-/// The longest note, in bytes.
-pub const MAX_NOTE_LEN: usize = 64 << 10;
+use crate::{Flaw, HEADER_LEN, Hash, Header, MAX_BODY_LEN, MAX_NOTE_LEN};
 
 const FRAME_LEN: usize = 8;
 /// The length of an entry's record without the body.

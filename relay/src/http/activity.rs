@@ -8,7 +8,7 @@ use coopmint_engine::Error;
 use coopmint_protocol::LogIndex;
 use serde_json::{Value, json};
 
-use super::api::{Answer, MAX_PAGE_BODY_LEN, Page, Params, Shared, parse};
+use super::request::{Answer, MAX_PAGE_BODY_LEN, Page, Params, Shared, parse};
 use crate::Node;
 use crate::activity::{Action, ProvenRecord, Record};
 

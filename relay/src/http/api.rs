@@ -1,12 +1,10 @@
 //! The read-only API. It needs no credentials, so every answer is bounded or streamed.
 
 use std::ops::Range;
-use std::str::FromStr;
 use std::sync::Arc;
 
-use axum::extract::rejection::QueryRejection;
-use axum::extract::{Path, Query, State};
-use axum::http::{StatusCode, header};
+use axum::extract::{Path, State};
+use axum::http::header;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
@@ -14,20 +12,12 @@ use bitcoin::Txid;
 use coopmint_engine::{Error, Ledger};
 use coopmint_protocol::{Checkpoint, Entry, Event, Hash, Height, LogIndex, Receipt};
 use serde::{Deserialize, Serialize};
-use serde_json::{Value, json};
+use serde_json::json;
 
+use super::request::{Answer, Failure, MAX_PAGE_BODY_LEN, Page, Params, Shared, parse};
 use super::{activity, events, status};
 use crate::body::{Halt, Parts};
 use crate::{Backbone, Node};
-
-const DEFAULT_PAGE_LEN: u64 = 100;
-const MAX_PAGE_LEN: u64 = 1000;
-/// A page ends early once it holds this many bytes of bodies.
-pub(super) const MAX_PAGE_BODY_LEN: usize = 512 << 10;
-
-pub(super) type Shared = State<Arc<Node>>;
-pub(super) type Params<T> = Result<Query<T>, QueryRejection>;
-pub(super) type Answer<T = Value> = Result<Json<T>, Failure>;
 
 pub(super) fn routes(node: Arc<Node>) -> Router {
     let backbone = node.backbone.get().cloned().map(Backbone::routes).unwrap_or_default();
@@ -54,54 +44,6 @@ pub(super) fn routes(node: Arc<Node>) -> Router {
         .merge(backbone)
 }
 
-/// An error status, with `{"error": cause}`.
-pub struct Failure(StatusCode, String);
-
-impl Failure {
-    /// The request is malformed.
-    pub fn bad_request(cause: impl ToString) -> Failure {
-        Failure(StatusCode::BAD_REQUEST, cause.to_string())
-    }
-
-    /// There is no such thing.
-    pub fn not_found(cause: impl ToString) -> Failure {
-        Failure(StatusCode::NOT_FOUND, cause.to_string())
-    }
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Failure {
-        let status = match error {
-            Error::NoEntry(_) => StatusCode::NOT_FOUND,
-            Error::Pruned(_) | Error::BeforeFork(_) => StatusCode::GONE,
-            Error::Reindexing | Error::Stopped | Error::SetAside | Error::NotFinal => {
-                StatusCode::SERVICE_UNAVAILABLE
-            }
-            _ => {
-                tracing::error!("cannot answer a request: {error}");
-                StatusCode::INTERNAL_SERVER_ERROR
-            }
-        };
-        Failure(status, error.to_string())
-    }
-}
-
-impl From<QueryRejection> for Failure {
-    fn from(rejection: QueryRejection) -> Failure {
-        Failure::bad_request(rejection.body_text())
-    }
-}
-
-impl IntoResponse for Failure {
-    fn into_response(self) -> Response {
-        (self.0, Json(json!({ "error": self.1 }))).into_response()
-    }
-}
-
-pub(super) fn parse<T: FromStr>(text: &str, form: &str) -> Result<T, Failure> {
-    text.parse().map_err(|_| Failure::bad_request(format!("expected {form}")))
-}
-
 async fn openapi() -> impl IntoResponse {
     ([(header::CONTENT_TYPE, "application/json")], include_str!("openapi.json"))
 }
@@ -112,23 +54,6 @@ async fn chain(State(node): Shared) -> String {
 
 async fn checkpoint(State(node): Shared) -> Answer<Checkpoint> {
     Ok(Json(node.ledger.checkpoint()?.ok_or(Error::NoEntry(LogIndex(0)))?))
-}
-
-#[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
-pub(super) struct Page {
-    #[serde(default)]
-    from: LogIndex,
-    limit: Option<u64>,
-}
-
-impl Page {
-    pub(super) fn range(&self) -> Result<Range<LogIndex>, Failure> {
-        match self.limit.unwrap_or(DEFAULT_PAGE_LEN) {
-            limit @ 1..=MAX_PAGE_LEN => Ok(self.from..LogIndex(self.from.0.saturating_add(limit))),
-            _ => Err(Failure::bad_request(format!("limit must be from 1 to {MAX_PAGE_LEN}"))),
-        }
-    }
 }
 
 #[derive(Serialize)]

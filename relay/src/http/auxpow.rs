@@ -11,7 +11,7 @@ use coopmint_protocol::Height;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::api::{Answer, Failure, Params, Shared, parse};
+use super::request::{Answer, Failure, Params, Shared, parse};
 use crate::Node;
 
 pub(super) fn routes() -> Router<Arc<Node>> {

@@ -20,7 +20,7 @@ use futures_util::{StreamExt, stream};
 use serde::Serialize;
 use serde_json::json;
 
-use super::api::{Failure, Params, parse};
+use super::request::{Failure, Params, parse};
 use crate::Node;
 use crate::body::Halt;
 

@@ -14,7 +14,7 @@ use prometheus_client::registry::Registry;
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::api::Shared;
+use super::request::Shared;
 use super::status;
 use crate::Node;
 use crate::meters::Histogram;

@@ -8,6 +8,7 @@ mod dashboard;
 mod events;
 mod metering;
 mod metrics;
+mod request;
 mod status;
 
 use std::io;
@@ -27,7 +28,7 @@ use crate::listener::{self, Listener, Refusal};
 use crate::meters::{ListenerKind, Metered, Purpose};
 use crate::node::GRACE;
 use crate::{ListenError, Node};
-pub use api::Failure;
+pub use request::Failure;
 
 const MAX_HEAD_LEN: usize = 64 << 10;
 

@@ -7,7 +7,7 @@ use coopmint_protocol::Timestamp;
 use rustix::time::{ClockId, clock_gettime};
 use serde_json::{Value, json};
 
-use super::api::Shared;
+use super::request::Shared;
 use crate::{Node, Relay, clock};
 
 /// A node that trails an upstream by more entries than this is still catching up.

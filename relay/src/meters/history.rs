@@ -1,24 +1,19 @@
 //! Readings of the meters, and the last two minutes of them, a second at a time.
-//!
-//! Verdicts are counted from the final ledger, behind the ack path. So every role counts the whole
-//! network's, whoever the mint is, and none is counted twice.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::num::NonZeroU32;
 use std::path::PathBuf;
-use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::sync::OnceLock;
+use std::time::Duration;
 
-use coopmint_engine::{Error, Ledger};
-use coopmint_protocol::{Event, Level, LogIndex, Timestamp};
+use coopmint_protocol::{Level, Timestamp};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{Connections, Flow, Histogram, ListenerKind, Purpose, Quantiles, total};
-use crate::{Node, clock};
+use super::{Connections, Flow, Histogram, ListenerKind, Purpose, Quantiles};
+use crate::clock;
 
 pub(crate) const SAMPLES: usize = 120;
-const PERIOD: Duration = Duration::from_secs(1);
 /// The samples that a reading's response times span.
 const RECENT: usize = 10;
 
@@ -108,7 +103,15 @@ impl History {
         self.past.lock().samples.iter().copied().collect()
     }
 
-    fn add(&self, new: Verdicts, span: Duration) {
+    /// All verdicts so far, and the recent waits for accepted and for final answers.
+    pub(super) fn recent(&self) -> (Verdicts, [Option<Quantiles>; 2]) {
+        let past = self.past.lock();
+        let (payments, then) = (past.payments, past.waits.front().copied());
+        drop(past);
+        (payments, quantiles(&waits(), then.as_ref()))
+    }
+
+    pub(super) fn add(&self, new: Verdicts, span: Duration) {
         let (waits, mut past) = (waits(), self.past.lock());
         let [to_accepted, to_final] = quantiles(&waits, past.waits.back());
         past.payments.accepted += new.accepted;
@@ -136,60 +139,4 @@ fn waits() -> [Histogram; 2] {
 fn quantiles(now: &[Histogram; 2], then: Option<&[Histogram; 2]>) -> [Option<Quantiles>; 2] {
     let then = then.copied().unwrap_or_default();
     [0, 1].map(|level| now[level].since(&then[level]).quantiles())
-}
-
-fn count(ledger: &Ledger, entries: std::ops::Range<LogIndex>) -> Result<Verdicts, Error> {
-    let mut verdicts = Verdicts::default();
-    ledger.entries(entries, |_, entry, _, _| {
-        match entry.event {
-            Event::Accepted { .. } => verdicts.accepted += 1,
-            Event::Rejected { .. } => verdicts.rejected += 1,
-            _ => {}
-        }
-        Ok::<_, Error>(())
-    })?;
-    Ok(verdicts)
-}
-
-impl Node {
-    /// Starts the meters' history. The future takes a sample every second, until it is dropped.
-    pub fn keep_meters(self: &Arc<Node>, site: Site) -> impl Future<Output = ()> + use<> {
-        self.history.site.get_or_init(|| site);
-        let (node, mut counted, mut last) = (self.clone(), self.ledger.size(), Instant::now());
-        async move {
-            loop {
-                tokio::time::sleep_until((last + PERIOD).into()).await;
-                let (entries, now) = (counted..node.ledger.size(), Instant::now());
-                counted = entries.end;
-                let new = match entries.is_empty() {
-                    true => Ok(Verdicts::default()),
-                    false => node.blocking(move |node| count(&node.ledger, entries)).await,
-                };
-                let new = new.inspect_err(|error| tracing::warn!("cannot count payments: {error}"));
-                node.history.add(new.unwrap_or_default(), now - last);
-                last = now;
-            }
-        }
-    }
-
-    /// Reads the meters.
-    pub fn reading(&self) -> Reading {
-        let past = self.history.past.lock();
-        let (payments, then) = (past.payments, past.waits.front().copied());
-        drop(past);
-        let [to_accepted, to_final] = quantiles(&waits(), then.as_ref());
-        let disk = self.history.site.get().and_then(|it| rustix::fs::statvfs(&it.data_dir).ok());
-        let (disk_bytes, free_bytes) =
-            disk.map_or((0, 0), |it| (it.f_blocks * it.f_frsize, it.f_bavail * it.f_frsize));
-        Reading {
-            payments,
-            submitted: total(|it| &it.submitted),
-            throttled: total(|it| &it.throttled),
-            bytes: Purpose::read_all(),
-            connections: ListenerKind::read_all(),
-            to_accepted,
-            to_final,
-            storage: Storage { ledger_bytes: self.ledger.byte_len(), disk_bytes, free_bytes },
-        }
-    }
 }

@@ -6,6 +6,7 @@
 
 mod history;
 mod latency;
+mod sampling;
 mod socket;
 
 use std::collections::BTreeMap;

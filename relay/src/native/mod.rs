@@ -97,7 +97,7 @@ impl Core {
         let served = node.transport.block_on(async |transport| {
             let judge = node.clone();
             let judging = tokio::task::spawn_local(async move {
-                judge.queues[number].run(&judge, transport).await;
+                judge.queues[number].run(async || judge.mint_with_room().await, transport).await;
             });
             let served = self.serve(transport).await;
             judging.abort();

@@ -11,7 +11,7 @@ use coopmint_protocol::{ChainId, LogIndex, NodeKey, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use super::OperationsError;
-use super::alerts::{self, Alert};
+use super::alerts::{self, Alert, Kind, Subject, Troubles};
 use super::report::Report;
 use crate::{Signed, Statement};
 
@@ -27,6 +27,14 @@ const PACE_PER_NODE: Duration = Duration::from_millis(30);
 const MEMBER_SILENCE: Duration = Duration::from_secs(4);
 /// A node that is down is forgotten after this long.
 const MEMORY: Duration = Duration::from_secs(3600);
+/// This many nodes without seats in one network are suspected of having one owner.
+const SYBIL_NODES: usize = 8;
+/// The most final entries that a super peer may lack.
+const MAX_LAG: u64 = 100_000;
+/// A ban lasts, but its alert does not.
+const BAN_NEWS_SECONDS: u32 = 3600;
+/// A disk is low when less than one part in this many is free.
+const DISK_PARTS: u64 = 20;
 
 /// What the host knows for itself.
 pub(super) struct HostView {
@@ -171,8 +179,61 @@ impl Overview {
         self.forget_churn(view.now);
         self.nodes.retain(|key, it| view.members.contains_key(key) || silence(it) < MEMORY);
         self.review_outages(view);
-        let troubles = alerts::troubles(self, view);
+        let troubles = self.troubles(view);
         alerts::update(&mut self.alerts, troubles, view.now);
+    }
+
+    /// The networks from which suspiciously many nodes without seats report.
+    pub(super) fn clusters(
+        &self,
+        is_member: impl Fn(NodeKey) -> bool,
+    ) -> BTreeMap<IpAddr, Vec<NodeKey>> {
+        let mut networks = BTreeMap::<_, Vec<_>>::new();
+        for (key, entry) in self.up().filter(|&(key, _)| !is_member(key)) {
+            entry.network.into_iter().for_each(|it| networks.entry(it).or_default().push(key));
+        }
+        networks.retain(|_, keys| keys.len() >= SYBIL_NODES);
+        networks
+    }
+
+    /// Anyone can make a key and report anything, so only a super peer's word raises an alert.
+    fn troubles(&self, view: &HostView) -> Troubles {
+        let (mut found, is_member) = (Troubles::new(), |key| view.members.contains_key(&key));
+        let mut note = |kind, key, detail| found.insert((kind, Subject::Node(key)), detail);
+        for outage in self.outages.iter().filter(|outage| outage.until.is_none()) {
+            let kind = if outage.was_mint { Kind::MintDown } else { Kind::SuperPeerDown };
+            note(kind, outage.key, String::new());
+        }
+        for (key, entry) in self.up().filter(|&(key, _)| is_member(key)) {
+            let Report { stalled, storage, turned_away_per_s, throttled_per_s, .. } = &entry.report;
+            if let Some(why) = stalled {
+                note(Kind::Stalled, key, why.clone());
+            }
+            if alerts::is_flooded(&entry.report) {
+                let detail =
+                    format!("{turned_away_per_s} turned away, {throttled_per_s} slowed a second");
+                note(Kind::Flood, key, detail);
+            }
+            if storage.free_bytes < storage.disk_bytes / DISK_PARTS {
+                note(Kind::DiskLow, key, format!("{} MB free", storage.free_bytes / 1_000_000));
+            }
+            if entry.lag > MAX_LAG {
+                note(Kind::Lagging, key, format!("{} entries behind", entry.lag));
+            }
+        }
+        for (key, reason) in &view.bans {
+            let is_old_news = |alert: &Alert| {
+                (alert.kind, alert.subject) == (Kind::Banned, Subject::Node(*key))
+                    && view.now.seconds().saturating_sub(alert.raised.seconds()) > BAN_NEWS_SECONDS
+            };
+            if !self.alerts.iter().any(is_old_news) {
+                note(Kind::Banned, *key, reason.clone());
+            }
+        }
+        for (network, keys) in self.clusters(is_member) {
+            found.insert((Kind::Sybil, Subject::Network(network)), format!("{} nodes", keys.len()));
+        }
+        found
     }
 
     fn review_outages(&mut self, view: &HostView) {

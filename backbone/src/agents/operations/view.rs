@@ -59,7 +59,7 @@ impl View<'_> {
             "to_final": self.typical(|report| report.to_final),
             "outages": list(overview.outages.iter().rev(), |outage| self.outage(outage)),
             "floods": Value::from_iter(overview.up().filter_map(flood)),
-            "sybil_clusters": list(alerts::clusters(overview, |key| node.is_member(key)), cluster),
+            "sybil_clusters": list(overview.clusters(|key| node.is_member(key)), cluster),
             "bans": list(super::bans(self.station), ban),
             "alerts": list(overview.alerts.iter().rev(), |alert| self.alert(alert)),
         })

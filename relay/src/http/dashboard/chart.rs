@@ -9,7 +9,7 @@ use plotters::coord::ranged1d::{AsRangedCoord, ValueFormatter};
 use plotters::prelude::*;
 use serde::Deserialize;
 
-use crate::http::api::{Failure, Params, Shared};
+use crate::http::request::{Failure, Params, Shared};
 use crate::meters::{SAMPLES, Sample};
 
 /// A young node's charts widen by this many seconds at a time.

@@ -1,6 +1,17 @@
-//! Why the agents' rules refuse a deed.
+//! Why the agents' rules refuse a deed, or their state cannot be read.
+
+use coopmint_protocol::DecodeError;
 
 use super::{Agent, SignedError};
+
+/// Why the text of the agents' state cannot be read.
+#[derive(Debug, thiserror::Error)]
+pub enum LoadError {
+    #[error(transparent)]
+    Malformed(#[from] serde_json::Error),
+    #[error(transparent)]
+    Version(#[from] DecodeError),
+}
 
 /// The rule that a deed breaks.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
