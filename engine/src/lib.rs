@@ -47,7 +47,9 @@ pub use fork::{ForkClaim, ForkFiles, has_base, import_fork};
 pub use governance::{MAX_RECORD_LEN, offer_script};
 pub use ledger::{AUX_SEARCH_DEPTH, AuxPow, TooManyChains};
 pub use ledger::{Era, Ledger, Marks, MerkleBranch, Provenance, Status};
-pub use ledger::{Fee, Preview, Quote, UnsealedTotals};
+pub use ledger::{
+    Fee, FinalBlocks, Forecast, Preview, Quote, SealedCoins, UnsealedTotals, WorkEstimates,
+};
 pub use mint::unpaid_entries;
 pub use mint::{Committer, Counters, Mint, MintOptions, Outcome, Request, Retired, Shortfall};
 pub use options::Options;

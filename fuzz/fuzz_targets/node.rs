@@ -47,7 +47,7 @@ impl Rig {
         let open = Address::p2wsh(&ScriptBuf::from(OP_TRUE.to_vec()), Network::Regtest);
         let blocks: Vec<_> = (0..101).map(|_| mint.seal(&open, now).unwrap()).collect();
         mint.ledger().block_until(blocks[100].seal.unwrap().next()).unwrap();
-        let coinbase = mint.ledger().seal_of(&blocks[0]).unwrap().coinbase;
+        let coinbase = mint.ledger().blocks().seal_of(&blocks[0]).unwrap().coinbase;
 
         let activity = Activity::open(&files, key.clone(), chain.id(), mint.ledger().size());
         let limits = Limits {

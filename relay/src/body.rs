@@ -74,7 +74,7 @@ impl Parts {
         encode: fn(&mut Vec<u8>, &[u8]),
     ) -> Result<Parts, Error> {
         check_unpruned(ledger, block)?;
-        let seal = ledger.seal_of(block)?;
+        let seal = ledger.blocks().seal_of(block)?;
         let mut start = Vec::new();
         encode(&mut start, &serialize(&(seal.header, VarInt(block.transactions), seal.coinbase)));
         let mut parts = Parts::of(start);
@@ -87,7 +87,7 @@ impl Parts {
     /// A block as Bitcoin serialises it for peers that know nothing of witnesses.
     pub fn stripped_block(ledger: &Ledger, block: &Block) -> Result<Parts, Error> {
         check_unpruned(ledger, block)?;
-        let seal = ledger.seal_of(block)?;
+        let seal = ledger.blocks().seal_of(block)?;
         let mut parts = Parts::of(serialize(&(seal.header, VarInt(block.transactions))));
         parts.push(stripped(seal.coinbase));
         parts.push_transactions(block.entries.clone(), |_, out, index, _, transaction| {

@@ -78,7 +78,9 @@ impl Settlement {
         match event {
             _ if is_paid(ledger.chain(), event) => Settlement::Paid,
             // A coin that was unknown when it left may have had a costly script.
-            Event::Rejected { .. } => Settlement::Unpaid(ledger.work([bytes]).sum(), 1),
+            Event::Rejected { .. } => {
+                Settlement::Unpaid(ledger.work_estimates().each([bytes]).sum(), 1)
+            }
             _ => Settlement::Unpaid(Duration::ZERO, unpaid_entries(bytes.len())),
         }
     }
@@ -146,7 +148,7 @@ impl Unproven {
         let (cover, count) = self.find_cover(ledger, account, batch).await;
         account.pace(Resource::Checks).await;
         let (mut work, mut total) = (Vec::with_capacity(count), Duration::ZERO);
-        for each in ledger.work(batch.iter().take(count)) {
+        for each in ledger.work_estimates().each(batch.iter().take(count)) {
             work.push(each);
             total += each;
             if total >= SLICE {
@@ -197,7 +199,7 @@ impl Unproven {
         }
         let (start, claimed) = (std::time::Instant::now(), &self.claimed);
         let (mut claim, mut count) = (Claim(claimed.clone(), Vec::new()), 0);
-        for coins in ledger.vet(batch.iter(), UNEARNED_SLICE) {
+        for coins in ledger.forecast().vet(batch.iter(), UNEARNED_SLICE) {
             let mut claimed = claimed.lock();
             if coins.iter().any(|coin| claimed.contains(coin)) {
                 break;

@@ -191,7 +191,8 @@ impl Node {
 
     /// What 1,000 virtual bytes must pay just now.
     pub fn least_fee_rate(&self) -> Amount {
-        self.mint().map_or_else(|| self.ledger.least_fee_rate(), |mint| mint.least_fee_rate())
+        self.mint()
+            .map_or_else(|| self.ledger.forecast().least_fee_rate(), |mint| mint.least_fee_rate())
     }
 
     /// Why the node stopped by itself, if it did.

@@ -49,7 +49,7 @@ impl Rig {
         while Funding::cost(count) > purse.iter().map(|coin| coin.output.value).sum() {
             let block = seal()?;
             self.mint.ledger().block_until(block.seal.context("a block has no seal")?.next())?;
-            let coinbase = self.mint.ledger().seal_of(&block)?.coinbase;
+            let coinbase = self.mint.ledger().blocks().seal_of(&block)?.coinbase;
             purse.push(Coin::find(&coinbase, &key).context("a coinbase pays another key")?);
         }
         (0..COINBASE_MATURITY).try_for_each(|_| seal().map(drop))?;

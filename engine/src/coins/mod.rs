@@ -86,6 +86,11 @@ impl Coins {
         self.shards[shard_of(key.hash, SHARDS)].lock()
     }
 
+    /// The coin at `outpoint`, if it is unspent.
+    pub(crate) fn at(&self, outpoint: &OutPointBytes) -> Option<Coin> {
+        self.get(&self.key(outpoint))
+    }
+
     pub(crate) fn get(&self, key: &Key) -> Option<Coin> {
         let shard = self.shard(key);
         shard.find(key).map(|id| shard.slab.coin(id))

@@ -147,20 +147,22 @@ fn sealed_coins_change_only_when_a_block_is_sealed() {
     // The first round spends an inherited coin, and the second one that the ledger made.
     let mut outpoint: OutPoint = deserialize(&coins[6].0).unwrap();
     for _ in 0..2 {
-        let (coin, census) = (ledger.coin(&outpoint).unwrap(), ledger.sealed_census(None).unwrap());
+        let (coin, census) =
+            (ledger.coin(&outpoint).unwrap(), ledger.sealed_coins().census(None).unwrap());
         assert!(coin.is_some());
-        assert_eq!(ledger.sealed_coin(&outpoint).unwrap(), coin);
+        assert_eq!(ledger.sealed_coins().get(&outpoint).unwrap(), coin);
         let child = pass_on(&mint, outpoint);
         let grandchild = pass_on(&mint, child);
-        let sealed = || [outpoint, child, grandchild].map(|at| ledger.sealed_coin(&at).unwrap());
+        let sealed =
+            || [outpoint, child, grandchild].map(|at| ledger.sealed_coins().get(&at).unwrap());
         assert_eq!(sealed(), [coin, None, None]);
-        assert_eq!(ledger.sealed_census(None).unwrap(), census);
+        assert_eq!(ledger.sealed_coins().census(None).unwrap(), census);
 
         mint.seal(&reward, Timestamp::now()).unwrap();
         assert_eq!(sealed(), [None, None, ledger.coin(&grandchild).unwrap()]);
         outpoint = grandchild;
     }
-    assert_eq!(ledger.sealed_coin(&OutPoint::null()).unwrap(), None);
+    assert_eq!(ledger.sealed_coins().get(&OutPoint::null()).unwrap(), None);
     mint.stop();
     committer.join().unwrap().unwrap();
 }

@@ -11,17 +11,20 @@ use bitcoin::consensus::serialize;
 use bitcoin::hashes::Hash;
 use bitcoin::{BlockHash, Transaction, TxMerkleNode};
 use coopmint_protocol::Height;
+use parking_lot::Mutex;
 
-use super::Ledger;
+use super::FinalBlocks;
 use crate::Error;
 use crate::blocks::{AuxBlocks, AuxChain, Block, MAX_AUX_CHAINS};
 
 /// How many of the newest blocks are searched for an auxiliary block.
 pub const AUX_SEARCH_DEPTH: u32 = 1008;
 
-pub(crate) type Offers = BTreeMap<AuxChain, Offer>;
+/// The auxiliary blocks that wait for this node to seal a block.
+#[derive(Default)]
+pub(crate) struct Offers(Mutex<BTreeMap<AuxChain, Offer>>);
 
-pub(crate) struct Offer {
+struct Offer {
     hash: BlockHash,
     /// The block that this node last sealed with it.
     parent: Option<BlockHash>,
@@ -63,11 +66,15 @@ impl AuxPow {
     }
 }
 
-impl Ledger {
-    /// Has the next block that this node seals commit to `hash`, in place of any earlier offer.
-    pub fn offer_aux_block(&self, chain: AuxChain, hash: BlockHash) -> Result<(), TooManyChains> {
-        let mut offers = self.aux_offers.lock();
-        self.drop_settled(&mut offers);
+impl Offers {
+    pub(super) fn add(
+        &self,
+        blocks: FinalBlocks<'_>,
+        chain: AuxChain,
+        hash: BlockHash,
+    ) -> Result<(), TooManyChains> {
+        let mut offers = self.0.lock();
+        Self::drop_settled(blocks, &mut offers);
         if offers.len() >= MAX_AUX_CHAINS && !offers.contains_key(&chain) {
             return Err(TooManyChains);
         }
@@ -75,29 +82,32 @@ impl Ledger {
         Ok(())
     }
 
-    fn drop_settled(&self, offers: &mut Offers) {
-        offers.retain(|_, offer| offer.parent.is_none_or(|parent| self.block(&parent).is_none()));
+    fn drop_settled(blocks: FinalBlocks<'_>, offers: &mut BTreeMap<AuxChain, Offer>) {
+        offers
+            .retain(|_, offer| offer.parent.is_none_or(|parent| blocks.by_hash(&parent).is_none()));
     }
 
     /// The offers that no block of the ledger, final or not, commits to.
-    pub(crate) fn waiting_aux_blocks(&self) -> AuxBlocks {
-        let mut offers = self.aux_offers.lock();
-        self.drop_settled(&mut offers);
-        let blocks = self.state.blocks.read();
+    pub(crate) fn waiting(&self, blocks: FinalBlocks<'_>) -> AuxBlocks {
+        let mut offers = self.0.lock();
+        Self::drop_settled(blocks, &mut offers);
+        let blocks = blocks.state.blocks.read();
         let is_held = |parent: BlockHash| blocks.by_hash(&parent).is_some();
         let waiting = offers.iter().filter(|(_, offer)| !offer.parent.is_some_and(is_held));
         AuxBlocks::new(waiting.map(|(&chain, offer)| (chain, offer.hash)).collect())
     }
 
     /// Notes that `parent` commits to `sealed`. An offer that has changed since goes on waiting.
-    pub(crate) fn note_aux_blocks(&self, sealed: &AuxBlocks, parent: BlockHash) {
-        for (&chain, offer) in self.aux_offers.lock().iter_mut() {
+    pub(crate) fn note(&self, sealed: &AuxBlocks, parent: BlockHash) {
+        for (&chain, offer) in self.0.lock().iter_mut() {
             if sealed.get(chain) == Some(offer.hash) {
                 offer.parent = Some(parent);
             }
         }
     }
+}
 
+impl FinalBlocks<'_> {
     /// The newest final block that commits to `hash`, among the last [`AUX_SEARCH_DEPTH`].
     pub fn find_aux_parent(
         &self,
@@ -105,7 +115,7 @@ impl Ledger {
         hash: BlockHash,
     ) -> Result<Option<Block>, Error> {
         let heights = (0..=self.tip().height.0).rev().take(AUX_SEARCH_DEPTH as usize);
-        let blocks = heights.map_while(|height| self.block_at(Height(height)));
+        let blocks = heights.map_while(|height| self.at(Height(height)));
         for block in blocks.take_while(|block| block.seal.is_some()) {
             if self.seal_of(&block)?.auxiliary.get(chain) == Some(hash) {
                 return Ok(Some(block));

@@ -7,10 +7,11 @@ use bitcoin::TxMerkleNode;
 use bitcoin::hashes::Hash;
 use coopmint_protocol::LogIndex;
 
-use super::Ledger;
+use super::FinalBlocks;
 use crate::Error;
 use crate::blocks::merkle::{self, CHUNK_LEN, CHUNK_LEVELS, Node};
 use crate::blocks::{Block, Trees};
+use crate::store::scan;
 
 const OUTLINE_ITEM_LEN: usize = 40;
 
@@ -24,7 +25,7 @@ pub struct MerkleBranch {
     pub siblings: Vec<TxMerkleNode>,
 }
 
-impl Ledger {
+impl FinalBlocks<'_> {
     /// The branch of the entry at `index`: one of the transactions of `block`, or its seal.
     pub fn merkle_branch(&self, block: &Block, index: LogIndex) -> Result<MerkleBranch, Error> {
         let coinbase = self.seal_of(block)?.coinbase.compute_txid().to_byte_array();
@@ -36,7 +37,7 @@ impl Ledger {
 
         let mut leaves = if chunk == 0 { vec![coinbase] } else { Vec::new() };
         let mut place = is_coinbase.then_some(0);
-        self.transactions(entries, |entry, txid, _| {
+        scan::accepted(&self.log(), entries, |entry, txid, _| {
             place = place.or((entry == index).then_some(leaves.len()));
             leaves.push(txid.to_byte_array());
             Ok::<_, Error>(())
@@ -55,7 +56,7 @@ impl Ledger {
             Some(cached) => cached,
             None => {
                 let mut trees = Trees::default();
-                self.transactions(block.entries.clone(), |index, txid, _| {
+                scan::accepted(&self.log(), block.entries.clone(), |index, txid, _| {
                     trees.push_txid(index, txid);
                     Ok::<_, Error>(())
                 })?;

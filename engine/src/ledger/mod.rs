@@ -2,16 +2,21 @@
 //!
 //! Receipts, entries and blocks are shown only once they are final. What a backbone's
 //! ledger holds beyond that is read through the methods that say so.
+//!
+//! [`FinalBlocks`], [`SealedCoins`], [`Forecast`] and [`WorkEstimates`] are parts of it, each of
+//! which borrows only what it reads.
 
 mod auxpow;
+mod blocks;
 mod branch;
-mod extent;
+mod estimate;
 mod finality;
+mod forecast;
 mod open;
-mod preview;
 mod receipts;
 mod sealed;
 mod signed;
+mod totals;
 mod upkeep;
 
 use std::collections::BTreeMap;
@@ -21,11 +26,11 @@ use std::time::Duration;
 
 use bitcoin::{BlockHash, OutPoint, Txid};
 use coopmint_log::{Hash, Reader};
-use coopmint_protocol::{Chain, Entry, Epoch, Height, LogIndex, NodeKey, Timestamp, Trust};
+use coopmint_protocol::{Chain, Entry, Epoch, LogIndex, NodeKey, Timestamp, Trust};
 use parking_lot::{Mutex, RwLock};
 use tokio::sync::watch;
 
-use crate::blocks::{Assembler, Block, Draft, Seal};
+use crate::blocks::{Assembler, AuxChain, Block, Draft};
 use crate::coins::Coin;
 use crate::fork::Base;
 use crate::options::Options;
@@ -34,19 +39,20 @@ use crate::rules::outpoint_bytes;
 use crate::state::State;
 use crate::store::index::Index;
 use crate::store::scan;
-use crate::{Error, Fault, Lineage};
+use crate::{Error, Lineage};
 pub use auxpow::{AUX_SEARCH_DEPTH, AuxPow, TooManyChains};
+pub use blocks::FinalBlocks;
 pub use branch::MerkleBranch;
-pub use extent::UnsealedTotals;
+pub use estimate::WorkEstimates;
+pub(crate) use estimate::agent_record_work;
 use finality::Finality;
 pub use finality::Provenance;
-pub use preview::{Fee, Preview, Quote};
+pub use forecast::{Fee, Forecast, Preview, Quote};
+pub use sealed::SealedCoins;
 pub(crate) use signed::Goal;
 use signed::Signed;
 pub use signed::{Era, Marks};
-
-/// How long a reader waits for the backbone to make final what its answer rests on.
-const PATIENCE: Duration = Duration::from_secs(20);
+pub use totals::UnsealedTotals;
 
 /// A ledger, open for reading from any thread.
 pub struct Ledger {
@@ -58,7 +64,7 @@ pub struct Ledger {
     pub(crate) index: Index,
     pub(crate) signed: Signed,
     pub(crate) assembler: Mutex<Assembler>,
-    aux_offers: Mutex<auxpow::Offers>,
+    pub(crate) aux_offers: auxpow::Offers,
     /// What the chain inherits, if it is a fork.
     base: Option<Base>,
     /// Held while the coins are captured.
@@ -66,7 +72,7 @@ pub struct Ledger {
     landmarks: upkeep::Landmarks,
     /// Why each job of upkeep last failed, unless it has worked since.
     troubles: Mutex<BTreeMap<&'static str, String>>,
-    totalled: Mutex<extent::Totalled>,
+    totalled: Mutex<totals::Totalled>,
     /// `None` under a lone mint.
     pub(crate) finality: Option<Finality>,
     /// This node has vouched for entries that are not final, and must be able to serve them.
@@ -98,6 +104,29 @@ impl Ledger {
     /// The log, for its proofs.
     pub fn log(&self) -> Reader {
         self.log.read().clone()
+    }
+
+    /// Its blocks.
+    pub fn blocks(&self) -> FinalBlocks<'_> {
+        let Ledger { chain, state, index, log, signed, .. } = self;
+        FinalBlocks { chain, state, index, log, signed }
+    }
+
+    /// Its coins as of the last sealed block.
+    pub fn sealed_coins(&self) -> SealedCoins<'_> {
+        let (base, data_dir) = (self.base.as_ref(), &self.options.data_dir);
+        SealedCoins { blocks: self.blocks(), base, archive: &self.archive, data_dir }
+    }
+
+    /// What would become of transactions.
+    pub fn forecast(&self) -> Forecast<'_> {
+        let Ledger { chain, state, index, signed, options: Options { verifier, .. }, .. } = self;
+        Forecast { chain, state, index, signed, verifier, is_backbone: self.is_backbone() }
+    }
+
+    /// What work they would take.
+    pub fn work_estimates(&self) -> WorkEstimates<'_> {
+        WorkEstimates { coins: &self.state.coins, is_backbone: self.is_backbone() }
     }
 
     pub(crate) fn replay<'a>(
@@ -180,7 +209,7 @@ impl Ledger {
 
     /// Blocks until the first `size` entries of `era` are final. On a backbone, not for ever.
     pub fn confirm(&self, size: LogIndex, era: Era) -> Result<(), Error> {
-        self.signed.block_until(Goal::Final(size, era), Some(PATIENCE))
+        self.signed.confirm(size, era)
     }
 
     /// Fails with [`Error::SetAside`] unless all that was read since `era` began still stands.
@@ -246,32 +275,22 @@ impl Ledger {
 
     /// The last sealed block.
     pub fn tip(&self) -> Block {
-        let size = self.size();
-        let blocks = self.state.blocks.read();
-        let tip = blocks.all().iter().rev().find(|block| is_signed(block, size));
-        tip.expect("the first block needs no seal").clone()
+        self.blocks().tip()
     }
 
-    /// The sealed block at `height`.
-    pub fn block_at(&self, height: Height) -> Option<Block> {
-        let size = self.size();
-        self.state.blocks.read().at(height).filter(|block| is_signed(block, size)).cloned()
+    /// Whether the mint should accept `transaction`, as the entries held so far stand.
+    pub fn would_accept(&self, transaction: &[u8]) -> bool {
+        self.forecast().would_accept(transaction)
     }
 
-    /// The sealed block with this hash.
-    pub fn block(&self, hash: &BlockHash) -> Option<Block> {
-        let size = self.size();
-        self.state.blocks.read().by_hash(hash).filter(|block| is_signed(block, size)).cloned()
+    /// Has the next block that this node seals commit to `hash`, in place of any earlier offer.
+    pub fn offer_aux_block(&self, chain: AuxChain, hash: BlockHash) -> Result<(), TooManyChains> {
+        self.aux_offers.add(self.blocks(), chain, hash)
     }
 
-    /// The header and the coinbase of `block`. Pruning keeps them.
-    pub fn seal_of(&self, block: &Block) -> Result<Seal, Error> {
-        if block.is_inherited() {
-            return Err(Error::BeforeFork(block.height));
-        }
-        let Some(index) = block.seal else { return Ok(Seal::genesis(&self.chain)) };
-        let body = scan::one(&self.log(), index)?.1.ok_or(Error::Pruned(index))?;
-        Seal::decode(&body).ok_or(Error::Invalid { index, fault: Fault::Seal(block.height) })
+    /// The bytes of all entries, as they were before any pruning.
+    pub fn byte_len(&self) -> u64 {
+        self.state.order.lock().len
     }
 
     /// The blocks that hold transactions and are not sealed yet, lowest first.
@@ -284,7 +303,7 @@ impl Ledger {
     /// Waits, if need be, until the entries that the answer rests on are final.
     pub fn coin(&self, outpoint: &OutPoint) -> Result<Option<Coin>, Error> {
         let era = self.marks().era;
-        let coin = self.state.coins.get(&self.state.coins.key(&outpoint_bytes(outpoint)));
+        let coin = self.state.coins.at(&outpoint_bytes(outpoint));
         let ordered = self.state.order.lock().next;
         self.confirm(ordered, era).map(|()| coin)
     }
@@ -299,8 +318,4 @@ impl Ledger {
         let _capturing = self.archive.lock();
         self.state.digest()
     }
-}
-
-fn is_signed(block: &Block, size: LogIndex) -> bool {
-    block.seal.is_none_or(|seal| seal < size)
 }

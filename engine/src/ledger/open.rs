@@ -7,6 +7,7 @@ use coopmint_log::{Reader, Writer};
 use coopmint_protocol::{Chain, LogIndex, Trust};
 use parking_lot::{Mutex, RwLock};
 
+use super::auxpow::Offers;
 use super::upkeep::Archive;
 use super::{Finality, Ledger, Signed};
 use crate::Error;
@@ -82,7 +83,7 @@ impl Ledger {
             log: RwLock::new(log),
             archive: Mutex::new(archive),
             landmarks: crossbeam::channel::bounded(0),
-            aux_offers: Mutex::default(),
+            aux_offers: Offers::default(),
             troubles: Mutex::default(),
             totalled: Mutex::default(),
             pinned: finality.is_some().into(),

@@ -5,35 +5,49 @@
 //! was made, in the log or in a fork's base, so payments keep no undo data.
 
 use std::ops::Range;
+use std::path::Path;
 
 use bitcoin::consensus::serialize;
 use bitcoin::hashes::Hash;
 use bitcoin::{OutPoint, Txid};
 use coopmint_protocol::{Event, Height, LogIndex, Reason};
+use parking_lot::Mutex;
 
-use super::{Era, Ledger};
+use super::upkeep::Archive;
+use super::{Era, FinalBlocks};
 use crate::blocks::{Block, Seal};
 use crate::census::{Census, SORT_MEMORY_LEN, SetHash, Sorter, Tally, Unspent, rank};
 use crate::coins::{Capture, Coin, Origin};
+use crate::fork::Base;
 use crate::order::Order;
 use crate::rules::{OutPointBytes, Tx, outpoint_bytes};
 use crate::state::Cut;
 use crate::store::scan;
 use crate::{Error, Fault};
 
-impl Ledger {
+/// The part of a ledger that reads its coins as of the last sealed block.
+#[derive(Clone, Copy)]
+pub struct SealedCoins<'a> {
+    pub(super) blocks: FinalBlocks<'a>,
+    pub(super) base: Option<&'a Base>,
+    /// Held while the coins are captured.
+    pub(super) archive: &'a Mutex<Archive>,
+    pub(super) data_dir: &'a Path,
+}
+
+impl SealedCoins<'_> {
     /// The coin at `outpoint` after the last sealed block, whatever has been accepted since.
     ///
     /// For a coin that has been spent, this reads every unsealed transaction. It fails with
     /// [`Error::Pruned`] if one of those spends the coin, and the coin's own transaction is pruned.
-    pub fn sealed_coin(&self, outpoint: &OutPoint) -> Result<Option<Coin>, Error> {
-        let (outpoint, era) = (outpoint_bytes(outpoint), self.marks().era);
-        let (state, key) = (&self.state, self.state.coins.key(&outpoint));
+    pub fn get(&self, outpoint: &OutPoint) -> Result<Option<Coin>, Error> {
+        let (outpoint, era) = (outpoint_bytes(outpoint), self.blocks.signed.marks().era);
+        let (state, key) = (self.blocks.state, self.blocks.state.coins.key(&outpoint));
         let (order, unspent) = {
             let _alone = state.gate.write();
             (state.order.lock().clone(), state.coins.get(&key))
         };
-        let mut past = Past::new(self, &order, era)?;
+        let mut past = Past::new(*self, &order, era)?;
         if let Some(coin) = unspent {
             return Ok((coin.origin.height <= order.tip).then_some(coin));
         }
@@ -49,15 +63,15 @@ impl Ledger {
     /// The last sealed block, and a census of the coins after it. Payments go on meanwhile.
     ///
     /// Memory is bounded, but the data folder needs room for a copy of the coins. One census
-    /// runs at a time. It fails with [`Error::Pruned`] where [`Ledger::sealed_coin`] would.
-    pub fn sealed_census(&self, hash: Option<SetHash>) -> Result<(Block, Census), Error> {
+    /// runs at a time. It fails with [`Error::Pruned`] where [`SealedCoins::get`] would.
+    pub fn census(&self, hash: Option<SetHash>) -> Result<(Block, Census), Error> {
         let _capturing = self.archive.lock();
-        let era = self.marks().era;
-        let Cut { order, mut blocks, coins } = self.state.cut();
+        let era = self.blocks.signed.marks().era;
+        let Cut { order, mut blocks, coins } = self.blocks.state.cut();
         let tip = blocks.pop().expect("a cut ends with its tip");
-        let mut sorter = Sorter::new(&self.options.data_dir, SORT_MEMORY_LEN);
+        let mut sorter = Sorter::new(self.data_dir, SORT_MEMORY_LEN);
         self.gather_unspent(coins, tip.height, &mut sorter)?;
-        Past::new(self, &order, era)?.gather_spent(&mut sorter)?;
+        Past::new(*self, &order, era)?.gather_spent(&mut sorter)?;
 
         let mut tally = Tally::new(hash);
         sorter.drain(|coins| self.check_open().map(|()| tally.add(coins)))?;
@@ -82,13 +96,13 @@ impl Ledger {
 
     /// Long work asks this, so as not to hold up a node that is stopping.
     fn check_open(&self) -> Result<(), Error> {
-        if self.signed.is_closed() { Err(Error::Stopped) } else { Ok(()) }
+        if self.blocks.signed.is_closed() { Err(Error::Stopped) } else { Ok(()) }
     }
 }
 
 /// The ledger as it stood after some entry.
 struct Past<'a> {
-    ledger: &'a Ledger,
+    sealed: SealedCoins<'a>,
     size: LogIndex,
     tip: Height,
     /// The accepted entries in this range were not sealed.
@@ -99,17 +113,17 @@ struct Past<'a> {
 
 impl<'a> Past<'a> {
     /// Waits until all that `order` has seen is final.
-    fn new(ledger: &'a Ledger, order: &Order, era: Era) -> Result<Past<'a>, Error> {
+    fn new(sealed: SealedCoins<'a>, order: &Order, era: Era) -> Result<Past<'a>, Error> {
         let (size, tip) = (order.next, order.tip);
-        ledger.confirm(size, era)?;
+        sealed.blocks.signed.confirm(size, era)?;
         let unsealed = order.drafts.front().map_or(size, |draft| draft.entries.start)..size;
-        Ok(Past { ledger, size, tip, unsealed, recent: None })
+        Ok(Past { sealed, size, tip, unsealed, recent: None })
     }
 
     /// Gives `sorter` the coins that sealed blocks made and unsealed transactions spent.
     fn gather_spent(mut self, sorter: &mut Sorter<'_>) -> Result<(), Error> {
         self.unsealed_inputs(|past, outpoint| {
-            past.ledger.check_open()?;
+            past.sealed.check_open()?;
             past.made(outpoint)?.map_or(Ok(()), |coin| sorter.push((*outpoint, coin)))
         })
     }
@@ -119,7 +133,7 @@ impl<'a> Past<'a> {
         &mut self,
         mut visit: impl FnMut(&mut Self, &OutPointBytes) -> Result<(), Error>,
     ) -> Result<(), Error> {
-        scan::accepted(&self.ledger.log(), self.unsealed.clone(), |index, _, body| {
+        scan::accepted(&self.sealed.blocks.log(), self.unsealed.clone(), |index, _, body| {
             let tx = parse(index, body.ok_or(Error::Pruned(index))?)?;
             tx.inputs.iter().try_for_each(|input| visit(self, input.outpoint))
         })
@@ -128,8 +142,8 @@ impl<'a> Past<'a> {
     /// The coin at `outpoint`, spent or not, if a sealed block made it or a fork inherited it.
     fn made(&mut self, outpoint: &OutPointBytes) -> Result<Option<Coin>, Error> {
         let wanted = rank(outpoint);
-        let Some(index) = self.ledger.index.find(Txid::from_byte_array(wanted.0))? else {
-            return self.ledger.base.as_ref().map_or(Ok(None), |base| base.coin(outpoint));
+        let Some(index) = self.sealed.blocks.index.find(Txid::from_byte_array(wanted.0))? else {
+            return self.sealed.base.map_or(Ok(None), |base| base.coin(outpoint));
         };
         let coins = match self.recent.take() {
             Some((recent, coins)) if recent == index => coins,
@@ -146,7 +160,7 @@ impl<'a> Past<'a> {
         if index >= self.size {
             return Ok(Vec::new());
         }
-        let (entry, body) = scan::one(&self.ledger.log(), index)?;
+        let (entry, body) = scan::one(&self.sealed.blocks.log(), index)?;
         let body = body.ok_or(Error::Pruned(index));
         let (bytes, origin) = match entry.event {
             Event::Accepted { height, .. } if height <= self.tip => {

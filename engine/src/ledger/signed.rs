@@ -8,6 +8,9 @@ use tokio::sync::watch;
 
 use crate::Error;
 
+/// How long a reader waits for the backbone to make final what its answer rests on.
+const PATIENCE: Duration = Duration::from_secs(20);
+
 /// A stretch of time in which no tail is set aside, so that an index means one entry.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Era(u64);
@@ -136,6 +139,11 @@ impl Signed {
             None => self.changed.wait_while(&mut marks, waiting),
         }
         goal.outcome(&marks).unwrap_or(Err(Error::NotFinal))
+    }
+
+    /// Blocks until the first `size` entries of `era` are final. On a backbone, not for ever.
+    pub(crate) fn confirm(&self, size: LogIndex, era: Era) -> Result<(), Error> {
+        self.block_until(Goal::Final(size, era), Some(PATIENCE))
     }
 
     /// Sleeps for `time`, or fails as soon as the ledger closes.

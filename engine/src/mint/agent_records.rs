@@ -56,8 +56,7 @@ impl Mint {
             Err(_) => return Err(Settled::Reject(Reason::Busy)),
         }
         let (coins, order) = (&self.ledger.state.coins, self.ledger.state.order.lock().clone());
-        let is_unspent =
-            &|outpoint: &OutPoint| coins.get(&coins.key(&outpoint_bytes(outpoint))).is_some();
+        let is_unspent = &|outpoint: &OutPoint| coins.at(&outpoint_bytes(outpoint)).is_some();
         let context = RecordContext {
             index: order.next,
             time: order.time.max(now),

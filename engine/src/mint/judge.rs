@@ -13,6 +13,7 @@ use coopmint_protocol::{LogIndex, Reason, Timestamp};
 use super::{Mint, Request};
 use crate::coins::{Coin, Key, Origin};
 use crate::governance::is_agent_record;
+use crate::ledger::agent_record_work;
 use crate::policy::{Policy, Price, Terms};
 use crate::rules::work::{self, FAILURE_WORK, MAX_SPENT_LEN, REPEAT_WORK, Work};
 use crate::rules::{self, Input, Spend, Tx, Verified};
@@ -150,7 +151,7 @@ impl<'m, 'a> Pass<'m, 'a> {
             Ok((_, work)) if reading.is_speculative && !work.is_light() => return None,
             Ok((payment, work)) => (payment, work.total()),
             Err(_) if self.mint.ledger.is_backbone() && is_agent_record(bytes) => {
-                match self.mint.ledger.agent_record_work(bytes) {
+                match agent_record_work(bytes) {
                     work if work <= request.max_work_each => (Screened::AgentRecord, work),
                     _ => (Screened::Settled(Settled::Reject(Reason::Busy)), screening),
                 }

@@ -158,9 +158,9 @@ impl Mint {
         Amount::from_sat(self.terms().1.least_fee_sat_per_kvb)
     }
 
-    /// What this mint would make of `transactions`. See [`Ledger::preview`].
+    /// What this mint would make of `transactions`. See [`Forecast::preview`](crate::Forecast::preview).
     pub fn preview(&self, transactions: &[&[u8]]) -> Result<Vec<Preview>, Error> {
-        self.ledger.preview_under(Some(self.limits), transactions)
+        self.ledger.forecast().preview_under(Some(self.limits), transactions)
     }
 
     /// The size that must be final before more is ordered. Under a lone mint, none.

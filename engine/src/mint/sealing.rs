@@ -49,13 +49,16 @@ impl Mint {
         let parent = ledger.state.blocks.read().tip().clone();
         let time = now.seconds().max(parent.earliest_child_time());
         let reward = reward.script_pubkey();
-        let choices =
-            seal::Choices { reward: &reward, time, auxiliary: ledger.waiting_aux_blocks() };
+        let choices = seal::Choices {
+            reward: &reward,
+            time,
+            auxiliary: ledger.aux_offers.waiting(ledger.blocks()),
+        };
         let seal = Seal::build(&ledger.chain, &parent, &trees, draft.fees, choices);
         let block = self.enter(&seal, &draft, now)?;
-        ledger.note_aux_blocks(&seal.auxiliary, block.hash);
+        ledger.aux_offers.note(&seal.auxiliary, block.hash);
         ledger.assembler.lock().forget(block.height);
-        ledger.keep_outline(&block, &trees, seal.coinbase.compute_txid().to_byte_array());
+        ledger.blocks().keep_outline(&block, &trees, seal.coinbase.compute_txid().to_byte_array());
         Ok(block)
     }
 

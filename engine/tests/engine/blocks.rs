@@ -134,7 +134,7 @@ fn no_time_runs_backwards_whichever_way_the_clock_steps() {
 
 /// Follows the branch of the entry at `index` up from `txid`, and returns its position.
 fn proved_position(ledger: &Ledger, block: &Block, index: LogIndex, txid: Txid) -> u64 {
-    let branch = ledger.merkle_branch(block, index).unwrap();
+    let branch = ledger.blocks().merkle_branch(block, index).unwrap();
     let mut node = txid.to_byte_array();
     for (level, sibling) in branch.siblings.iter().map(|hash| hash.to_byte_array()).enumerate() {
         let pair =
@@ -167,7 +167,7 @@ fn branches_lead_to_the_root_from_every_edge_of_a_block_of_three_chunks() {
             assert_eq!(proved_position(ledger, &block, indexes[at], txid), at as u64);
         }
         let rejection = indexes[CHUNK / 4 - 1].next();
-        assert!(matches!(ledger.merkle_branch(&block, rejection), Err(Error::NoEntry(_))));
+        assert!(matches!(ledger.blocks().merkle_branch(&block, rejection), Err(Error::NoEntry(_))));
     };
     check(&mint);
     drop(mint);

@@ -197,7 +197,7 @@ fn parallel_admission_equals_one_thread_replay() {
         }
         let unspent = model.coins.values().filter(|(_, spent)| spent.is_none());
         assert_eq!(mint.coin_count(), unspent.count() as u64);
-        for block in (102..=tip.0).map(|height| mint.block_at(Height(height)).unwrap()) {
+        for block in (102..=tip.0).map(|height| mint.blocks().at(Height(height)).unwrap()) {
             accepted += mint.read_block(&block).txdata.len() - 1;
         }
         let digest = mint.digest();

@@ -52,9 +52,9 @@ fn a_pruned_transaction_keeps_its_receipt_and_its_branch() {
     fs::remove_dir_all(site.path().join("index")).unwrap();
     let mint = site.start();
     assert!(mint.submit(&chain) == receipts);
-    let block = mint.block_at(crate::rig::verdict(&receipts[5]).unwrap()).unwrap();
+    let block = mint.blocks().at(crate::rig::verdict(&receipts[5]).unwrap()).unwrap();
     assert_eq!(mint.entry(receipts[5].index).unwrap().1, None);
-    assert_eq!(mint.merkle_branch(&block, receipts[5].index).unwrap().position, 6);
+    assert_eq!(mint.blocks().merkle_branch(&block, receipts[5].index).unwrap().position, 6);
 
     let audit = site.audit().unwrap();
     assert_eq!(audit.digest, mint.digest());

@@ -194,7 +194,7 @@ impl Running {
 
     /// Seals a block, and returns its reward.
     pub(crate) fn mine(&self) -> Coin {
-        toy::coins(&self.seal_of(&self.seal()).unwrap().coinbase)[0]
+        toy::coins(&self.blocks().seal_of(&self.seal()).unwrap().coinbase)[0]
     }
 
     /// Makes `count` coins in a block that is sealed last.
@@ -208,7 +208,7 @@ impl Running {
 
     /// Reads a whole block, and has rust-bitcoin check what the engine says of it.
     pub(crate) fn read_block(&self, block: &Block) -> bitcoin::Block {
-        let seal = self.seal_of(block).unwrap();
+        let seal = self.blocks().seal_of(block).unwrap();
         let mut whole = bitcoin::Block { header: seal.header, txdata: vec![seal.coinbase] };
         let read = self.transactions(block.entries.clone(), |_, _, bytes| {
             whole.txdata.push(deserialize(bytes.unwrap()).unwrap());

@@ -19,7 +19,12 @@ const MAX_HASHES: usize = 500;
 /// The headers after the locator, up to and with the stop. With no locator, just the stop's.
 pub(super) fn headers(ledger: &Ledger, request: &GetHeadersMessage) -> Vec<Header> {
     if request.locator_hashes.is_empty() {
-        return ledger.block(&request.stop_hash).iter().map(|block| block.header).collect();
+        return ledger
+            .blocks()
+            .by_hash(&request.stop_hash)
+            .iter()
+            .map(|block| block.header)
+            .collect();
     }
     let mut headers = Vec::new();
     for block in after(ledger, &request.locator_hashes).take(MAX_HEADERS) {
@@ -40,8 +45,9 @@ pub(super) fn hashes(ledger: &Ledger, request: &GetBlocksMessage) -> Vec<Invento
 
 /// The blocks after the first in `locator` that is known, or else after the genesis block.
 fn after(ledger: &Ledger, locator: &[BlockHash]) -> impl Iterator<Item = Block> {
-    let common = locator.iter().find_map(|hash| ledger.block(hash)).map_or(0, |it| it.height.0);
-    (common + 1..).map_while(|height| ledger.block_at(Height(height)))
+    let common =
+        locator.iter().find_map(|hash| ledger.blocks().by_hash(hash)).map_or(0, |it| it.height.0);
+    (common + 1..).map_while(|height| ledger.blocks().at(Height(height)))
 }
 
 /// Sends a block, unless it is unknown, pruned, or too long for a message. Says whether it did.
@@ -54,7 +60,7 @@ pub(super) async fn send(
     witnesses: bool,
 ) -> Result<bool, End> {
     let fits = |block: &Block| block.len <= MAX_PAYLOAD_LEN as u64;
-    let Some(block) = node.ledger().block(&hash).filter(fits) else { return Ok(false) };
+    let Some(block) = node.ledger().blocks().by_hash(&hash).filter(fits) else { return Ok(false) };
     let open = move |node: &Node| match witnesses {
         true => Parts::block(node.ledger(), &block, Vec::extend_from_slice),
         false => Parts::stripped_block(node.ledger(), &block),

@@ -97,7 +97,7 @@ async fn serve(node: Arc<Node>, socket: tokio::net::TcpListener) {
 
 /// What this node can offer, given the blocks that it still has.
 pub(crate) fn services(ledger: &Ledger) -> Result<ServiceFlags, Error> {
-    let blocks = match ledger.whole_from()? {
+    let blocks = match ledger.blocks().whole_from()? {
         Height(0) => ServiceFlags::NETWORK | ServiceFlags::NETWORK_LIMITED,
         from if from.plus(RECENT_BLOCKS) <= ledger.tip().height => ServiceFlags::NETWORK_LIMITED,
         _ => ServiceFlags::NONE,

@@ -71,7 +71,7 @@ impl News {
         node: &Arc<Node>,
     ) -> Result<(Vec<NetworkMessage>, bool), Error> {
         // Read before the tip, so that no seal below the new place goes unannounced.
-        let unsealed = node.ledger().unsealed();
+        let unsealed = node.ledger().blocks().unsealed();
         let blocks = self.blocks(node.ledger());
         let start =
             if self.wants_transactions { self.next.max(unsealed.start) } else { unsealed.end };
@@ -87,7 +87,8 @@ impl News {
         match tip.height.0.saturating_sub(known) {
             0 => None,
             1..=MAX_ANNOUNCED_HEADERS if self.by_headers => {
-                let blocks = (known + 1..=tip.height.0).map_while(|at| ledger.block_at(Height(at)));
+                let blocks =
+                    (known + 1..=tip.height.0).map_while(|at| ledger.blocks().at(Height(at)));
                 Some(NetworkMessage::Headers(blocks.map(|block| block.header).collect()))
             }
             _ => Some(NetworkMessage::Inv(vec![Inventory::Block(tip.hash)])),

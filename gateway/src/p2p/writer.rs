@@ -94,7 +94,7 @@ impl<'a> Writer<'a> {
     }
 
     async fn list_unsealed(&mut self) -> Result<(), End> {
-        let mut rest = self.node.ledger().unsealed();
+        let mut rest = self.node.ledger().blocks().unsealed();
         while !rest.is_empty() {
             if let Some(message) = self.news.transactions(self.node, &mut rest).await? {
                 self.outbox.send(message).await?;

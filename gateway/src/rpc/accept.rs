@@ -62,8 +62,9 @@ fn flaw(package: &[Transaction]) -> Option<&'static str> {
 fn judge(node: &Node, package: &[Transaction], limit: MaxFeeRate) -> Result<Vec<Object>, Error> {
     let encoded: Vec<_> = package.iter().map(serialize).collect();
     let (ledger, encoded) = (node.ledger(), &encoded.iter().map(Vec::as_slice).collect::<Vec<_>>());
-    let previews =
-        node.mint().map_or_else(|| ledger.preview(encoded), |mint| mint.preview(encoded))?;
+    let previews = node
+        .mint()
+        .map_or_else(|| ledger.forecast().preview(encoded), |mint| mint.preview(encoded))?;
     let (mut results, mut overpaid) = (Vec::new(), false);
     for (transaction, preview) in package.iter().zip(previews) {
         let result = named(transaction);

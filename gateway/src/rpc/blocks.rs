@@ -25,7 +25,7 @@ pub(super) fn best_hash(node: &Node, _: &Params) -> Outcome {
 
 pub(super) fn hash(node: &Node, params: &Params) -> Outcome {
     let height = u32::try_from(params.integer::<i32>(0)?).ok().map(Height);
-    let block = height.and_then(|height| node.ledger().block_at(height));
+    let block = height.and_then(|height| node.ledger().blocks().at(height));
     let out_of_range = || RpcError::new(Code::INVALID_PARAMETER, "Block height out of range");
     json(block.ok_or_else(out_of_range)?.hash)
 }
@@ -47,7 +47,7 @@ pub(super) fn block(node: &Node, params: &Params) -> Outcome {
     if verbosity <= 0 {
         return Ok(Parts::block(ledger, &block, push_hex)?.between("\"", "\""));
     }
-    let coinbase = ledger.seal_of(&block)?.coinbase;
+    let coinbase = ledger.blocks().seal_of(&block)?.coinbase;
     let transactions = match verbosity {
         1 => txids(&block, &coinbase),
         _ => transactions(ledger, &block, &coinbase, verbosity >= 3)?,
@@ -62,7 +62,7 @@ pub(super) fn block(node: &Node, params: &Params) -> Outcome {
 
 pub(super) fn find(ledger: &Ledger, hash: BlockHash) -> Result<Block, RpcError> {
     let unknown = || RpcError::new(Code::INVALID_ADDRESS_OR_KEY, "Block not found");
-    ledger.block(&hash).ok_or_else(unknown)
+    ledger.blocks().by_hash(&hash).ok_or_else(unknown)
 }
 
 fn stripped_len(block: &Block) -> u64 {
@@ -108,7 +108,7 @@ fn summarise(coinbase: &Transaction) -> Option<Object> {
 fn describe(ledger: &Ledger, block: &Block) -> Object {
     let (header, version) = (&block.header, block.header.version.to_consensus());
     let previous = (block.height > Height(0)).then_some(header.prev_blockhash);
-    let next = ledger.block_at(block.height.plus(1)).map(|next| next.hash);
+    let next = ledger.blocks().at(block.height.plus(1)).map(|next| next.hash);
     let object = Object::new()
         .field("hash", block.hash)
         .field("confirmations", confirmations(&ledger.tip(), block.height))

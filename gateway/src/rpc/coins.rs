@@ -13,7 +13,8 @@ pub(super) fn tx_out(node: &Node, params: &Params) -> Outcome {
     let ledger = node.ledger();
     let with_unsealed = params.flag(2, true)?;
     let outpoint = OutPoint { txid: params.hash(0, "txid")?, vout: params.integer(1)? };
-    let coin = if with_unsealed { ledger.coin(&outpoint) } else { ledger.sealed_coin(&outpoint) }?;
+    let coin =
+        if with_unsealed { ledger.coin(&outpoint) } else { ledger.sealed_coins().get(&outpoint) }?;
     let Some(coin) = coin else { return json(Value::Null) };
     let (tip, network) = (ledger.tip(), ledger.chain().rules().addresses);
     let object = Object::new()

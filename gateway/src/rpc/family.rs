@@ -88,7 +88,7 @@ impl Family {
 
     /// Enough to describe `txid` alone. Empty if it is not an unsealed transaction.
     pub(super) fn around(ledger: &Ledger, txid: Txid) -> Result<Family, RpcError> {
-        let (mut family, unsealed) = (Family::default(), ledger.unsealed());
+        let (mut family, unsealed) = (Family::default(), ledger.blocks().unsealed());
         let lineage = lineage(ledger, txid, &unsealed)?;
         for &(index, txid) in &lineage {
             let tx_entry = TxEntry::at(ledger, index)?;

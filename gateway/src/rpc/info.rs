@@ -25,7 +25,7 @@ const NOTHING: [&str; 0] = [];
 
 pub(super) fn blockchain(node: &Node, _: &Params) -> Outcome {
     let ledger = node.ledger();
-    let (tip, whole_from) = (ledger.tip(), ledger.whole_from()?);
+    let (tip, whole_from) = (ledger.tip(), ledger.blocks().whole_from()?);
     let pruned = whole_from > Height(0);
     let (size, goal) = (ledger.size().0, node.upstream_size().0);
     // Clients know only Bitcoin's networks, and use the name to read addresses.

@@ -20,7 +20,7 @@ const MAX_TARGET: i32 = 1008;
 const ESTIMATE_MODES: [&str; 3] = ["unset", "economical", "conservative"];
 
 pub(super) fn list(node: &Node, params: &Params) -> Outcome {
-    let entries = node.ledger().unsealed();
+    let entries = node.ledger().blocks().unsealed();
     match (params.flag(0, false)?, params.flag(1, false)?) {
         (false, false) => Ok(txids(entries)),
         (false, true) => Ok(Object::new()
@@ -73,7 +73,7 @@ pub(super) fn entry(node: &Node, params: &Params) -> Outcome {
 /// Transactions are ordered one at a time, so each is what Core calls a chunk.
 fn describe(ledger: &Ledger, member: &Member) -> Object {
     let Member { tx_entry, own, ancestors, descendants, .. } = member;
-    let sealed = (0..tx_entry.height.0).rev().filter_map(|at| ledger.block_at(Height(at)));
+    let sealed = (0..tx_entry.height.0).rev().filter_map(|at| ledger.blocks().at(Height(at)));
     let tip_then =
         sealed.filter(|block| block.seal < Some(tx_entry.index)).map(|it| it.height).next();
     let fees = Object::new()

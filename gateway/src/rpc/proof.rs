@@ -73,7 +73,7 @@ fn branch(
         let words = "Not all transactions found in specified or retrieved block";
         return Err(RpcError::new(Code::INVALID_ADDRESS_OR_KEY, words));
     };
-    let branch = ledger.merkle_branch(block, tx_entry.index)?;
+    let branch = ledger.blocks().merkle_branch(block, tx_entry.index)?;
     Ok((branch.position, branch.siblings))
 }
 

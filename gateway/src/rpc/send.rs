@@ -84,7 +84,7 @@ async fn await_coins(node: &Arc<Node>, mut calls: Vec<Call>) -> Vec<Call> {
                 calls.iter().flatten().any(|payment| !payment.max_fee_rate.is_unlimited());
             let payments = calls.iter().flatten().map(|payment| &payment.bytes[..]);
             let lacks = |quote: &Quote| quote.fee == Fee::Unknown;
-            (limited && node.ledger().quote(payments).iter().flatten().any(lacks), calls)
+            (limited && node.ledger().forecast().quote(payments).iter().flatten().any(lacks), calls)
         };
         budget::pace().await;
         let is_lacking;
@@ -103,7 +103,8 @@ async fn await_coins(node: &Arc<Node>, mut calls: Vec<Call>) -> Vec<Call> {
 /// Turns each payment that costs too much into its error.
 fn screen(node: &Node, calls: Vec<Call>) -> Vec<Call> {
     let payments = calls.iter().flatten().map(|payment| &payment.bytes[..]);
-    let (mut quotes, may_lag) = (node.ledger().quote(payments).into_iter(), node.mint().is_none());
+    let (mut quotes, may_lag) =
+        (node.ledger().forecast().quote(payments).into_iter(), node.mint().is_none());
     let mut check = |payment: Payment| match quotes.next().flatten() {
         Some(quote) => payment.check(quote, may_lag).map(|()| payment),
         None => Ok(payment),

@@ -20,7 +20,7 @@ pub(super) fn raw_transaction(node: &Node, params: &Params) -> Outcome {
     let (txid, verbosity) = (params.hash(0, "parameter 1")?, params.verbosity(1, 0)?);
     let named = params.optional(2, |at| params.hash(at, "parameter 3"))?;
     let unknown = || RpcError::new(Code::INVALID_ADDRESS_OR_KEY, "Block hash not found");
-    let named = named.map(|hash| ledger.block(&hash).ok_or_else(unknown)).transpose()?;
+    let named = named.map(|hash| ledger.blocks().by_hash(&hash).ok_or_else(unknown)).transpose()?;
     let tx_entry = look_up(ledger, txid, named.as_ref())?;
     let (transaction, block) = (tx_entry.transaction(ledger)?, tx_entry.block(ledger));
     if verbosity <= 0 {
@@ -44,7 +44,7 @@ fn look_up(ledger: &Ledger, txid: Txid, block: Option<&Block>) -> Result<TxEntry
     if let Some(tx_entry) = TxEntry::find(ledger, txid)?.filter(is_there) {
         return Ok(tx_entry);
     }
-    let is_genesis = ledger.block_at(Height(0)).is_some_and(|first| is_alone_in(&first, txid));
+    let is_genesis = ledger.blocks().at(Height(0)).is_some_and(|first| is_alone_in(&first, txid));
     let advice = "Use gettransaction for wallet transactions.";
     let words = match block {
         _ if is_genesis => "The genesis block coinbase is not considered an ordinary transaction \

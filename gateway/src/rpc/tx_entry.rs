@@ -39,7 +39,7 @@ impl TxEntry {
 
     /// Its block, if that is sealed.
     pub(super) fn block(&self, ledger: &Ledger) -> Option<Block> {
-        ledger.block_at(self.height)
+        ledger.blocks().at(self.height)
     }
 
     pub(super) fn transaction(&self, ledger: &Ledger) -> Result<Transaction, Error> {
@@ -47,7 +47,7 @@ impl TxEntry {
             return decode(self.index, ledger.entry(self.index)?.1.as_deref());
         }
         let block = self.block(ledger).ok_or(Error::NoEntry(self.index))?;
-        Ok(ledger.seal_of(&block)?.coinbase)
+        Ok(ledger.blocks().seal_of(&block)?.coinbase)
     }
 }
 

@@ -15,7 +15,7 @@ pub(super) fn tx_out_set_info(node: &Node, params: &Params) -> Outcome {
         let message = "Querying specific block heights requires coinstatsindex";
         return Err(RpcError::new(Code::INVALID_PARAMETER, message));
     }
-    let (tip, census) = node.ledger().sealed_census(hash).map_err(explain)?;
+    let (tip, census) = node.ledger().sealed_coins().census(hash).map_err(explain)?;
     let object = Object::new()
         .field("height", tip.height)
         .field("bestblock", tip.hash)

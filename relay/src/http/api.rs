@@ -163,8 +163,8 @@ async fn block_proof(State(node): Shared, Path(txid): Path<String>) -> Answer {
             return Err(Error::NoEntry(index).into());
         };
         let unsealed = || Failure::not_found(format!("block {height} is not sealed yet"));
-        let block = node.ledger.block_at(height).ok_or_else(unsealed)?;
-        let branch = node.ledger.merkle_branch(&block, index)?;
+        let block = node.ledger.blocks().at(height).ok_or_else(unsealed)?;
+        let branch = node.ledger.blocks().merkle_branch(&block, index)?;
         Ok(Json(json!({
             "height": height,
             "block": block.hash,
@@ -180,7 +180,7 @@ async fn block_proof(State(node): Shared, Path(txid): Path<String>) -> Answer {
 async fn block(State(node): Shared, Path(height): Path<String>) -> Result<Response, Failure> {
     let height = Height(parse(&height, "a block's height")?);
     let unknown = || Failure::not_found(format!("there is no block {height} yet"));
-    let block = node.ledger.block_at(height).ok_or_else(unknown)?;
+    let block = node.ledger.blocks().at(height).ok_or_else(unknown)?;
     let headers = [
         (header::CONTENT_TYPE, "application/octet-stream".to_owned()),
         (header::CONTENT_LENGTH, block.len.to_string()),

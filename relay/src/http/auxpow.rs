@@ -52,10 +52,11 @@ pub fn describe_proof(
     height: Option<Height>,
 ) -> Result<Result<Value, NotCommitted>, Error> {
     let block = match height {
-        Some(height) => ledger.block_at(height),
-        None => ledger.find_aux_parent(chain, hash)?,
+        Some(height) => ledger.blocks().at(height),
+        None => ledger.blocks().find_aux_parent(chain, hash)?,
     };
-    let proof = block.as_ref().map(|block| ledger.aux_pow(block, chain, hash)).transpose()?;
+    let proof =
+        block.as_ref().map(|block| ledger.blocks().aux_pow(block, chain, hash)).transpose()?;
     let Some((block, proof)) = block.zip(proof.flatten()) else {
         return Ok(Err(NotCommitted { chain, hash, height }));
     };
@@ -89,9 +90,9 @@ async fn proof(
 async fn committed(State(node): Shared, Path(height): Path<String>) -> Answer {
     let height = Height(parse(&height, "a block's height")?);
     let unknown = || Failure::not_found(format!("there is no block {height} yet"));
-    let block = node.ledger.block_at(height).ok_or_else(unknown)?;
+    let block = node.ledger.blocks().at(height).ok_or_else(unknown)?;
     node.blocking(move |node| {
-        let auxiliary = node.ledger.seal_of(&block)?.auxiliary;
+        let auxiliary = node.ledger.blocks().seal_of(&block)?.auxiliary;
         let listed = |(chain, hash)| json!({ "chain_id": chain, "hash": hash });
         let chains: Vec<_> = auxiliary.iter().map(listed).collect();
         Ok(Json(json!({ "height": height, "block": block.hash, "chains": chains })))

@@ -136,7 +136,7 @@ fn event(
 ) -> Result<Option<(&'static str, String)>, Error> {
     Ok(match entry.event {
         Event::Seal { hash, height } => {
-            let transactions = ledger.block_at(height).map(|block| block.transactions);
+            let transactions = ledger.blocks().at(height).map(|block| block.transactions);
             let data = json!({ "index": index, "height": height, "hash": hash, "transactions": transactions });
             Some(("block", data.to_string()))
         }

@@ -88,7 +88,8 @@ fn block_interval(node: &Node, now: u32) -> Option<u32> {
         return node.history.site.get()?.block_interval.map(u32::from);
     }
     let tip = node.ledger.tip();
-    let before = node.ledger.block_at(coopmint_protocol::Height(tip.height.0.checked_sub(1)?))?;
+    let before =
+        node.ledger.blocks().at(coopmint_protocol::Height(tip.height.0.checked_sub(1)?))?;
     let (time, gap) = (tip.header.time, tip.header.time.checked_sub(before.header.time)?);
     let is_on_the_clock = gap > 0 && time % gap == 0 && now.abs_diff(time) / 2 < gap;
     is_on_the_clock.then_some(gap)

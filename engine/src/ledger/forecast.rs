@@ -10,21 +10,21 @@ use std::time::Duration;
 use bitcoin::opcodes::all::OP_NOP10;
 use bitcoin::script::Instruction;
 use bitcoin::{Amount, OutPoint, Script, Weight};
-use coopmint_protocol::{LogIndex, Reason};
+use coopmint_protocol::{Chain, LogIndex, Reason};
+use coopmint_sigverify::Verifier;
 
-use super::Ledger;
+use super::estimate::spent_coins;
+use super::signed::Signed;
 use crate::Error;
-use crate::agents::Agents;
 use crate::coins::{Coin, Origin};
-use crate::governance::is_agent_record;
 use crate::order::{Limits, Order};
 use crate::policy::{Fare, Policy, Price};
-use crate::rules::work::{MAX_SPENT_LEN, MAX_WORK, Work, screening};
+use crate::rules::work::{MAX_WORK, Work};
 use crate::rules::{self, Input, Locks, OutPointBytes, Output, Spend, Tx};
+use crate::state::State;
+use crate::store::index::Index;
 
 const MAX_PUSH_LEN: usize = 520;
-/// A P2WPKH script.
-const PLAIN_SCRIPT: [u8; 22] = *b"\x00\x14any twenty bytes do.";
 
 /// The answer that a transaction would get.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -60,7 +60,18 @@ pub enum Fee {
     Unknown,
 }
 
-impl Ledger {
+/// The part of a ledger that tries transactions out.
+#[derive(Clone, Copy)]
+pub struct Forecast<'a> {
+    pub(super) chain: &'a Chain,
+    pub(super) state: &'a State,
+    pub(super) index: &'a Index,
+    pub(super) signed: &'a Signed,
+    pub(super) verifier: &'a Verifier,
+    pub(super) is_backbone: bool,
+}
+
+impl Forecast<'_> {
     /// Judges `transactions` in order, each as if the valid ones before it had been accepted.
     ///
     /// Waits, if need be, until the entries that the answers rest on are final.
@@ -73,15 +84,15 @@ impl Ledger {
         limits: Option<Limits>,
         transactions: &[&[u8]],
     ) -> Result<Vec<Preview>, Error> {
-        let (era, mut trial) = (self.marks().era, Trial::new(self, limits));
+        let (era, mut trial) = (self.signed.marks().era, Trial::new(*self, limits));
         let previews = transactions.iter().map(|bytes| trial.judge(bytes)).collect();
         let ordered = self.state.order.lock().next;
-        self.confirm(ordered, era).and(previews)
+        self.signed.confirm(ordered, era).and(previews)
     }
 
     /// Whether the mint should accept `transaction`, as the entries held so far stand.
-    pub fn would_accept(&self, transaction: &[u8]) -> bool {
-        matches!(Trial::new(self, None).judge(transaction), Ok(Preview::Valid(_)))
+    pub(super) fn would_accept(&self, transaction: &[u8]) -> bool {
+        matches!(Trial::new(*self, None).judge(transaction), Ok(Preview::Valid(_)))
     }
 
     /// What 1,000 virtual bytes of priced weight must pay just now, or a little more.
@@ -95,53 +106,18 @@ impl Ledger {
     fn apparent_limits(&self) -> Limits {
         let order = self.state.order.lock();
         let full = order.drafts.iter().rev().skip(1).map(|draft| draft.weight).max();
-        Limits::new(&self.chain, None).filled_to(full.unwrap_or(u64::MAX))
+        Limits::new(self.chain, None).filled_to(full.unwrap_or(u64::MAX))
     }
 
     fn policy(&self, order: &Order, limits: Limits) -> Policy {
-        Policy { limits, open: order.tip.plus(1), is_backbone: self.is_backbone() }
-    }
-
-    /// The most work that each submission will take at the mint. They may spend earlier ones.
-    ///
-    /// A coin that is neither among those nor in this ledger is taken for a plain one.
-    pub fn work<'a>(
-        &self,
-        submissions: impl IntoIterator<Item = &'a [u8]>,
-    ) -> impl Iterator<Item = Duration> {
-        let mut earlier: Vec<Tx<'a>> = Vec::new();
-        submissions.into_iter().map(move |bytes| {
-            let Ok(tx) = rules::parse(bytes) else {
-                let is_agent_record = self.is_backbone() && is_agent_record(bytes);
-                return if is_agent_record {
-                    self.agent_record_work(bytes)
-                } else {
-                    screening(bytes.len(), 0)
-                };
-            };
-            let unknown = |input: &Input<'_>| {
-                let (txid, vout) = input.source();
-                let parent = earlier.iter().rev().find(|parent| parent.txid == txid);
-                let plain = Output { value: Amount::ZERO, script: &PLAIN_SCRIPT };
-                let output = parent.and_then(|parent| parent.outputs.get(vout).copied());
-                Coin::new(output.unwrap_or(plain), Origin::default())
-            };
-            let coin =
-                |input: &Input<'_>| self.unspent(input.outpoint).or_else(|| Some(unknown(input)));
-            let work = match spent_coins(&tx, coin).map(|coins| Work::of(&tx, &coins)) {
-                Ok(work) if work.is_within_limits() => work.total(),
-                _ => screening(bytes.len(), MAX_SPENT_LEN),
-            };
-            earlier.push(tx);
-            work
-        })
+        Policy { limits, open: order.tip.plus(1), is_backbone: self.is_backbone }
     }
 
     /// Checks payments in full, for as long as each pays its way and takes at most `max_work`.
     ///
     /// Gives the coins that each of those spends. Only a rival can keep the mint from taking it.
     pub fn vet<'a>(
-        &self,
+        self,
         payments: impl IntoIterator<Item = &'a [u8]>,
         max_work: Duration,
     ) -> impl Iterator<Item = Vec<OutPoint>> {
@@ -153,14 +129,6 @@ impl Ledger {
             let spent = sources.map(|(txid, vout)| OutPoint::new(txid, vout as u32)).collect();
             matches!(trial.accept(tx, coins, max_work), Ok((_, Fare::Paid))).then_some(spent)
         })
-    }
-
-    /// The most work that a record takes: it is read, and its signature checked, twice.
-    pub(crate) fn agent_record_work(&self, record: &[u8]) -> Duration {
-        match Agents::runs_scripts(record) {
-            true => MAX_WORK,
-            false => Duration::from_nanos(200_000 + 100 * record.len() as u64),
-        }
     }
 
     /// Prices `transactions`, which may spend earlier ones among them. Malformed ones have no price.
@@ -179,7 +147,11 @@ impl Ledger {
                 outputs.get(vout).map(|output| output.value)
             };
             let value = |input: &Input<'_>| {
-                self.unspent(input.outpoint).map(|coin| coin.value).or_else(|| made_earlier(input))
+                self.state
+                    .coins
+                    .at(input.outpoint)
+                    .map(|coin| coin.value)
+                    .or_else(|| made_earlier(input))
             };
             let (fee, weight) = (self.fee(&tx, value), Weight::from_wu_usize(tx.weight()));
             let burnt = tx.outputs.iter().filter(|output| is_burnt(output));
@@ -199,10 +171,6 @@ impl Ledger {
             None => Fee::Unknown,
         }
     }
-
-    fn unspent(&self, outpoint: &OutPointBytes) -> Option<Coin> {
-        self.state.coins.get(&self.state.coins.key(outpoint))
-    }
 }
 
 /// Whether an output is no coin at all, or has a script that is not even well formed.
@@ -215,23 +183,9 @@ fn is_burnt(output: &Output<'_>) -> bool {
     !output.is_spendable() || !Script::from_bytes(output.script).instructions().all(is_sound)
 }
 
-/// The coins of `tx`, as long as they are not too long to be worth reading.
-fn spent_coins(
-    tx: &Tx<'_>,
-    coin: impl Fn(&Input<'_>) -> Option<Coin>,
-) -> Result<Vec<Coin>, Reason> {
-    let mut spent_len = 0;
-    let read = |input| {
-        let coin = coin(input).ok_or(Reason::MissingOrSpent)?;
-        spent_len += coin.script.len();
-        (spent_len <= MAX_SPENT_LEN).then_some(coin).ok_or(Reason::TooLarge)
-    };
-    tx.inputs.iter().map(read).collect()
-}
-
 /// The ledger, with changes that are thrown away afterwards.
 struct Trial<'a> {
-    ledger: &'a Ledger,
+    forecast: Forecast<'a>,
     order: Order,
     policy: Policy,
     made: HashMap<OutPointBytes, Coin>,
@@ -239,10 +193,10 @@ struct Trial<'a> {
 }
 
 impl Trial<'_> {
-    fn new(ledger: &Ledger, limits: Option<Limits>) -> Trial<'_> {
-        let order = ledger.state.order.lock().clone();
-        let policy = ledger.policy(&order, limits.unwrap_or(Limits::new(&ledger.chain, None)));
-        Trial { ledger, order, policy, made: HashMap::new(), spent: HashSet::new() }
+    fn new(forecast: Forecast<'_>, limits: Option<Limits>) -> Trial<'_> {
+        let order = forecast.state.order.lock().clone();
+        let policy = forecast.policy(&order, limits.unwrap_or(Limits::new(forecast.chain, None)));
+        Trial { forecast, order, policy, made: HashMap::new(), spent: HashSet::new() }
     }
 
     fn judge(&mut self, bytes: &[u8]) -> Result<Preview, Error> {
@@ -252,7 +206,7 @@ impl Trial<'_> {
         };
         let coins = spent_coins(&tx, |input| self.coin(input.outpoint));
         if coins == Err(Reason::MissingOrSpent)
-            && let Some(known) = self.ledger.index.find(tx.txid)?
+            && let Some(known) = self.forecast.index.find(tx.txid)?
         {
             return Ok(Preview::Known(known));
         }
@@ -261,7 +215,8 @@ impl Trial<'_> {
     }
 
     fn coin(&self, outpoint: &OutPointBytes) -> Option<Coin> {
-        let coin = self.made.get(outpoint).cloned().or_else(|| self.ledger.unspent(outpoint));
+        let coin =
+            self.made.get(outpoint).cloned().or_else(|| self.forecast.state.coins.at(outpoint));
         coin.filter(|_| !self.spent.contains(outpoint))
     }
 
@@ -272,13 +227,13 @@ impl Trial<'_> {
         coins: Vec<Coin>,
         max_work: Duration,
     ) -> Result<(Amount, Fare), Reason> {
-        let (Ledger { options, state, .. }, spend) = (self.ledger, Spend::new(tx, coins)?);
+        let (Forecast { verifier, state, .. }, spend) = (self.forecast, Spend::new(tx, coins)?);
         let price = Price::of(&spend, Work::of(spend.tx(), spend.coins()))?;
         self.policy.fare(self.policy.terms(&self.order), &price)?;
         if price.work > max_work {
             return Err(Reason::Busy);
         }
-        let mut verdicts = rules::verify(vec![spend], &options.verifier);
+        let mut verdicts = rules::verify(vec![spend], verifier);
         let spend = verdicts.next().flatten().ok_or(Reason::Script)?;
         let tx = spend.tx();
         let mut locks = Locks::absolute(tx);
