@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bitcoin::BlockHash;
 use bitcoin::block::Header;
 use bitcoin::p2p::message_blockdata::{GetBlocksMessage, GetHeadersMessage, Inventory};
-use coopmint_engine::{Block, Error, Ledger};
+use coopmint_engine::{Block, Error, FinalBlocks, Ledger};
 use coopmint_protocol::Height;
 use coopmint_relay::Node;
 use coopmint_relay::body::{PIECE_LEN, Parts};
@@ -27,7 +27,7 @@ pub(super) fn headers(ledger: &Ledger, request: &GetHeadersMessage) -> Vec<Heade
             .collect();
     }
     let mut headers = Vec::new();
-    for block in after(ledger, &request.locator_hashes).take(MAX_HEADERS) {
+    for block in after(ledger.blocks(), &request.locator_hashes).take(MAX_HEADERS) {
         headers.push(block.header);
         if block.hash == request.stop_hash {
             break;
@@ -38,16 +38,15 @@ pub(super) fn headers(ledger: &Ledger, request: &GetHeadersMessage) -> Vec<Heade
 
 /// The hashes after the locator, up to but without the stop.
 pub(super) fn hashes(ledger: &Ledger, request: &GetBlocksMessage) -> Vec<Inventory> {
-    let hashes = after(ledger, &request.locator_hashes).map(|block| block.hash);
+    let hashes = after(ledger.blocks(), &request.locator_hashes).map(|block| block.hash);
     let wanted = hashes.take_while(|&hash| hash != request.stop_hash);
     wanted.take(MAX_HASHES).map(Inventory::Block).collect()
 }
 
 /// The blocks after the first in `locator` that is known, or else after the genesis block.
-fn after(ledger: &Ledger, locator: &[BlockHash]) -> impl Iterator<Item = Block> {
-    let common =
-        locator.iter().find_map(|hash| ledger.blocks().by_hash(hash)).map_or(0, |it| it.height.0);
-    (common + 1..).map_while(|height| ledger.blocks().at(Height(height)))
+fn after(blocks: FinalBlocks<'_>, locator: &[BlockHash]) -> impl Iterator<Item = Block> {
+    let common = locator.iter().find_map(|hash| blocks.by_hash(hash)).map_or(0, |it| it.height.0);
+    (common + 1..).map_while(move |height| blocks.at(Height(height)))
 }
 
 /// Sends a block, unless it is unknown, pruned, or too long for a message. Says whether it did.

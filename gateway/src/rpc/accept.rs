@@ -87,7 +87,7 @@ fn judge(node: &Node, package: &[Transaction], limit: MaxFeeRate) -> Result<Vec<
 
 fn repeat(ledger: &Ledger, index: LogIndex, again: &Transaction) -> Result<&'static str, Error> {
     let tx_entry = TxEntry::at(ledger, index)?;
-    Ok(match tx_entry.block(ledger) {
+    Ok(match tx_entry.block(ledger.blocks()) {
         Some(_) => "txn-already-known",
         None if tx_entry.transaction(ledger)? == *again => "txn-already-in-mempool",
         None => "txn-same-nonwitness-data-in-mempool",

@@ -28,6 +28,6 @@ pub(super) fn offer(node: &Node, params: &Params) -> Outcome {
 
 pub(super) fn proof(node: &Node, params: &Params) -> Outcome {
     let (block, height) = (aux_block(params)?, params.optional(2, |at| params.integer(at))?);
-    let found = describe_proof(node.ledger(), block, height.map(Height))?;
+    let found = describe_proof(node.ledger().blocks(), block, height.map(Height))?;
     json(found.map_err(|cause| RpcError::new(Code::INVALID_ADDRESS_OR_KEY, cause.to_string()))?)
 }

@@ -5,7 +5,7 @@ use std::io::Write;
 use bitcoin::block::Header;
 use bitcoin::consensus::encode::serialize_hex;
 use bitcoin::{BlockHash, Transaction};
-use coopmint_engine::{Block, Error, Ledger};
+use coopmint_engine::{Block, Error, FinalBlocks, Ledger};
 use coopmint_protocol::Height;
 use coopmint_relay::Node;
 use coopmint_relay::body::{Parts, check_unpruned, decode, push_hex};
@@ -32,9 +32,9 @@ pub(super) fn hash(node: &Node, params: &Params) -> Outcome {
 
 pub(super) fn header(node: &Node, params: &Params) -> Outcome {
     let (verbose, hash) = (params.flag(1, true)?, params.hash(0, "hash")?);
-    let block = find(node.ledger(), hash)?;
+    let block = find(node.ledger().blocks(), hash)?;
     if verbose {
-        Ok(describe(node.ledger(), &block).into())
+        Ok(describe(node.ledger().blocks(), &block).into())
     } else {
         json(serialize_hex(&block.header))
     }
@@ -43,7 +43,7 @@ pub(super) fn header(node: &Node, params: &Params) -> Outcome {
 pub(super) fn block(node: &Node, params: &Params) -> Outcome {
     let (hash, verbosity) = (params.hash(0, "blockhash")?, params.verbosity(1, 1)?);
     let ledger = node.ledger();
-    let block = find(ledger, hash)?;
+    let block = find(ledger.blocks(), hash)?;
     if verbosity <= 0 {
         return Ok(Parts::block(ledger, &block, push_hex)?.between("\"", "\""));
     }
@@ -52,7 +52,7 @@ pub(super) fn block(node: &Node, params: &Params) -> Outcome {
         1 => txids(&block, &coinbase),
         _ => transactions(ledger, &block, &coinbase, verbosity >= 3)?,
     };
-    Ok(describe(ledger, &block)
+    Ok(describe(ledger.blocks(), &block)
         .field("strippedsize", stripped_len(&block))
         .field("size", block.len)
         .field("weight", block.weight)
@@ -60,9 +60,9 @@ pub(super) fn block(node: &Node, params: &Params) -> Outcome {
         .end_with("tx", transactions.between("[", "]")))
 }
 
-pub(super) fn find(ledger: &Ledger, hash: BlockHash) -> Result<Block, RpcError> {
+pub(super) fn find(blocks: FinalBlocks<'_>, hash: BlockHash) -> Result<Block, RpcError> {
     let unknown = || RpcError::new(Code::INVALID_ADDRESS_OR_KEY, "Block not found");
-    ledger.blocks().by_hash(&hash).ok_or_else(unknown)
+    blocks.by_hash(&hash).ok_or_else(unknown)
 }
 
 fn stripped_len(block: &Block) -> u64 {
@@ -105,13 +105,13 @@ fn summarise(coinbase: &Transaction) -> Option<Object> {
     Some(summary.optional("witness", input.witness.nth(0).map(const_hex::encode), Object::field))
 }
 
-fn describe(ledger: &Ledger, block: &Block) -> Object {
+fn describe(blocks: FinalBlocks<'_>, block: &Block) -> Object {
     let (header, version) = (&block.header, block.header.version.to_consensus());
     let previous = (block.height > Height(0)).then_some(header.prev_blockhash);
-    let next = ledger.blocks().at(block.height.plus(1)).map(|next| next.hash);
+    let next = blocks.at(block.height.plus(1)).map(|next| next.hash);
     let object = Object::new()
         .field("hash", block.hash)
-        .field("confirmations", confirmations(&ledger.tip(), block.height))
+        .field("confirmations", confirmations(&blocks.tip(), block.height))
         .field("height", block.height)
         .field("version", version)
         .field("versionHex", format!("{version:08x}"))

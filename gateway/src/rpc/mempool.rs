@@ -6,7 +6,7 @@ use std::io::Write;
 use std::ops::Range;
 
 use bitcoin::{Amount, Txid};
-use coopmint_engine::{BACKLOG_BLOCKS, Ledger, UnsealedTotals};
+use coopmint_engine::{BACKLOG_BLOCKS, FinalBlocks, Ledger, UnsealedTotals};
 use coopmint_protocol::{Height, LogIndex};
 use coopmint_relay::Node;
 use coopmint_relay::body::Parts;
@@ -43,7 +43,9 @@ fn described(ledger: &Ledger, entries: Range<LogIndex>) -> Outcome {
     let len = family.memory_len();
     let members = each(entries, move |ledger, out, txid| {
         out.push(b':');
-        out.extend(family.member(txid).map_or(Object::new(), |it| describe(ledger, &it)).close());
+        out.extend(
+            family.member(txid).map_or(Object::new(), |it| describe(ledger.blocks(), &it)).close(),
+        );
     });
     Ok(members.between("{", "}").keeping(len))
 }
@@ -67,13 +69,13 @@ pub(super) fn entry(node: &Node, params: &Params) -> Outcome {
     let (ledger, txid) = (node.ledger(), params.hash(0, "txid")?);
     let family = Family::around(ledger, txid)?;
     let absent = || RpcError::new(Code::INVALID_ADDRESS_OR_KEY, "Transaction not in mempool");
-    Ok(describe(ledger, &family.member(txid).ok_or_else(absent)?).into())
+    Ok(describe(ledger.blocks(), &family.member(txid).ok_or_else(absent)?).into())
 }
 
 /// Transactions are ordered one at a time, so each is what Core calls a chunk.
-fn describe(ledger: &Ledger, member: &Member) -> Object {
+fn describe(blocks: FinalBlocks<'_>, member: &Member) -> Object {
     let Member { tx_entry, own, ancestors, descendants, .. } = member;
-    let sealed = (0..tx_entry.height.0).rev().filter_map(|at| ledger.blocks().at(Height(at)));
+    let sealed = (0..tx_entry.height.0).rev().filter_map(|at| blocks.at(Height(at)));
     let tip_then =
         sealed.filter(|block| block.seal < Some(tx_entry.index)).map(|it| it.height).next();
     let fees = Object::new()

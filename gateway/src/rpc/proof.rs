@@ -18,7 +18,7 @@ const MAX_TXIDS: usize = 10_000;
 pub(super) fn tx_out_proof(node: &Node, params: &Params) -> Outcome {
     let (ledger, txids) = (node.ledger(), txids(params)?);
     let block = match params.optional(1, |at| params.hash(at, "blockhash"))? {
-        Some(hash) => blocks::find(ledger, hash)?,
+        Some(hash) => blocks::find(ledger.blocks(), hash)?,
         None => block_of_any(ledger, &txids)?,
     };
     let leaves = u32::try_from(block.transactions)
@@ -52,7 +52,7 @@ fn txids(params: &Params) -> Result<BTreeSet<Txid>, RpcError> {
 fn block_of_any(ledger: &Ledger, txids: &BTreeSet<Txid>) -> Result<Block, RpcError> {
     for &txid in txids {
         if let Some(block) =
-            TxEntry::find(ledger, txid)?.and_then(|tx_entry| tx_entry.block(ledger))
+            TxEntry::find(ledger, txid)?.and_then(|tx_entry| tx_entry.block(ledger.blocks()))
         {
             return Ok(block);
         }

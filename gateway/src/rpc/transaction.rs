@@ -22,7 +22,7 @@ pub(super) fn raw_transaction(node: &Node, params: &Params) -> Outcome {
     let unknown = || RpcError::new(Code::INVALID_ADDRESS_OR_KEY, "Block hash not found");
     let named = named.map(|hash| ledger.blocks().by_hash(&hash).ok_or_else(unknown)).transpose()?;
     let tx_entry = look_up(ledger, txid, named.as_ref())?;
-    let (transaction, block) = (tx_entry.transaction(ledger)?, tx_entry.block(ledger));
+    let (transaction, block) = (tx_entry.transaction(ledger)?, tx_entry.block(ledger.blocks()));
     if verbosity <= 0 {
         return json(serialize_hex(&transaction));
     }

@@ -1,7 +1,7 @@
 //! Transactions as the ledger recorded them, found by txid.
 
 use bitcoin::{Amount, Transaction, Txid, Weight};
-use coopmint_engine::{Block, Error, Ledger};
+use coopmint_engine::{Block, Error, FinalBlocks, Ledger};
 use coopmint_protocol::{Entry, Event, Height, LogIndex, Timestamp};
 use coopmint_relay::body::decode;
 
@@ -38,15 +38,15 @@ impl TxEntry {
     }
 
     /// Its block, if that is sealed.
-    pub(super) fn block(&self, ledger: &Ledger) -> Option<Block> {
-        ledger.blocks().at(self.height)
+    pub(super) fn block(&self, blocks: FinalBlocks<'_>) -> Option<Block> {
+        blocks.at(self.height)
     }
 
     pub(super) fn transaction(&self, ledger: &Ledger) -> Result<Transaction, Error> {
         if self.cost.is_some() {
             return decode(self.index, ledger.entry(self.index)?.1.as_deref());
         }
-        let block = self.block(ledger).ok_or(Error::NoEntry(self.index))?;
+        let block = self.block(ledger.blocks()).ok_or(Error::NoEntry(self.index))?;
         Ok(ledger.blocks().seal_of(&block)?.coinbase)
     }
 }

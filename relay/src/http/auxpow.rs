@@ -6,7 +6,7 @@ use axum::extract::{Path, State};
 use axum::routing::get;
 use axum::{Json, Router};
 use bitcoin::BlockHash;
-use coopmint_engine::{AUX_SEARCH_DEPTH, AuxChain, Error, Ledger};
+use coopmint_engine::{AUX_SEARCH_DEPTH, AuxChain, Error, FinalBlocks};
 use coopmint_protocol::Height;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -47,16 +47,15 @@ pub fn aux_chain(id: i64) -> Result<AuxChain, BadChainId> {
 
 /// An auxiliary block's proof as both this API and JSON-RPC give it, or why there is none.
 pub fn describe_proof(
-    ledger: &Ledger,
+    blocks: FinalBlocks<'_>,
     (chain, hash): (AuxChain, BlockHash),
     height: Option<Height>,
 ) -> Result<Result<Value, NotCommitted>, Error> {
     let block = match height {
-        Some(height) => ledger.blocks().at(height),
-        None => ledger.blocks().find_aux_parent(chain, hash)?,
+        Some(height) => blocks.at(height),
+        None => blocks.find_aux_parent(chain, hash)?,
     };
-    let proof =
-        block.as_ref().map(|block| ledger.blocks().aux_pow(block, chain, hash)).transpose()?;
+    let proof = block.as_ref().map(|block| blocks.aux_pow(block, chain, hash)).transpose()?;
     let Some((block, proof)) = block.zip(proof.flatten()) else {
         return Ok(Err(NotCommitted { chain, hash, height }));
     };
@@ -83,7 +82,8 @@ async fn proof(
 ) -> Answer {
     let chain = aux_chain(parse(&chain, "a chain id")?).map_err(Failure::bad_request)?;
     let (hash, height) = (parse(&hash, "a block's hash: 64 hex digits")?, place?.height);
-    let found = node.blocking(move |node| describe_proof(&node.ledger, (chain, hash), height));
+    let found =
+        node.blocking(move |node| describe_proof(node.ledger.blocks(), (chain, hash), height));
     found.await?.map(Json).map_err(Failure::not_found)
 }
 
