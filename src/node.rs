@@ -2,10 +2,10 @@
 //!
 //! ```text
 //!  core-N (pinned)  clients' sockets -.
-//!  runtime          JSON-RPC and P2P -+-> mint:  lane -> judge -> order -> hash -> commit queue
-//!  runtime          followers' links -'   relay: flights -> the primary upstream
+//!  runtime          JSON-RPC and P2P -+-> mint:  queue -> judge -> order -> hash -> commit queue
+//!  runtime          followers' links -'   relay: forwarding -> the primary upstream
 //!
-//!  slow-N (mint)     the same as a core's lane, for transactions that would hold one too long
+//!  slow-N (mint)     the same as a core's queue, for transactions that would hold one too long
 //!  clock (mint)      seal -> commit queue
 //!  committer (mint)  commit queue -> append -> sync -> sign ---------.
 //!  runtime (relay)   the primary's feed -> check -> append -> sync --+-> the signed size
@@ -30,8 +30,9 @@ use bitcoin::Address;
 use coopmint_backbone::agents::Installation;
 use coopmint_backbone::{Settings, Station};
 use coopmint_engine::{Committer, Error, Ledger, Schedule};
+use coopmint_gateway::{P2pServer, rpc_routes};
 use coopmint_relay::meters::Site;
-use coopmint_relay::{Core, HttpServer, Node, P2pServer, clock, keep_links};
+use coopmint_relay::{Core, HttpServer, Node, clock, keep_links};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::data_dir::{DataDir, Running};
@@ -133,7 +134,7 @@ pub(crate) fn run(plan: Plan) -> Result<Option<Installation>> {
         let node = node.clone();
         threads.spawn(&format!("slow-{number}"), move || {
             host::yield_to_the_cores();
-            Ok(node.run_slow_lane()?)
+            Ok(node.run_slow_queue()?)
         })?;
     }
     // These only read, and a node that is stopping need not wait for that.
@@ -157,7 +158,7 @@ pub(crate) fn run(plan: Plan) -> Result<Option<Installation>> {
             Ok(core.run()?)
         })?;
     }
-    let http = runtime.spawn(node.vital("HTTP listener", http.run(cookie)));
+    let http = runtime.spawn(node.vital("HTTP listener", http.run(rpc_routes(&node, &cookie))));
     if let Some(p2p) = p2p {
         runtime.spawn(node.vital("P2P listener", p2p.start()?));
     }

@@ -8,21 +8,24 @@
 //!
 //! This crate is a part of the `coopmint` program, not an interface of its own.
 
+pub mod agents;
 mod blocks;
 mod census;
-mod charter;
 mod coins;
 mod error;
 mod evidence;
 mod feed;
 mod follower;
 mod fork;
+mod governance;
 mod hashing;
 mod journal;
 mod ledger;
 mod mint;
+mod options;
 mod order;
 mod policy;
+mod progress;
 mod replay;
 mod rules;
 mod schedule;
@@ -31,24 +34,28 @@ mod seed;
 pub mod stages;
 mod state;
 mod store;
+mod treasury;
 
-pub use blocks::{AuxBlocks, AuxChain, Block, MAX_AUX_CHAINS, Seal};
+pub use blocks::{AuxBlocks, AuxChain, Block, Draft, MAX_AUX_CHAINS, Seal};
 pub use census::{Census, SetHash};
-pub use charter::{Charter, Founding, MAX_RECORD_LEN, Moment, Notice};
-pub use charter::{offer_script, treasury, treasury_witness_script};
 pub use coins::{Coin, CoinScript, Origin};
 pub use error::{Error, Fault};
 pub use evidence::{Evidence, Unproven};
 pub use feed::Feed;
 pub use follower::{CLOCK_TOLERANCE, FollowError, Follower, MAX_TAIL};
 pub use fork::{ForkClaim, ForkFiles, has_base, import_fork};
+pub use governance::{MAX_RECORD_LEN, offer_script};
 pub use ledger::{AUX_SEARCH_DEPTH, AuxPow, TooManyChains};
-pub use ledger::{Era, Ledger, Marks, MerkleBranch, Options, Progress, Provenance, Status, Task};
-pub use ledger::{Fee, Preview, Quote, UnsealedTotals};
+pub use ledger::{Era, Ledger, Marks, MerkleBranch, Provenance, Status};
+pub use ledger::{
+    Fee, FinalBlocks, Forecast, Preview, Quote, SealedCoins, UnsealedTotals, WorkEstimates,
+};
 pub use mint::unpaid_entries;
 pub use mint::{Committer, Counters, Mint, MintOptions, Outcome, Request, Retired, Shortfall};
-pub use order::{BACKLOG_BLOCKS, Draft};
+pub use options::Options;
+pub use order::BACKLOG_BLOCKS;
 pub use policy::is_paid;
+pub use progress::{Progress, Task};
 pub use replay::audit::{Audit, audit};
 pub use rules::work::{LIGHT_WORK, MAX_WORK};
 pub use rules::{outputs, submission_id};
@@ -58,3 +65,4 @@ pub use store::backup::back_up;
 pub use store::certificates::Lineage;
 pub use store::snapshot::SnapshotInfo;
 pub use store::{has_ledger, read_log, replace_file};
+pub use treasury::{treasury, treasury_witness_script};

@@ -4,16 +4,14 @@
 //! The mint chooses with it, and replay checks the mint's choices with it.
 
 use std::collections::VecDeque;
-use std::ops::Range;
 
-use bitcoin::Amount;
 use coopmint_log::HEADER_LEN;
 use coopmint_protocol::{Chain, Entry, Epoch, Event, Height, LogIndex, NodeKey, Reason, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::Fault;
-use crate::blocks::Block;
-use crate::charter::Governance;
+use crate::blocks::{Block, Draft};
+use crate::governance::Governance;
 use crate::rules::{Cost, Locks, Spend};
 
 /// The most blocks that may be unsealed at once.
@@ -71,32 +69,6 @@ impl Limits {
     fn has_room(&self, draft: &Draft, cost: Cost) -> bool {
         draft.weight + u64::from(cost.weight) <= self.weight
             && draft.sigops + u64::from(cost.sigops) <= self.sigops
-    }
-}
-
-/// A block that is not sealed yet.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[non_exhaustive]
-pub struct Draft {
-    /// Its height.
-    pub height: Height,
-    /// The accepted entries in this range are its transactions.
-    pub entries: Range<LogIndex>,
-    /// Their number.
-    pub transactions: u64,
-    /// Their length in bytes.
-    pub len: u64,
-    /// Their weight.
-    pub weight: u64,
-    /// Their fees.
-    pub fees: Amount,
-    sigops: u64,
-    pub(crate) free_weight: u64,
-}
-
-impl Draft {
-    fn empty(height: Height, at: LogIndex) -> Draft {
-        Draft { height, entries: at..at, ..Draft::default() }
     }
 }
 
@@ -160,8 +132,8 @@ impl Order {
         locks: &Locks,
         limits: &Limits,
     ) -> Result<(), Reason> {
-        let charter = self.governance.after(spend)?;
-        self.place(height, spend.cost(), locks, limits).map(|()| self.governance.amend(charter))
+        let agents = self.governance.after(spend)?;
+        self.place(height, spend.cost(), locks, limits).map(|()| self.governance.amend(agents))
     }
 
     /// The part of [`accept`](Order::accept) that needs only the entry's header.
@@ -203,7 +175,7 @@ impl Order {
 
     /// The weight of one block that free transactions may fill.
     pub(crate) fn free_quota(&self, limits: &Limits) -> u64 {
-        let voted = self.governance.charter.as_ref().map(|charter| charter.free_percent());
+        let voted = self.governance.agents.as_ref().map(|agents| agents.free_percent());
         limits.block_weight * u64::from(voted.unwrap_or(limits.free_percent)) / 100
     }
 
@@ -235,7 +207,7 @@ impl Order {
         Entry { epoch: self.epoch, time: self.time, event }
     }
 
-    /// A copy for the journal, if the last entry has changed the charter.
+    /// A copy for the journal, if the last entry has changed the agents' state.
     pub(crate) fn amendment(&mut self) -> Option<Order> {
         std::mem::take(&mut self.governance.amended).then(|| self.clone())
     }

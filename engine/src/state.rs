@@ -1,18 +1,21 @@
 //! All that follows from the ledger's entries: the coins, the blocks and the sequencer's state.
 
+use std::sync::Arc;
+
 use coopmint_log::Hash;
 use coopmint_protocol::{Chain, Height};
 use parking_lot::{Mutex, RwLock};
 
 use crate::Error;
-use crate::blocks::{Block, Blocks, Seal};
-use crate::charter::{Founding, Governance};
+use crate::agents::Agents;
+use crate::blocks::{Block, Blocks, Draft, Seal};
 use crate::coins::{Capture, Coin, Coins};
 use crate::fork::Base;
+use crate::governance::Governance;
 use crate::hashing::Salt;
 use crate::journal::Journal;
-use crate::ledger::Progress;
-use crate::order::{Draft, Order};
+use crate::order::Order;
+use crate::progress::Progress;
 
 /// Locks are taken in the order of the fields.
 pub(crate) struct State {
@@ -40,16 +43,10 @@ impl State {
         State { gate, order: Mutex::new(order), blocks, coins, journal }
     }
 
-    /// Gives a backbone's state its charter: the one in `text`, or else the first.
-    pub(crate) fn governed(
-        mut self,
-        chain: &Chain,
-        founding: Option<Founding>,
-        text: Option<&str>,
-    ) -> Result<State, Error> {
-        let founding = founding.filter(|_| chain.backbone().is_some());
-        let charter = founding.map(|found| found(chain, text)).transpose();
-        self.order.get_mut().governance = Governance::of(charter.map_err(Error::Charter)?);
+    /// Gives a backbone's state its agents: those in `text`, or else the first.
+    pub(crate) fn governed(mut self, chain: &Chain, text: Option<&str>) -> Result<State, Error> {
+        let agents = Agents::load(chain, text).map_err(Error::AgentState)?.map(Arc::new);
+        self.order.get_mut().governance = Governance { agents, amended: false };
         Ok(self)
     }
 
@@ -109,11 +106,11 @@ impl State {
                 sum.iter_mut().zip(hash.as_bytes()).for_each(|(sum, byte)| *sum ^= byte);
             }
         }
-        let charter = order.governance.charter.as_ref().map(|charter| charter.encode());
+        let agents = order.governance.agents.as_ref().map(|agents| agents.encode());
         // A snapshot of an earlier release does not say where its epoch began.
         order.epoch_len = 0;
         let whole =
-            serde_json::to_vec(&(order, blocks, sum, charter)).expect("the state has no maps");
+            serde_json::to_vec(&(order, blocks, sum, agents)).expect("the state has no maps");
         Hash(blake3::hash(&whole).into())
     }
 }

@@ -47,7 +47,7 @@ impl Rig {
         let open = Address::p2wsh(&ScriptBuf::from(OP_TRUE.to_vec()), Network::Regtest);
         let blocks: Vec<_> = (0..101).map(|_| mint.seal(&open, now).unwrap()).collect();
         mint.ledger().block_until(blocks[100].seal.unwrap().next()).unwrap();
-        let coinbase = mint.ledger().seal_of(&blocks[0]).unwrap().coinbase;
+        let coinbase = mint.ledger().blocks().seal_of(&blocks[0]).unwrap().coinbase;
 
         let activity = Activity::open(&files, key.clone(), chain.id(), mint.ledger().size());
         let limits = Limits {
@@ -72,8 +72,9 @@ impl Rig {
         for read in node.readers() {
             thread::spawn(read);
         }
-        thread::spawn(move || node.run_slow_lane());
-        thread::spawn(move || runtime.block_on(http.run("a:b".into())));
+        let routes = coopmint_gateway::rpc_routes(&node, "a:b");
+        thread::spawn(move || node.run_slow_queue());
+        thread::spawn(move || runtime.block_on(http.run(routes)));
 
         let follower = Follower::open(chain, storage(), None, &|_, _, _| ()).unwrap();
         let coin = (OutPoint::new(coinbase.compute_txid(), 0), coinbase.output[0].clone());

@@ -3,33 +3,30 @@
 //! What is done for a connection is charged to its address. What makes large answers for
 //! strangers runs on a few threads of its own, so it can crowd nothing else out.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use crossbeam::channel::{Receiver, Sender, bounded};
 use tokio::sync::oneshot;
 
 use crate::Node;
-use crate::budget::{Connection, Job, Resource};
-
-type Task = Box<dyn FnOnce() + Send>;
-
-/// The queue of the readers' threads. Each job in it has a turn, and there is a thread for each.
-pub(crate) struct Readers {
-    threads: usize,
-    queue: (Sender<Task>, Receiver<Task>),
-}
-
-impl Readers {
-    pub(crate) fn new(threads: usize) -> Readers {
-        Readers { threads, queue: bounded(threads) }
-    }
-}
+use crate::budget::{Connection, JobSize, Resource};
+use crate::listener::ConnectionPermit;
 
 impl Node {
+    /// Serves a connection at its address's expense. `None` if its slot or memory went to others.
+    pub async fn metered<T>(
+        &self,
+        permit: ConnectionPermit,
+        peer: IpAddr,
+        serving: impl Future<Output = T>,
+    ) -> Option<T> {
+        let connection = Connection::new(self.budgets.of(peer));
+        permit.keep(connection.scope(connection.timed(serving))).await
+    }
+
     /// The job of each thread that reads for strangers. It ends only with the node.
     pub fn readers(&self) -> impl Iterator<Item = impl FnOnce() + Send + use<>> {
-        let reader = |jobs: Receiver<Task>| move || jobs.iter().for_each(|job| job());
-        std::iter::repeat_n(self.readers.queue.1.clone(), self.readers.threads).map(reader)
+        self.readers.threads()
     }
 
     /// Runs `work`. If a connection's task calls this, it waits its turn and is charged for.
@@ -37,7 +34,7 @@ impl Node {
         self: &Arc<Node>,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {
-        self.in_turn(Job::Small, work).await
+        self.in_turn(JobSize::Small, work).await
     }
 
     /// The same for a job that makes a large answer, which waits for room too.
@@ -45,7 +42,7 @@ impl Node {
         self: &Arc<Node>,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {
-        self.in_turn(Job::Bulky, work).await
+        self.in_turn(JobSize::Bulky, work).await
     }
 
     /// The same for a job that may take seconds, which has turns and a budget apart.
@@ -53,12 +50,12 @@ impl Node {
         self: &Arc<Node>,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {
-        self.in_turn(Job::Scan, work).await
+        self.in_turn(JobSize::Scan, work).await
     }
 
     async fn in_turn<T: Send + 'static>(
         self: &Arc<Node>,
-        job: Job,
+        job: JobSize,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {
         let Some(connection) = Connection::current() else { return self.unmetered(work).await };
@@ -68,12 +65,12 @@ impl Node {
             let _caller_may_be_gone = reply.send(payer.charged(job.resource(), || work(&node)));
             drop(turn);
         };
-        self.readers.queue.0.try_send(Box::new(task)).expect("there is room for every turn");
+        self.readers.start(Box::new(task));
         connection.excused(done).await.expect("a panic aborts the node")
     }
 
     /// Runs a short job at once, and charges for it.
-    pub(crate) async fn charged<T: Send + 'static>(
+    pub async fn charged<T: Send + 'static>(
         self: &Arc<Node>,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {
@@ -84,7 +81,7 @@ impl Node {
     }
 
     /// Runs the node's own work, which nobody is charged for.
-    pub(crate) async fn unmetered<T: Send + 'static>(
+    pub async fn unmetered<T: Send + 'static>(
         self: &Arc<Node>,
         work: impl FnOnce(&Node) -> T + Send + 'static,
     ) -> T {

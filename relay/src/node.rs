@@ -6,16 +6,16 @@ use std::time::Duration;
 
 use bitcoin::{Address, Amount};
 use coopmint_engine::{CLOCK_TOLERANCE, Ledger, Mint};
-use coopmint_protocol::{NodeKey, SigningKey};
+use coopmint_protocol::{LogIndex, NodeKey, SigningKey};
 use tokio::sync::{Mutex, mpsc, watch};
 
 use crate::activity::Activity;
 use crate::budget::Budgets;
-use crate::jobs::Readers;
-use crate::lane::Lane;
+use crate::collateral::Unproven;
 use crate::meters::History;
-use crate::surety::Unproven;
-use crate::tier::{Arrival, Outlet, Peers, Relay};
+use crate::queue::AdmissionQueue;
+use crate::readers::Readers;
+use crate::tier::{Arrival, Destination, Peers, Relay};
 use crate::{Backbone, Limits, Transport, clock};
 
 /// How long connections have to take their last answers when the node stops.
@@ -51,17 +51,15 @@ pub struct Node {
     pub(crate) budgets: Budgets,
     pub(crate) readers: Readers,
     pub(crate) unproven: Unproven,
-    /// The Bitcoin peers that have shaken hands.
-    pub(crate) p2p_peers: AtomicUsize,
     pub(crate) peers: Peers,
     pub(crate) history: History,
     /// Connections that the cores hand over, since they ask for a link.
     pub(crate) link_arrivals: (mpsc::Sender<Arrival>, Mutex<mpsc::Receiver<Arrival>>),
     /// One per core.
-    pub(crate) lanes: Vec<Lane>,
+    pub(crate) queues: Vec<AdmissionQueue>,
     /// For what would hold a core too long.
-    pub(crate) slow_lane: Lane,
-    next_lane: AtomicUsize,
+    pub(crate) slow_queue: AdmissionQueue,
+    next_core: AtomicUsize,
     stop: watch::Sender<bool>,
     /// The cores that are still serving.
     pub(crate) serving: watch::Sender<usize>,
@@ -92,13 +90,12 @@ impl Node {
             unproven: Unproven::new(),
             limits,
             transport,
-            p2p_peers: AtomicUsize::new(0),
             peers: Peers::default(),
             history: History::default(),
             link_arrivals: (arrive, Mutex::new(arrivals)),
-            lanes: (0..cores).map(|_| Lane::default()).collect(),
-            slow_lane: Lane::default(),
-            next_lane: AtomicUsize::new(0),
+            queues: (0..cores).map(|_| AdmissionQueue::default()).collect(),
+            slow_queue: AdmissionQueue::default(),
+            next_core: AtomicUsize::new(0),
             stop: watch::Sender::new(false),
             serving: watch::Sender::new(cores),
             failure: OnceLock::new(),
@@ -109,6 +106,26 @@ impl Node {
     /// The node's ledger.
     pub fn ledger(&self) -> &Arc<Ledger> {
         &self.ledger
+    }
+
+    /// The node's public key.
+    pub fn key(&self) -> NodeKey {
+        self.key
+    }
+
+    /// What peers may ask of it.
+    pub fn limits(&self) -> &Limits {
+        &self.limits
+    }
+
+    /// Its backbone, if its chain has one.
+    pub fn backbone(&self) -> Option<&Arc<dyn Backbone>> {
+        self.backbone.get()
+    }
+
+    /// The size of the longest ledger that an upstream has shown.
+    pub fn upstream_size(&self) -> LogIndex {
+        self.relay().map_or(LogIndex(0), Relay::upstream_size)
     }
 
     /// Asks every socket to answer what it has taken, and close.
@@ -151,19 +168,20 @@ impl Node {
     }
 
     /// Judges the submissions that are too long for a core, on the calling thread, until the end.
-    pub fn run_slow_lane(&self) -> std::io::Result<()> {
+    pub fn run_slow_queue(&self) -> std::io::Result<()> {
         let ended = async {
             self.stopping().await;
             self.drained().await;
         };
         Transport::Epoll.block_on(async |transport| {
-            tokio::select! { () = self.slow_lane.run(self, transport) => {}, () = ended => {} }
-            self.slow_lane.close();
+            let judging = self.slow_queue.run(async || self.mint_with_room().await, transport);
+            tokio::select! { () = judging => {}, () = ended => {} }
+            self.slow_queue.close();
         })
     }
 
     /// What the operator should know of.
-    pub(crate) fn warnings(&self) -> Vec<String> {
+    pub fn warnings(&self) -> Vec<String> {
         let lag = Duration::from_micros(self.ledger.time().0.saturating_sub(clock::now().0));
         let is_behind = (lag > CLOCK_TOLERANCE)
             .then(|| format!("this node's clock is {} s behind the ledger's time", lag.as_secs()));
@@ -172,8 +190,9 @@ impl Node {
     }
 
     /// What 1,000 virtual bytes must pay just now.
-    pub(crate) fn least_fee_rate(&self) -> Amount {
-        self.mint().map_or_else(|| self.ledger.least_fee_rate(), |mint| mint.least_fee_rate())
+    pub fn least_fee_rate(&self) -> Amount {
+        self.mint()
+            .map_or_else(|| self.ledger.forecast().least_fee_rate(), |mint| mint.least_fee_rate())
     }
 
     /// Why the node stopped by itself, if it did.
@@ -191,8 +210,23 @@ impl Node {
 
     /// The same, once it has admitted all that waited for its term to begin.
     pub fn ready_mint(&self) -> Option<Arc<Mint>> {
-        let is_ready = |relay: &Relay| matches!(*relay.flights.outlet.borrow(), Outlet::Direct(..));
+        let is_ready = |relay: &Relay| {
+            matches!(*relay.forwarding.destination.borrow(), Destination::Direct(..))
+        };
         self.mint().filter(|_| self.relay().is_none_or(is_ready))
+    }
+
+    /// The same, once its tail is short enough to take more.
+    pub(crate) async fn mint_with_room(&self) -> Option<Arc<Mint>> {
+        let Some(relay) = self.relay() else { return self.mint() };
+        let (mut marks, mut minting) = (self.ledger.watch(), relay.minting.subscribe());
+        loop {
+            match self.mint() {
+                Some(mint) if mint.is_full() => {}
+                mint => return mint,
+            }
+            tokio::select! { _ = marks.changed() => {}, _ = minting.changed() => {} }
+        }
     }
 
     /// Why payments are not being answered, if they are not.
@@ -216,8 +250,8 @@ impl Node {
         key.address(self.ledger.chain().rules().addresses)
     }
 
-    /// A lane for a sender that is on no core. They are given out in turn.
-    pub(crate) fn next_lane(&self) -> usize {
-        self.next_lane.fetch_add(1, Relaxed) % self.lanes.len()
+    /// A core for a sender that is on no core. They are given out in turn.
+    pub(crate) fn next_core(&self) -> usize {
+        self.next_core.fetch_add(1, Relaxed) % self.queues.len()
     }
 }

@@ -5,7 +5,7 @@ use std::thread::{self, JoinHandle};
 
 use anyhow::{Context, Result, ensure};
 use bitcoin::constants::COINBASE_MATURITY;
-use coopmint_bench::{Coin, Funding, Key, Kind, Mix, Scratch, Workload};
+use coopmint_devnet::{Coin, Funding, Key, Kind, Mix, Scratch, Workload};
 use coopmint_engine::{Ledger, Mint, MintOptions, Options};
 use coopmint_protocol::{Chain, LogIndex, SigningKey, Timestamp};
 use coopmint_sigverify::Verifier;
@@ -49,7 +49,7 @@ impl Rig {
         while Funding::cost(count) > purse.iter().map(|coin| coin.output.value).sum() {
             let block = seal()?;
             self.mint.ledger().block_until(block.seal.context("a block has no seal")?.next())?;
-            let coinbase = self.mint.ledger().seal_of(&block)?.coinbase;
+            let coinbase = self.mint.ledger().blocks().seal_of(&block)?.coinbase;
             purse.push(Coin::find(&coinbase, &key).context("a coinbase pays another key")?);
         }
         (0..COINBASE_MATURITY).try_for_each(|_| seal().map(drop))?;

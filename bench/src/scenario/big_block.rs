@@ -11,12 +11,13 @@ use std::thread;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
+use coopmint_devnet::{Load, Payments, Recording, Target, progress};
 use coopmint_protocol::Height;
 use serde_json::json;
 
 use super::site::Site;
 use super::{Settings, mebibytes, micros_each, millis};
-use crate::{Load, Payments, Recording, Report, Target, progress};
+use crate::Report;
 
 const REHEARSAL_DIVISOR: u32 = 10;
 /// Unless a rate is given, the steady load is this share of the rehearsal's peak.
@@ -83,12 +84,12 @@ fn measure(settings: &Settings, site: &mut Site<'_>, rehearsal: &Rehearsal) -> R
     let (snapshot, written) = snapshot_under(&steady, site, payments)?;
 
     let loads = [bulk, seal, snapshot];
-    FullRun { height, loads, rate, cpu, spare, seal_delay, written }
+    FullScale { height, loads, rate, cpu, spare, seal_delay, written }
         .report(settings, target, rehearsal)
 }
 
 /// What the full-size run did.
-struct FullRun<'a> {
+struct FullScale<'a> {
     height: Height,
     /// The one that filled the block, the one across the seal, and the one across the snapshot.
     loads: [Recording<'a>; 3],
@@ -102,7 +103,7 @@ struct FullRun<'a> {
     written: (u64, Duration),
 }
 
-impl FullRun<'_> {
+impl FullScale<'_> {
     fn report(
         &self,
         settings: &Settings,

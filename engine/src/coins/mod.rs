@@ -20,6 +20,8 @@ pub(crate) use coin::{COIN_MEMORY_LEN, memory_len};
 pub use coin::{Coin, CoinScript, Origin};
 use slab::{Flag, Slab, SlotId};
 
+/// No coin is longer when it has a standard script, so this never reserves far too much.
+pub(crate) const STANDARD_COIN_LEN: u64 = 84;
 /// Enough that growing or copying one shard is a short pause.
 pub(crate) const SHARDS: usize = 1024;
 
@@ -82,6 +84,11 @@ impl Coins {
 
     fn shard(&self, key: &Key) -> MutexGuard<'_, Shard> {
         self.shards[shard_of(key.hash, SHARDS)].lock()
+    }
+
+    /// The coin at `outpoint`, if it is unspent.
+    pub(crate) fn at(&self, outpoint: &OutPointBytes) -> Option<Coin> {
+        self.get(&self.key(outpoint))
     }
 
     pub(crate) fn get(&self, key: &Key) -> Option<Coin> {

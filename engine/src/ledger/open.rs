@@ -2,80 +2,25 @@
 
 use std::fs;
 use std::io::ErrorKind;
-use std::path::PathBuf;
 
 use coopmint_log::{Reader, Writer};
 use coopmint_protocol::{Chain, LogIndex, Trust};
-use coopmint_sigverify::Verifier;
 use parking_lot::{Mutex, RwLock};
 
+use super::auxpow::Offers;
 use super::upkeep::Archive;
 use super::{Finality, Ledger, Signed};
+use crate::Error;
 use crate::follower::rewind::cut_log;
 use crate::fork::Base;
 use crate::journal::Journal;
+use crate::options::Options;
+use crate::progress::Progress;
 use crate::replay::audit::{check_note, first_mint};
-use crate::replay::{Replay, Rigour};
+use crate::replay::{CheckLevel, Replay};
 use crate::state::State;
 use crate::store::index::Index;
 use crate::store::{INDEX_DIR, LOG_DIR, SNAPSHOT_DIR, snapshot};
-use crate::{Error, Founding};
-
-/// How a ledger is stored and checked.
-#[derive(Clone)]
-#[non_exhaustive]
-pub struct Options {
-    /// The data folder.
-    pub data_dir: PathBuf,
-    /// What verifies signatures.
-    pub verifier: Verifier,
-    /// The log's segment size, and its storage.
-    pub log: coopmint_log::Options,
-    /// How many entries the index moves to disk at once.
-    pub index_run_len: u64,
-    /// The least that the ledger grows, in bytes, between snapshots.
-    pub snapshot_after: u64,
-    /// Prunes transactions older than this many blocks. `None` keeps all.
-    pub keep_blocks: Option<u32>,
-    /// Makes the agents of a backbone. Without them, every record is refused.
-    pub founding: Option<Founding>,
-}
-
-impl Options {
-    /// The defaults.
-    pub fn new(data_dir: impl Into<PathBuf>, verifier: Verifier) -> Options {
-        Options {
-            data_dir: data_dir.into(),
-            verifier,
-            log: coopmint_log::Options::default(),
-            index_run_len: 1 << 19,
-            snapshot_after: 256 << 20,
-            keep_blocks: None,
-            founding: None,
-        }
-    }
-}
-
-/// A long job of start-up or audit.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Task {
-    /// Loading a snapshot, in bytes.
-    Snapshot,
-    /// Replaying the log, in entries.
-    Replay,
-    /// Indexing the log, in entries.
-    Index,
-    /// Checking the log's hashes and checkpoints, in entries.
-    Hashes,
-    /// Importing a fork's snapshot, in coins.
-    Import,
-    /// Loading the coins of a fork's base, in pages.
-    Base,
-}
-
-/// Told how much of a task is done, and how much there is in all.
-pub type Progress<'a> = &'a (dyn Fn(Task, u64, u64) + Sync);
 
 impl Ledger {
     /// Opens or creates the ledger, and returns it with the log's one writer.
@@ -124,8 +69,8 @@ impl Ledger {
         };
         // A checkpoint is stored only after this node has checked all that it covers.
         replay
-            .run(log.head_at(held)?, Rigour::Vouched, progress)
-            .and_then(|()| replay.run(writer.head(), Rigour::Full, progress))
+            .run(log.head_at(held)?, CheckLevel::Vouched, progress)
+            .and_then(|()| replay.run(writer.head(), CheckLevel::Full, progress))
             .map_err(|error| match error {
                 Error::Pruned(index) => Error::Unrecoverable(index),
                 other => other,
@@ -138,7 +83,7 @@ impl Ledger {
             log: RwLock::new(log),
             archive: Mutex::new(archive),
             landmarks: crossbeam::channel::bounded(0),
-            aux_offers: Mutex::default(),
+            aux_offers: Offers::default(),
             troubles: Mutex::default(),
             totalled: Mutex::default(),
             pinned: finality.is_some().into(),
@@ -163,7 +108,7 @@ fn restore(
 ) -> Result<(State, Archive), Error> {
     let dir = options.data_dir.join(SNAPSHOT_DIR);
     for info in snapshot::list(&dir)? {
-        match snapshot::load(&info.path, (chain, options.founding), log, progress) {
+        match snapshot::load(&info.path, chain, log, progress) {
             Ok(state) => {
                 tracing::info!("loaded the snapshot at entry {}", info.log_size);
                 let archive = Archive::after(&state.order.lock(), info.len);
@@ -181,6 +126,6 @@ fn restore(
             }
         }
     }
-    let state = State::initial(chain, base, progress)?.governed(chain, options.founding, None)?;
+    let state = State::initial(chain, base, progress)?.governed(chain, None)?;
     Ok((state, Archive::default()))
 }

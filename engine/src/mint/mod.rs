@@ -4,12 +4,12 @@
 //! brought it, hashed there too, and queued ([`queue`]) for the [`Committer`].
 
 mod admit;
+mod agent_records;
 mod committer;
 mod counters;
 mod deferred;
 mod judge;
 mod queue;
-mod records;
 mod request;
 mod sealing;
 
@@ -23,9 +23,11 @@ use coopmint_protocol::{Chain, Epoch, Event, Height, LogIndex, NodeKey, SigningK
 use parking_lot::Mutex;
 
 use crate::Error;
-use crate::ledger::{Ledger, Options, Preview, Progress};
+use crate::ledger::{Ledger, Preview};
+use crate::options::Options;
 use crate::order::Limits;
 use crate::policy::{Policy, Terms};
+use crate::progress::Progress;
 pub use committer::{Committer, Retired};
 pub use counters::Counters;
 use counters::Tally;
@@ -156,9 +158,9 @@ impl Mint {
         Amount::from_sat(self.terms().1.least_fee_sat_per_kvb)
     }
 
-    /// What this mint would make of `transactions`. See [`Ledger::preview`].
+    /// What this mint would make of `transactions`. See [`Forecast::preview`](crate::Forecast::preview).
     pub fn preview(&self, transactions: &[&[u8]]) -> Result<Vec<Preview>, Error> {
-        self.ledger.preview_under(Some(self.limits), transactions)
+        self.ledger.forecast().preview_under(Some(self.limits), transactions)
     }
 
     /// The size that must be final before more is ordered. Under a lone mint, none.

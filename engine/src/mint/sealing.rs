@@ -14,10 +14,9 @@ use coopmint_protocol::{Event, Timestamp};
 
 use super::Mint;
 use crate::Error;
-use crate::blocks::{Block, Seal, seal};
+use crate::blocks::{Block, Draft, Seal, seal};
 use crate::coins::Origin;
 use crate::ledger::Goal;
-use crate::order::Draft;
 use crate::rules::Tx;
 
 /// Bitcoin Core refuses a block that is two hours ahead of its own clock, which may differ a little.
@@ -50,13 +49,16 @@ impl Mint {
         let parent = ledger.state.blocks.read().tip().clone();
         let time = now.seconds().max(parent.earliest_child_time());
         let reward = reward.script_pubkey();
-        let choices =
-            seal::Choices { reward: &reward, time, auxiliary: ledger.waiting_aux_blocks() };
+        let choices = seal::Choices {
+            reward: &reward,
+            time,
+            auxiliary: ledger.aux_offers.waiting(ledger.blocks()),
+        };
         let seal = Seal::build(&ledger.chain, &parent, &trees, draft.fees, choices);
         let block = self.enter(&seal, &draft, now)?;
-        ledger.note_aux_blocks(&seal.auxiliary, block.hash);
+        ledger.aux_offers.note(&seal.auxiliary, block.hash);
         ledger.assembler.lock().forget(block.height);
-        ledger.keep_outline(&block, &trees, seal.coinbase.compute_txid().to_byte_array());
+        ledger.blocks().keep_outline(&block, &trees, seal.coinbase.compute_txid().to_byte_array());
         Ok(block)
     }
 
@@ -80,7 +82,7 @@ impl Mint {
     }
 
     fn enter(&self, seal: &Seal, draft: &Draft, now: Timestamp) -> Result<Block, Error> {
-        let _shift = self.queue.enter()?;
+        let _permit = self.queue.enter()?;
         let state = &self.ledger.state;
         let (body, coinbase) = (seal.encode(), serialize(&seal.coinbase));
         let coinbase = Tx::parse(&coinbase).expect("it was just serialised");

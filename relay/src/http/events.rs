@@ -20,9 +20,9 @@ use futures_util::{StreamExt, stream};
 use serde::Serialize;
 use serde_json::json;
 
-use super::api::{Failure, Params, parse};
-use super::body::Halt;
+use super::request::{Failure, Params, parse};
 use crate::Node;
+use crate::body::Halt;
 
 const MAX_ADDRESSES: usize = 256;
 /// Entries looked at in one go.
@@ -136,7 +136,7 @@ fn event(
 ) -> Result<Option<(&'static str, String)>, Error> {
     Ok(match entry.event {
         Event::Seal { hash, height } => {
-            let transactions = ledger.block_at(height).map(|block| block.transactions);
+            let transactions = ledger.blocks().at(height).map(|block| block.transactions);
             let data = json!({ "index": index, "height": height, "hash": hash, "transactions": transactions });
             Some(("block", data.to_string()))
         }

@@ -7,7 +7,7 @@ use coopmint_protocol::Timestamp;
 use rustix::time::{ClockId, clock_gettime};
 use serde_json::{Value, json};
 
-use super::api::Shared;
+use super::request::Shared;
 use crate::{Node, Relay, clock};
 
 /// A node that trails an upstream by more entries than this is still catching up.
@@ -32,7 +32,7 @@ pub(super) fn describe(node: &Node) -> Value {
         "final_size": status.size,
         "stalled": node.stalled(),
         "warnings": node.warnings(),
-        "upstreams": node.relay().map(Relay::standings),
+        "upstreams": node.relay().map(Relay::statuses),
         "followers": node.peers.followers().len(),
         "chain": rules.name,
         "chain_id": ledger.chain().id(),
@@ -49,7 +49,7 @@ pub(super) fn describe(node: &Node) -> Value {
         "commits": counters.map(|counters| counters.commits),
         "sigverify": ledger.sigverify(),
         "transport": node.transport.to_string(),
-        "cores": node.lanes.len(),
+        "cores": node.queues.len(),
         "pid": std::process::id(),
         "cpu_us": cpu.tv_sec * 1_000_000 + cpu.tv_nsec / 1000,
         "version": env!("CARGO_PKG_VERSION"),
@@ -88,7 +88,8 @@ fn block_interval(node: &Node, now: u32) -> Option<u32> {
         return node.history.site.get()?.block_interval.map(u32::from);
     }
     let tip = node.ledger.tip();
-    let before = node.ledger.block_at(coopmint_protocol::Height(tip.height.0.checked_sub(1)?))?;
+    let before =
+        node.ledger.blocks().at(coopmint_protocol::Height(tip.height.0.checked_sub(1)?))?;
     let (time, gap) = (tip.header.time, tip.header.time.checked_sub(before.header.time)?);
     let is_on_the_clock = gap > 0 && time % gap == 0 && now.abs_diff(time) / 2 < gap;
     is_on_the_clock.then_some(gap)
@@ -103,7 +104,7 @@ fn why_failed(node: &Node) -> Option<String> {
 /// Why payments had better go to another node, if they had.
 pub(super) fn why_unready(node: &Node) -> Option<String> {
     let held = node.ledger.marks().held.0;
-    let lag = node.relay().map_or(0, |relay| relay.upstream_size().0.saturating_sub(held));
+    let lag = node.upstream_size().0.saturating_sub(held);
     why_failed(node)
         .or_else(|| node.stalled())
         .or_else(|| (node.ledger.size().0 == 0).then(|| "no entry is final yet".into()))

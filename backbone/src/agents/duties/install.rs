@@ -10,13 +10,12 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bitcoin::hashes::{Hash as _, sha256};
+use coopmint_engine::agents::{Agents, Deed, Manifest, Outcome, Phase};
 use coopmint_engine::replace_file;
 use coopmint_protocol::Hash;
 use serde::{Deserialize, Serialize};
 
 use crate::Station;
-use crate::agents::provisioning::Phase;
-use crate::agents::{Deed, Government, Manifest, Outcome};
 
 const DIR: &str = "release";
 const FILES: &str = "files";
@@ -52,6 +51,15 @@ struct Report {
     outcome: Outcome,
 }
 
+/// Why a release's files are not ready to be installed.
+#[derive(Debug, thiserror::Error)]
+enum StagingError {
+    #[error("{}: {}", .0.display(), .1)]
+    Io(PathBuf, io::Error),
+    #[error("{} is not the approved file", .0.display())]
+    NotApproved(PathBuf),
+}
+
 impl Installation {
     /// The folder of the release's checked files.
     pub fn files(&self) -> PathBuf {
@@ -78,7 +86,7 @@ impl Installation {
     }
 
     /// Copies the files first and checks the copies, so that none can change in between.
-    fn stage(&self, source: &Path, manifest: &Manifest) -> Result<(), String> {
+    fn stage(&self, source: &Path, manifest: &Manifest) -> Result<(), StagingError> {
         let (source, staged) = (source.join(&manifest.version), self.files());
         let _there_may_be_none = fs::remove_dir_all(&staged);
         let checked = manifest.files.iter().try_for_each(|(name, approved)| {
@@ -87,17 +95,17 @@ impl Installation {
                 fs::create_dir_all(&staged).and_then(|()| fs::copy(&path, staged.join(name)));
             let hashed =
                 copied.and_then(|_| io::copy(&mut File::open(staged.join(name))?, &mut hash));
-            hashed.map_err(|error| format!("{}: {error}", path.display()))?;
+            hashed.map_err(|error| StagingError::Io(path.clone(), error))?;
             (sha256::Hash::from_engine(hash) == *approved)
                 .then_some(())
-                .ok_or_else(|| format!("{} is not the approved file", path.display()))
+                .ok_or(StagingError::NotApproved(path))
         });
         checked.inspect_err(|_| drop(fs::remove_dir_all(&staged)))
     }
 }
 
-pub(super) async fn obey(station: Arc<Station>, government: Arc<Government>) {
-    let Some(rollout) = government.rollout() else { return };
+pub(super) async fn obey(station: Arc<Station>, agents: Arc<Agents>) {
+    let Some(rollout) = agents.rollout() else { return };
     let (release, manifest, is_revert) =
         (rollout.release, rollout.manifest.clone(), rollout.phase == Phase::Reverting);
     let data_dir = station.settings.data_dir.clone();

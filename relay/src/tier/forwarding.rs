@@ -1,0 +1,304 @@
+//! A node's payments, from when it takes them until its own ledger shows their final answers.
+//!
+//! They outlive any one upstream and any one mint: whatever is not final is sent again, in
+//! order, to the next. That is safe, since a transaction sent again gets its first receipt.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use bitcoin::Txid;
+use coopmint_engine::{Era, Marks, submission_id};
+use coopmint_protocol::{Epoch, LogIndex};
+use parking_lot::Mutex;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
+
+use crate::admission::Source;
+use crate::collateral::{Collateral, Settlement};
+use crate::pending::{Answers, Pending};
+use crate::submissions::Submissions;
+
+/// The [cost](Submissions::cost) of all queued and unsettled payments. Senders wait beyond it.
+const MAX_COST: usize = 16 << 20;
+/// A batch takes no more jobs once it costs this much.
+const BATCH_COST: usize = 4 * Submissions::FULL;
+pub(super) const MAX_BATCHES: usize = 1024;
+
+pub(super) struct ForwardingJob {
+    submissions: Submissions,
+    source: Source,
+    waiter: Waiter,
+}
+
+struct Waiter {
+    count: usize,
+    accepted: Option<oneshot::Sender<Answers>>,
+    finalised: oneshot::Sender<Vec<LogIndex>>,
+    collateral: Option<Collateral>,
+    _cost: Option<OwnedSemaphorePermit>,
+}
+
+/// Jobs merged into one batch.
+#[derive(Default)]
+pub(super) struct ForwardedBatch {
+    pub(super) parts: Vec<Submissions>,
+    txids: OnceLock<Vec<Txid>>,
+}
+
+impl ForwardedBatch {
+    fn of(submissions: Submissions) -> Arc<ForwardedBatch> {
+        Arc::new(ForwardedBatch { parts: vec![submissions], ..ForwardedBatch::default() })
+    }
+
+    pub(super) fn transactions(&self) -> impl Iterator<Item = &[u8]> {
+        self.parts.iter().flat_map(Submissions::iter)
+    }
+
+    pub(super) fn txids(&self) -> &[Txid] {
+        self.txids.get_or_init(|| self.transactions().map(submission_id).collect())
+    }
+}
+
+struct Unsettled {
+    batch: Arc<ForwardedBatch>,
+    waiters: Vec<Waiter>,
+    _slot: Option<OwnedSemaphorePermit>,
+}
+
+impl Unsettled {
+    /// Settles each sender's collateral.
+    fn charge(
+        &mut self,
+        indexes: &[LogIndex],
+        mut settlements: Vec<Settlement>,
+        fresh_from: &mut LogIndex,
+    ) {
+        let senders =
+            self.waiters.iter().flat_map(|it| std::iter::repeat_n(&it.collateral, it.count));
+        for ((settlement, &index), collateral) in settlements.iter_mut().zip(indexes).zip(senders) {
+            if index < *fresh_from || collateral.as_ref().is_some_and(|it| index < it.sent_at) {
+                *settlement = Settlement::Repeated;
+            }
+            *fresh_from = index.next().max(*fresh_from);
+        }
+        let (mut owes_batch, mut rest) =
+            (!settlements.contains(&Settlement::Paid), &settlements[..]);
+        for waiter in &mut self.waiters {
+            let own = rest.split_off(..waiter.count).expect("each payment has an answer");
+            if let Some(collateral) = waiter.collateral.take() {
+                collateral.settle(own, std::mem::take(&mut owes_batch));
+            }
+        }
+    }
+}
+
+/// Where new payments go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Destination {
+    /// Into the queue, for whichever link is the primary.
+    Queue,
+    /// Nowhere yet: this node has become the mint, and admits the older ones first.
+    Draining,
+    /// Straight to this node's own cores, in this term.
+    Direct(Epoch, Era),
+}
+
+#[derive(Default)]
+struct Lists {
+    /// Oldest first. All of them are older than those that have no answer.
+    answered: VecDeque<(Unsettled, Answers)>,
+    unanswered: VecDeque<Unsettled>,
+    salvage: Vec<Submissions>,
+    /// Jobs that are in no batch yet.
+    queued: usize,
+    /// Since when an answer has been owed, without any coming.
+    owed_since: Option<Instant>,
+    /// New entries come in order, so an answer before this one is a repeat.
+    fresh_from: LogIndex,
+}
+
+pub(crate) struct Forwarding {
+    jobs: mpsc::Sender<ForwardingJob>,
+    cost: Arc<Semaphore>,
+    count: Arc<Semaphore>,
+    lists: Mutex<Lists>,
+    /// Changed under the lock of the lists.
+    pub(crate) destination: watch::Sender<Destination>,
+}
+
+impl Forwarding {
+    /// Returns the waiting jobs too, which only the primary may take.
+    pub(super) fn new() -> (Forwarding, mpsc::Receiver<ForwardingJob>) {
+        let (jobs, waiting) = mpsc::channel(MAX_COST / Submissions::LEAST_COST);
+        let [cost, count] = [MAX_COST, MAX_BATCHES].map(|limit| Arc::new(Semaphore::new(limit)));
+        let destination = watch::Sender::new(Destination::Queue);
+        (Forwarding { jobs, cost, count, lists: Mutex::default(), destination }, waiting)
+    }
+
+    pub(super) fn set_destination(&self, destination: Destination) {
+        let _no_job_meanwhile = self.lists.lock();
+        self.destination.send_replace(destination);
+    }
+
+    /// Queues payments, waiting for room. Gives them back if the destination has changed meanwhile.
+    pub(crate) async fn push(
+        &self,
+        submissions: Submissions,
+        source: Source,
+        collateral: Option<Collateral>,
+    ) -> Result<Pending, Submissions> {
+        let cost = self.cost.clone().acquire_many_owned(submissions.cost() as u32).await;
+        let mut lists = self.lists.lock();
+        if *self.destination.borrow() != Destination::Queue {
+            collateral.into_iter().for_each(Collateral::refund);
+            return Err(submissions);
+        }
+        let ((accepted, first), (finalised, last)) = (oneshot::channel(), oneshot::channel());
+        let waiter = Waiter {
+            count: submissions.len(),
+            accepted: Some(accepted),
+            finalised,
+            collateral,
+            _cost: cost.ok(),
+        };
+        // The channel has a slot for the least cost. If it is closed, the waiter's drop says so.
+        if self.jobs.try_send(ForwardingJob { submissions, source, waiter }).is_ok() {
+            lists.queued += 1;
+            lists.owed_since.get_or_insert_with(Instant::now);
+        }
+        Ok(Pending::forwarded(first, last))
+    }
+
+    /// Keeps payments that this node's own mint has ordered. Gives them back if its term is over.
+    pub(crate) fn adopt(
+        &self,
+        submissions: Submissions,
+        answers: Answers,
+        destination: Destination,
+    ) -> Result<Pending, Submissions> {
+        let mut lists = self.lists.lock();
+        if *self.destination.borrow() != destination {
+            return Err(submissions);
+        }
+        let (finalised, last) = oneshot::channel();
+        let waiters = vec![Waiter {
+            count: submissions.len(),
+            accepted: None,
+            finalised,
+            collateral: None,
+            _cost: None,
+        }];
+        let unsettled = Unsettled { batch: ForwardedBatch::of(submissions), waiters, _slot: None };
+        lists.answered.push_back((unsettled, answers.clone()));
+        Ok(Pending::ordered(answers, Some(last)))
+    }
+
+    /// Waits for jobs and merges those that have come. Also returns the payments of our own clients.
+    ///
+    /// No job is lost if this is dropped.
+    pub(super) async fn next_batch(
+        &self,
+        waiting: &mut mpsc::Receiver<ForwardingJob>,
+    ) -> (Arc<ForwardedBatch>, Vec<Txid>) {
+        let slot = self.count.clone().acquire_owned().await.ok();
+        let mut next = waiting.recv().await;
+        let (mut parts, mut txids) = (Vec::new(), Vec::new());
+        let (mut waiters, mut issued, mut cost) = (Vec::new(), Vec::new(), 0);
+        while let Some(ForwardingJob { submissions, source, waiter }) = next {
+            let start = txids.len();
+            txids.extend(submissions.iter().map(submission_id));
+            if source == Source::Client {
+                issued.extend(&txids[start..]);
+            }
+            waiters.push(waiter);
+            cost += submissions.cost();
+            parts.push(submissions);
+            next = (cost < BATCH_COST).then(|| waiting.try_recv().ok()).flatten();
+        }
+        let (batch, mut lists) =
+            (Arc::new(ForwardedBatch { parts, txids: txids.into() }), self.lists.lock());
+        lists.queued -= waiters.len();
+        lists.unanswered.push_back(Unsettled { batch: batch.clone(), waiters, _slot: slot });
+        (batch, issued)
+    }
+
+    /// Keeps the payments of a tail that was set aside, for the next restart.
+    pub(super) fn salvage(&self, payments: Vec<Vec<u8>>) {
+        self.lists.lock().salvage.extend(Submissions::pack(payments));
+    }
+
+    /// Forgets every answer that is not final. Returns the batches to send again, salvage first.
+    pub(super) fn restart(&self, marks: Marks) -> Vec<Arc<ForwardedBatch>> {
+        self.confirm(marks);
+        let Lists { answered, unanswered, owed_since, salvage, fresh_from, .. } =
+            &mut *self.lists.lock();
+        *fresh_from = LogIndex(0);
+        let salvaged = salvage.drain(..).map(|submissions| Unsettled {
+            batch: ForwardedBatch::of(submissions),
+            waiters: Vec::new(),
+            _slot: None,
+        });
+        let older = salvaged.chain(answered.drain(..).map(|(unsettled, _)| unsettled));
+        *unanswered = older.chain(std::mem::take(unanswered)).collect();
+        if !unanswered.is_empty() {
+            owed_since.get_or_insert_with(Instant::now);
+        }
+        unanswered.iter().map(|each| each.batch.clone()).collect()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.lists.lock().unanswered.is_empty()
+    }
+
+    pub(crate) fn owed_for(&self) -> Option<Duration> {
+        self.lists.lock().owed_since.map(|since| since.elapsed())
+    }
+
+    /// The payments that an answer is owed for first.
+    pub(crate) fn unanswered(&self) -> Vec<Vec<u8>> {
+        let oldest = self.lists.lock().unanswered.front().map(|each| each.batch.clone());
+        oldest.iter().flat_map(|batch| batch.transactions()).map(<[u8]>::to_vec).collect()
+    }
+
+    /// Gives the senders of the oldest unanswered batch the mint's answers.
+    ///
+    /// `settlements` says what each answer's entry is, repeat or not. Without them, nobody is charged.
+    pub(super) fn settle(&self, answers: Answers, settlements: Option<Vec<Settlement>>) {
+        let mut lists = self.lists.lock();
+        let mut oldest = lists.unanswered.pop_front().expect("a batch was answered");
+        match settlements {
+            Some(settlements) => {
+                oldest.charge(&answers.indexes, settlements, &mut lists.fresh_from)
+            }
+            None => oldest
+                .waiters
+                .iter_mut()
+                .filter_map(|it| it.collateral.take())
+                .for_each(Collateral::refund),
+        }
+        let mut rest = answers.indexes.iter().copied();
+        for waiter in &mut oldest.waiters {
+            let indexes = rest.by_ref().take(waiter.count).collect();
+            let _sender_may_be_gone =
+                waiter.accepted.take().map(|to| to.send(Answers { indexes, ..answers }));
+        }
+        lists.answered.push_back((oldest, answers));
+        lists.owed_since = (lists.queued + lists.unanswered.len() > 0).then(Instant::now);
+    }
+
+    /// Gives their senders the answers that are final by `marks`.
+    pub(crate) fn confirm(&self, marks: Marks) {
+        let mut lists = self.lists.lock();
+        let is_final =
+            |(_, answers): &&(_, Answers)| answers.era == marks.era && answers.end() <= marks.size;
+        let count = lists.answered.iter().take_while(is_final).count();
+        let settled: Vec<_> = lists.answered.drain(..count).collect();
+        drop(lists);
+        for (Unsettled { waiters, .. }, answers) in settled {
+            let mut rest = answers.indexes.into_iter();
+            for Waiter { count, finalised, .. } in waiters {
+                let _sender_may_be_gone = finalised.send(rest.by_ref().take(count).collect());
+            }
+        }
+    }
+}
