@@ -12,7 +12,6 @@ use coopmint_protocol::LogIndex;
 
 use crate::Node;
 use crate::budget::{Connection, Deposit, Resource};
-use crate::collateral::Collateral;
 use crate::meters::Stopwatch;
 use crate::pending::{Answers, Pending};
 use crate::queue::{AdmissionJob, SLICE, UNEARNED_SLICE};
@@ -171,10 +170,11 @@ impl Node {
             let taken = match destination {
                 Destination::Queue => {
                     let collateral =
-                        self.unless_stopping(self.collateral(&connection.account, batch)).await?;
-                    let front =
-                        batch.take_front(collateral.as_ref().map_or(batch.len(), Collateral::len));
-                    connection.excused(forwarding.push(front, sender.source, collateral)).await
+                        self.unless_stopping(self.collateral(&connection, batch)).await?;
+                    let front = batch.take_front(collateral.len());
+                    connection
+                        .excused(forwarding.push(front, sender.source, Some(collateral)))
+                        .await
                 }
                 Destination::Draining => Err(Submissions::default()),
                 Destination::Direct(_, era) => match self.admit(sender, batch).await {

@@ -1,66 +1,40 @@
 //! What a node sets aside for the submissions that it forwards, until their answers come.
 //!
-//! A link keeps its order, and the mint logs unpaid entries only so fast. Whatever junk is on its
-//! way thus delays every payment behind it. So a submission goes on only if one of these holds:
+//! Each takes a slot in the link's [window](crate::window), and its sender's deposit for what it
+//! will cost if it pays no fee. The payers' slots are for a sender whose fees have earned that
+//! deposit, and for a payment that this node has checked in full. All else takes the open ones.
 //!
-//! - its sender's fees have earned it an entry, as they have earned the link one at the mint;
-//! - it has a slot in a small window, which all that is unproven shares;
-//! - this node has checked it in full, and has no rival of it on the way.
+//! Nobody holds a slot while waiting for a budget.
 
-use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use bitcoin::OutPoint;
 use coopmint_engine::{Ledger, is_paid, unpaid_entries};
 use coopmint_protocol::{Event, LogIndex};
-use parking_lot::Mutex;
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::Node;
 use crate::admission::{BATCH_ENTRIES, TXID_ENTRIES};
-use crate::budget::{Account, Deposit, Resource};
+use crate::budget::{Account, Connection, Deposit, Resource};
 use crate::queue::{SLICE, UNEARNED_SLICE};
 use crate::submissions::Submissions;
+use crate::window::{Load, MAX_OPEN_TURN, Reservation, Window};
 
-/// The unproven submissions that may be on their way at once, and the most of one turn.
-const WINDOW: usize = 48;
-const MAX_TURN: usize = WINDOW / 4;
+/// What a rejection costs its sender. Its txid is in two records: as taken, and as forwarded.
+const REJECTION_ENTRIES: f64 = 1.0 + 2.0 * TXID_ENTRIES;
+/// How far checked payments may overdraw their address's entries, so that a spent one can pay.
+const OVERDRAFT_ENTRIES: f64 = 64.0;
 
-/// What is on its way that no fee has covered yet.
-pub(crate) struct Unproven {
-    window: Arc<Semaphore>,
-    /// The coins of the payments that this node has checked.
-    claimed: Arc<Mutex<HashSet<OutPoint>>>,
-}
-
-impl Unproven {
-    pub(crate) fn new() -> Unproven {
-        Unproven { window: Arc::new(Semaphore::new(WINDOW)), claimed: Arc::default() }
-    }
-}
-
-/// Coins that no other checked payment may spend, until this is dropped.
-struct Claim(Arc<Mutex<HashSet<OutPoint>>>, Vec<OutPoint>);
-
-impl Drop for Claim {
-    fn drop(&mut self) {
-        let mut claimed = self.0.lock();
-        self.1.iter().for_each(|coin| _ = claimed.remove(coin));
-    }
-}
-
-/// Why submissions may go on.
-enum Cover {
-    Earned(Deposit),
-    Window(Deposit, #[expect(dead_code, reason = "it is held")] OwnedSemaphorePermit),
-    Checked(#[expect(dead_code, reason = "it is held")] Claim),
+/// Leave for some submissions to go on.
+struct Cover {
+    slots: Reservation,
+    entries: Deposit,
 }
 
 /// What was set aside for the first submissions of a batch.
 pub(crate) struct Collateral {
-    cover: Cover,
-    checks: Deposit,
+    window: Arc<Window>,
+    /// With the deposit for checks. A known node has covered its submissions itself.
+    cover: Option<(Cover, Deposit)>,
     /// The work of each.
     work: Vec<Duration>,
     /// An answer before this entry is of a payment that was accepted earlier.
@@ -95,10 +69,10 @@ impl Collateral {
     }
 
     /// Charges for what `settlements` have not paid for. `owes_batch` adds the records of their batch.
-    pub(crate) fn settle(mut self, settlements: &[Settlement], owes_batch: bool) {
+    pub(crate) fn settle(self, settlements: &[Settlement], owes_batch: bool) {
         let (mut paid, mut paid_work, mut unpaid_work) = (0, Duration::ZERO, Duration::ZERO);
         let (mut logged, mut entries) = (0, if owes_batch { BATCH_ENTRIES } else { 0.0 });
-        for (work, settlement) in std::mem::take(&mut self.work).into_iter().zip(settlements) {
+        for (work, settlement) in self.work.into_iter().zip(settlements) {
             match *settlement {
                 Settlement::Paid => (paid, paid_work) = (paid + 1, paid_work + work),
                 Settlement::Repeated => unpaid_work += work,
@@ -108,99 +82,106 @@ impl Collateral {
                 }
             }
         }
-        // Each txid is in two records: as it was taken, and as it was forwarded.
-        entries += 2.0 * TXID_ENTRIES * (settlements.len() as u64 - paid) as f64;
-        if let Cover::Earned(deposit) | Cover::Window(deposit, _) = &mut self.cover {
-            let covered = entries.min(deposit.amount());
-            deposit.spend(covered);
-            entries -= covered;
-        }
-        let account = self.checks.account.clone();
-        self.refund();
-        account.owe(Resource::Entries, entries);
+        let txid_entries = TXID_ENTRIES * (settlements.len() as u64 - paid) as f64;
+        self.window.settle(
+            Load { entries: paid as f64, seconds: paid_work.as_secs_f64() },
+            Load { entries: entries + txid_entries, seconds: unpaid_work.as_secs_f64() },
+        );
+        let Some((mut cover, checks)) = self.cover else { return };
+        entries += 2.0 * txid_entries;
+        let (account, covered) = (checks.account.clone(), entries.min(cover.entries.amount()));
+        cover.entries.spend(covered);
+        [cover.entries, checks].into_iter().for_each(Deposit::refund);
+        account.owe(Resource::Entries, entries - covered);
         account.charge(Resource::Checks, unpaid_work);
         account.note_rejections(logged);
         account.earn(paid, paid_work);
     }
 
-    /// Gives back all that is left.
+    /// Gives it all back.
     pub(crate) fn refund(self) {
-        self.checks.refund();
-        if let Cover::Earned(entries) | Cover::Window(entries, _) = self.cover {
-            entries.refund();
+        if let Some((cover, checks)) = self.cover {
+            [cover.entries, checks].into_iter().for_each(Deposit::refund);
         }
     }
 }
 
 impl Node {
-    /// Covers the front of `batch`, waiting if need be. A known node has done so itself.
-    pub(crate) async fn collateral(
-        &self,
-        account: &Arc<Account>,
-        batch: &Submissions,
-    ) -> Option<Collateral> {
+    /// Covers the front of `batch`, waiting if need be.
+    pub(crate) async fn collateral(&self, sender: &Connection, batch: &Submissions) -> Collateral {
+        let (account, window) = (&sender.account, self.window.clone());
         if account.is_known() {
-            return None;
+            let (work, sent_at) = (vec![Duration::ZERO; batch.len()], self.ledger.marks().held);
+            return Collateral { window, cover: None, work, sent_at };
         }
-        let (cover, count) = self.find_cover(account, batch).await;
-        account.pace(Resource::Checks).await;
-        let (mut work, mut total) = (Vec::with_capacity(count), Duration::ZERO);
-        for each in self.ledger.work(batch.iter().take(count)) {
+        let mut cover = loop {
+            account.pace(Resource::Checks).await;
+            // The address's other connections may have run it into debt during the wait.
+            match sender.excused(self.find_cover(account, batch)).await {
+                Some(cover) if !account.must_wait(Resource::Checks) => break cover,
+                Some(cover) => cover.entries.refund(),
+                None => {}
+            }
+        };
+        let (mut work, mut total) = (Vec::with_capacity(cover.slots.len()), Duration::ZERO);
+        for each in self.ledger.work(batch.iter().take(cover.slots.len())) {
             work.push(each);
             total += each;
             if total >= SLICE {
                 break;
             }
         }
+        cover.slots.fit(work.len(), total);
         let checks = account.owe(Resource::Checks, total.as_secs_f64());
-        Some(Collateral { cover, checks, work, sent_at: self.ledger.marks().held })
+        Collateral { window, cover: Some((cover, checks)), work, sent_at: self.ledger.marks().held }
     }
 
-    async fn find_cover(&self, account: &Arc<Account>, batch: &Submissions) -> (Cover, usize) {
-        if let Some(entries) = account.take_earned_entries(batch.len()) {
-            let count = entries.amount() as usize;
-            return (Cover::Earned(entries), count);
+    /// Waits for slots and entries. `None` means that the account must wait for checks first.
+    async fn find_cover(&self, account: &Arc<Account>, batch: &Submissions) -> Option<Cover> {
+        let turn = batch.len().min(account.entries_per_turn() as usize).min(MAX_OPEN_TURN);
+        if account.earned_entries() < REJECTION_ENTRIES {
+            if let Some(slots) = self.window.try_open(turn)
+                && let Some(entries) = account.try_take(Resource::Entries, turn as f64)
+            {
+                return Some(Cover { slots, entries });
+            }
+            // Checks are coming, so the thread's other tasks go first.
+            tokio::task::yield_now().await;
         }
-        let count = batch.len().min(account.entries_per_turn() as usize).min(MAX_TURN);
-        let window = &self.unproven.window;
-        if let Ok(slots) = window.clone().try_acquire_many_owned(count as u32)
-            && let Some(entries) = account.try_take(Resource::Entries, count as f64)
-        {
-            return (Cover::Window(entries, slots), count);
-        }
-        if let Some((claim, count)) = self.vet(account, batch).await {
-            return (Cover::Checked(claim), count);
-        }
-        let _turn = account.line.lock().await;
-        let entries = account.take(Resource::Entries, count as f64).await;
-        let slots = window.clone().acquire_many_owned(count as u32).await;
-        (Cover::Window(entries, slots.expect("it is never closed")), count)
-    }
-
-    /// Checks the front of `batch` for a moment, and claims the coins of what passes.
-    async fn vet(&self, account: &Arc<Account>, batch: &Submissions) -> Option<(Claim, usize)> {
-        tokio::task::yield_now().await;
-        account.pace(Resource::Checks).await;
-        if account.is_in_debt(Resource::Entries) {
+        let mut slots = self.window.for_payer(account, batch.len()).await;
+        if account.must_wait(Resource::Checks) {
             return None;
         }
-        let (start, claimed) = (std::time::Instant::now(), &self.unproven.claimed);
-        let (mut claim, mut count) = (Claim(claimed.clone(), Vec::new()), 0);
-        for coins in self.ledger.vet(batch.iter(), UNEARNED_SLICE) {
-            let mut claimed = claimed.lock();
-            if coins.iter().any(|coin| claimed.contains(coin)) {
-                break;
-            }
-            claimed.extend(&coins);
-            claim.1.extend(coins);
-            count += 1;
-            if start.elapsed() > UNEARNED_SLICE {
-                break;
-            }
+        let earned = account.take_earned_entries(slots.len(), REJECTION_ENTRIES);
+        if let Some((entries, count)) = earned.or_else(|| self.vet(account, batch, slots.len())) {
+            slots.fit(count, Duration::ZERO);
+            return Some(Cover { slots, entries });
         }
+        drop(slots);
+        let _turn = account.open_line.lock().await;
+        let entries = account.take(Resource::Entries, turn as f64).await;
+        Some(Cover { slots: self.window.open(turn).await, entries })
+    }
+
+    /// Checks up to `most` at the front of `batch` for a moment. Takes a deposit for those that
+    /// pass, since a rival may yet beat them, and returns it with their number.
+    fn vet(
+        &self,
+        account: &Arc<Account>,
+        batch: &Submissions,
+        most: usize,
+    ) -> Option<(Deposit, usize)> {
+        let affordable = (account.free_entries() + OVERDRAFT_ENTRIES) / REJECTION_ENTRIES;
+        let payments = batch.iter().take(most.min(affordable as usize));
+        let start = Instant::now();
+        let in_time = payments.enumerate().map_while(|(at, payment)| {
+            (at == 0 || start.elapsed() < UNEARNED_SLICE).then_some(payment)
+        });
+        let count = self.ledger.vet(in_time, UNEARNED_SLICE);
         if count == 0 {
             account.charge(Resource::Checks, start.elapsed().min(SLICE));
+            return None;
         }
-        (count > 0).then_some((claim, count))
+        Some((account.overdraw_entries(count as f64 * REJECTION_ENTRIES), count))
     }
 }

@@ -29,6 +29,7 @@ mod queue;
 mod slots;
 mod submissions;
 mod tier;
+mod window;
 
 pub use activity::{Action, Activity, ProvenRecord, Record, Stamp, activity_id};
 pub use backbone::Backbone;

@@ -11,11 +11,11 @@ use tokio::sync::{Mutex, mpsc, watch};
 
 use crate::activity::Activity;
 use crate::budget::Budgets;
-use crate::collateral::Unproven;
 use crate::jobs::Readers;
 use crate::meters::History;
 use crate::queue::AdmissionQueue;
 use crate::tier::{Arrival, Destination, Peers, Relay};
+use crate::window::Window;
 use crate::{Backbone, Limits, Transport, clock};
 
 /// How long connections have to take their last answers when the node stops.
@@ -50,7 +50,7 @@ pub struct Node {
     pub(crate) transport: Transport,
     pub(crate) budgets: Budgets,
     pub(crate) readers: Readers,
-    pub(crate) unproven: Unproven,
+    pub(crate) window: Arc<Window>,
     pub(crate) peers: Peers,
     pub(crate) history: History,
     /// Connections that the cores hand over, since they ask for a link.
@@ -87,7 +87,7 @@ impl Node {
             activity,
             readers: Readers::new(budgets.threads()),
             budgets,
-            unproven: Unproven::new(),
+            window: Window::new(),
             limits,
             transport,
             peers: Peers::default(),

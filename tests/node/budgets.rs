@@ -26,7 +26,7 @@ use crate::wire::{NEIGHBOUR, Wire, claim, hello, rpc_head, submit};
 
 const BATCH: usize = 256;
 
-fn neighbour(number: u8) -> Ipv4Addr {
+pub(crate) fn neighbour(number: u8) -> Ipv4Addr {
     Ipv4Addr::new(127, 0, 0, 2 + number)
 }
 

@@ -14,6 +14,7 @@ mod backup;
 mod bad_input;
 mod bitcoind;
 mod budgets;
+mod buffers;
 mod commands;
 mod config;
 #[path = "../shared/core_programs.rs"]
@@ -31,4 +32,5 @@ mod sandbox;
 mod saved_files;
 mod storage;
 mod user;
+mod window;
 mod wire;

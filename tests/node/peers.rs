@@ -20,13 +20,13 @@ use crate::wire::{Wire, claim, hello, rpc_head, submit};
 const MEMORY_BOUND: u64 = 64 << 20;
 
 /// A node whose memory shows what it holds. Huge pages would add megabytes for each thread.
-fn measured(home: &Home, flags: &str) -> NodeProcess {
+pub(crate) fn measured(home: &Home, flags: &str) -> NodeProcess {
     let mut command = home.command();
     command.env("MIMALLOC_ALLOW_THP", "0");
     launch(command, &home.path(DATA), flags).unwrap()
 }
 
-fn memory(node: &NodeProcess) -> u64 {
+pub(crate) fn memory(node: &NodeProcess) -> u64 {
     Memory::of(node.pid()).unwrap().anonymous
 }
 

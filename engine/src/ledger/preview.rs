@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use bitcoin::opcodes::all::OP_NOP10;
 use bitcoin::script::Instruction;
-use bitcoin::{Amount, OutPoint, Script, Weight};
+use bitcoin::{Amount, Script, Weight};
 use coopmint_protocol::{LogIndex, Reason};
 
 use super::Ledger;
@@ -138,20 +138,19 @@ impl Ledger {
 
     /// Checks payments in full, for as long as each pays its way and takes at most `max_work`.
     ///
-    /// Gives the coins that each of those spends. Only a rival can keep the mint from taking it.
+    /// Returns the number of those. Only a rival can keep the mint from taking them.
     pub fn vet<'a>(
         &self,
         payments: impl IntoIterator<Item = &'a [u8]>,
         max_work: Duration,
-    ) -> impl Iterator<Item = Vec<OutPoint>> {
+    ) -> usize {
         let mut trial = Trial::new(self, Some(self.apparent_limits()));
-        payments.into_iter().map_while(move |bytes| {
+        let vet = |bytes| {
             let tx = rules::parse(bytes).ok()?;
             let coins = spent_coins(&tx, |input| trial.coin(input.outpoint)).ok()?;
-            let sources = tx.inputs.iter().map(Input::source);
-            let spent = sources.map(|(txid, vout)| OutPoint::new(txid, vout as u32)).collect();
-            matches!(trial.accept(tx, coins, max_work), Ok((_, Fare::Paid))).then_some(spent)
-        })
+            matches!(trial.accept(tx, coins, max_work), Ok((_, Fare::Paid))).then_some(())
+        };
+        payments.into_iter().map_while(vet).count()
     }
 
     /// The most work that a record takes: it is read, and its signature checked, twice.

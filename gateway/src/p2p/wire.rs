@@ -99,8 +99,10 @@ impl<R: AsyncRead + Unpin> Inbox<R> {
             let missing = (HEADER_LEN + self.awaited_len).saturating_sub(self.bytes.len());
             self.bytes.reserve_exact(missing + READ_LEN);
             let read = timeout_at(deadline, self.socket.read_buf(&mut self.bytes)).await;
-            if read.map_err(|_| End::Idle)?? == 0 {
-                return Err(End::Closed);
+            match read.map_err(|_| End::Idle)?? {
+                0 => return Err(End::Closed),
+                len if self.hold.is_some() => budget::received(len),
+                _ => {}
             }
         }
     }

@@ -17,11 +17,11 @@ use crate::{Limits, meters};
 
 /// The seconds of each kind of work that an address may have at once.
 const TIME_BURST: f64 = 1.0;
-const MAX_EARNED_TIME: f64 = 4.0;
+pub(crate) const MAX_EARNED_TIME: f64 = 4.0;
 /// An address may run this many seconds ahead of its rate of entries, and one batch more.
 const ENTRIES_BURST_SECONDS: f64 = 10.0;
 const BATCH: f64 = Submissions::MAX_COUNT as f64;
-const MAX_EARNED_ENTRIES: f64 = 65_536.0;
+pub(crate) const MAX_EARNED_ENTRIES: f64 = 65_536.0;
 /// What a paid payment earns for its share of the messages around it.
 const EARNED_REQUEST_TIME: Duration = Duration::from_micros(30);
 /// Entries that are waited for come this many times a second, in turn by address.
@@ -115,8 +115,9 @@ pub(crate) struct Account {
     /// One connection of the address waits for each resource, and the rest wait for that one.
     turns: [tokio::sync::Mutex<()>; RESOURCES],
     pub(super) room_turn: tokio::sync::Mutex<()>,
-    /// The same for a slot on the way to the mint.
-    pub(crate) line: tokio::sync::Mutex<()>,
+    /// The same for each part of the link's window.
+    pub(crate) open_line: tokio::sync::Mutex<()>,
+    pub(crate) payers_line: tokio::sync::Mutex<()>,
     refunded: Notify,
     pub(super) buffers: Buffers,
     pub(super) jobs: Arc<Semaphore>,
@@ -135,7 +136,8 @@ impl Account {
             buckets: Mutex::new(rates.map(Bucket::full)),
             turns: Default::default(),
             room_turn: Default::default(),
-            line: Default::default(),
+            open_line: Default::default(),
+            payers_line: Default::default(),
             refunded: Notify::new(),
             buffers: Buffers::default(),
             jobs: Arc::new(Semaphore::new(shared.jobs_each)),
@@ -209,7 +211,8 @@ impl Account {
         amount: f64,
         wait_policy: WaitPolicy,
     ) -> Result<(Deposit, Duration), Duration> {
-        let deposit = |drawn| Deposit { account: self.clone(), resource, drawn };
+        let is_shared = resource == Resource::Entries;
+        let deposit = |drawn| Deposit { account: self.clone(), resource, drawn, is_shared };
         if self.is_known() && resource != Resource::Checks {
             return Ok((deposit(Drawn::default()), Duration::ZERO));
         }
@@ -220,7 +223,7 @@ impl Account {
         if !wait.is_zero() && wait_policy != WaitPolicy::Regardless {
             return Err(wait);
         }
-        if resource == Resource::Entries && !is_earned {
+        if is_shared && !is_earned {
             // Those who wait are served in the order that they ran it into debt.
             let all = &mut self.shared.all.lock()[resource as usize];
             turn = all.wait_for(drawn.free);
@@ -233,20 +236,42 @@ impl Account {
         Ok((deposit(drawn), turn))
     }
 
-    pub(crate) fn is_in_debt(&self, resource: Resource) -> bool {
-        self.buckets.lock()[resource as usize].free() < 0.0
+    /// Whether [`pace`](Account::pace) would wait for a kind of time.
+    pub(crate) fn must_wait(self: &Arc<Self>, resource: Resource) -> bool {
+        self.try_take(resource, 0.0).is_none()
     }
 
-    /// Sets aside up to `most` whole entries out of what fees have earned, if they have any.
-    pub(crate) fn take_earned_entries(self: &Arc<Self>, most: usize) -> Option<Deposit> {
+    /// The entries that its fees have earned, and that it has not set aside.
+    pub(crate) fn earned_entries(&self) -> f64 {
+        self.buckets.lock()[Resource::Entries as usize].earned
+    }
+
+    /// The entries that time has given it. They are negative in debt.
+    pub(crate) fn free_entries(&self) -> f64 {
+        self.buckets.lock()[Resource::Entries as usize].free()
+    }
+
+    /// Sets aside `each` earned entries up to `most` times, and says how often, if at all.
+    pub(crate) fn take_earned_entries(
+        self: &Arc<Self>,
+        most: usize,
+        each: f64,
+    ) -> Option<(Deposit, usize)> {
         let own = &mut self.buckets.lock()[Resource::Entries as usize];
-        let drawn = Drawn { earned: own.earned.floor().min(most as f64), free: 0.0 };
+        let count = most.min((own.earned / each) as usize);
+        let drawn = Drawn { earned: own.earned.min(count as f64 * each), free: 0.0 };
+        (count > 0).then(|| (self.draw_own_entries(own, drawn), count))
+    }
+
+    /// Sets entries aside, in debt if need be, and leaves those of all addresses together alone.
+    pub(crate) fn overdraw_entries(self: &Arc<Self>, amount: f64) -> Deposit {
+        let own = &mut self.buckets.lock()[Resource::Entries as usize];
+        self.draw_own_entries(own, Drawn { earned: 0.0, free: amount })
+    }
+
+    fn draw_own_entries(self: &Arc<Self>, own: &mut Bucket, drawn: Drawn) -> Deposit {
         own.draw(drawn);
-        (drawn.earned > 0.0).then(|| Deposit {
-            account: self.clone(),
-            resource: Resource::Entries,
-            drawn,
-        })
+        Deposit { account: self.clone(), resource: Resource::Entries, drawn, is_shared: false }
     }
 
     /// Takes `count` entries for something that can be done without, if there are plenty.
@@ -328,6 +353,8 @@ pub(crate) struct Deposit {
     pub(crate) account: Arc<Account>,
     resource: Resource,
     drawn: Drawn,
+    /// What time gave of it was taken from all addresses together too.
+    is_shared: bool,
 }
 
 impl Deposit {
@@ -356,11 +383,11 @@ impl Deposit {
 
     /// Gives back what is left.
     pub(crate) fn refund(self) {
-        let Deposit { account, resource, drawn } = self;
+        let Deposit { account, resource, drawn, is_shared } = self;
         let mut buckets = account.buckets.lock();
         buckets[resource as usize].add(drawn.free);
         buckets[resource as usize].earned += drawn.earned;
-        if resource == Resource::Entries {
+        if is_shared {
             account.shared.all.lock()[resource as usize].add(drawn.free);
         }
         drop(buckets);

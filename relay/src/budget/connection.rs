@@ -4,8 +4,9 @@
 //! without being told. No route or message can be added that goes unmetered.
 //!
 //! A connection's first few kilobytes are bounded by its slot. Buffers beyond those are counted as
-//! they are made, and wait for room. Whoever holds some may finish without waiting again, so there
-//! is no deadlock. One who holds some and makes no progress is closed when the room is wanted.
+//! they are made, and wait for room. Whoever has been given room may finish without waiting again,
+//! and what is read ahead takes only spare room, so there is no deadlock. One who holds some and
+//! makes no progress is closed when the room is wanted.
 
 use std::future::poll_fn;
 use std::pin::pin;
@@ -24,6 +25,8 @@ use super::{Account, Resource};
 pub(crate) const SMALL_LEN: usize = 16 << 10;
 /// Progress is looked for this often, and must be missed twice.
 const STALL_CHECK: Duration = Duration::from_secs(1);
+/// A peer that sends this much of a long message is making progress.
+const PROGRESS_LEN: usize = 16 << 10;
 const ROOM_CHECK: Duration = Duration::from_millis(10);
 
 tokio::task_local!(static CURRENT: Arc<Connection>);
@@ -50,6 +53,10 @@ pub(crate) struct Connection {
     held: AtomicUsize,
     /// Told when `held` is no longer small.
     loaded: Notify,
+    /// The part of `held` that is waiting for room to grow, which is no stall of the peer's.
+    cramped: AtomicUsize,
+    /// The bytes of long messages that have come.
+    received: AtomicUsize,
     has_progressed: AtomicBool,
     /// The waits that are the node's own doing.
     excuses: AtomicUsize,
@@ -73,6 +80,16 @@ pub async fn make_room(len: usize) -> Option<Hold> {
     Some(connection.hold(len))
 }
 
+/// Notes that the running task's peer has sent `len` more bytes of a message that has room.
+pub fn received(len: usize) {
+    if let Some(connection) = Connection::current() {
+        let before = connection.received.fetch_add(len, Relaxed);
+        if before % PROGRESS_LEN + len >= PROGRESS_LEN {
+            connection.progress();
+        }
+    }
+}
+
 /// Waits, before a request or a message, until the running task's address is not in debt.
 pub async fn pace() {
     if let Some(connection) = Connection::current() {
@@ -82,8 +99,8 @@ pub async fn pace() {
 
 impl Connection {
     pub(crate) fn new(account: Arc<Account>) -> Arc<Connection> {
-        let (held, loaded, has_progressed, excuses) = Default::default();
-        Arc::new(Connection { account, held, loaded, has_progressed, excuses })
+        let (held, loaded, cramped, received, has_progressed, excuses) = Default::default();
+        Arc::new(Connection { account, held, loaded, cramped, received, has_progressed, excuses })
     }
 
     /// The connection that the running task serves.
@@ -218,7 +235,7 @@ impl Connection {
             sleep(STALL_CHECK).await;
             let is_stuck = !self.has_progressed.swap(false, Relaxed)
                 && self.excuses.load(Relaxed) == 0
-                && self.is_holding();
+                && self.held.load(Relaxed) > SMALL_LEN + self.cramped.load(Relaxed);
             misses = if is_stuck { misses + 1 } else { 0 };
             if misses >= 2
                 && (is_wanted(&account.buffers, 2 * most)
@@ -230,24 +247,36 @@ impl Connection {
     }
 }
 
-/// One more in a count, until it is dropped.
-pub struct CountGuard<'a>(&'a AtomicUsize);
+/// More in a count, until it is dropped.
+pub struct CountGuard<'a>(&'a AtomicUsize, usize);
 
 impl CountGuard<'_> {
     /// Adds one to `count`.
     pub fn among(count: &AtomicUsize) -> CountGuard<'_> {
-        count.fetch_add(1, Relaxed);
-        CountGuard(count)
+        CountGuard::adding(count, 1)
+    }
+
+    fn adding(count: &AtomicUsize, more: usize) -> CountGuard<'_> {
+        count.fetch_add(more, Relaxed);
+        CountGuard(count, more)
     }
 }
 
 impl Drop for CountGuard<'_> {
     fn drop(&mut self) {
-        self.0.fetch_sub(1, Relaxed);
+        self.0.fetch_sub(self.1, Relaxed);
     }
 }
 
 impl Hold {
+    /// Counts `len` bytes instead, once there is room for them.
+    pub(crate) async fn grow(&mut self, len: usize) {
+        let cramped = CountGuard::adding(&self.connection.cramped, self.len);
+        self.connection.room().await;
+        drop(cramped);
+        self.resize(len);
+    }
+
     /// Counts `len` bytes instead. To let go of a large buffer is progress.
     pub fn resize(&mut self, len: usize) {
         let (connection, account) = (&self.connection, &self.connection.account);

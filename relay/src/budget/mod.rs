@@ -15,10 +15,10 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::Limits;
-pub(crate) use account::{Account, Deposit, Resource};
+pub(crate) use account::{Account, Deposit, MAX_EARNED_ENTRIES, MAX_EARNED_TIME, Resource};
 use account::{SenderKind, SharedBudget};
 pub(crate) use connection::{Connection, JobSize, SMALL_LEN};
-pub use connection::{CountGuard, Hold, hold, make_room, pace};
+pub use connection::{CountGuard, Hold, hold, make_room, pace, received};
 
 /// Accounts are swept once there are this many, and then whenever their number has doubled.
 const FIRST_SWEEP: usize = 1024;

@@ -197,8 +197,15 @@ async fn read_frame(
     let len = Frame::measure(&bytes, limit)?.ok_or(DecodeError::Truncated)?;
     let hold = budget::make_room(2 * len).await;
     bytes.reserve_exact(if hold.is_some() { len } else { len.min(64 << 10) });
-    stream.take((len - PREFIX_LEN) as u64).read_to_end(&mut bytes).await?;
-    if bytes.len() < len { Err(LinkError::Closed) } else { Ok((bytes, hold)) }
+    let mut rest = stream.take((len - PREFIX_LEN) as u64);
+    while bytes.len() < len {
+        match rest.read_buf(&mut bytes).await? {
+            0 => return Err(LinkError::Closed),
+            read if hold.is_some() => budget::received(read),
+            _ => {}
+        }
+    }
+    Ok((bytes, hold))
 }
 
 async fn handshake_payload(

@@ -10,6 +10,8 @@ use super::Purpose;
 
 /// hyper doubles a connection's buffer whenever a read fills its first 8 KiB, and keeps it so.
 const MAX_HTTP_READ_LEN: usize = 8000;
+/// The room for a read is zeroed first, however few bytes then come.
+const MAX_READ_LEN: usize = 64 << 10;
 
 /// A socket, and what its bytes are counted as.
 pub struct Metered<S>(pub S, pub Purpose);
@@ -29,7 +31,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
         context: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let most = if self.1 == Purpose::Http { MAX_HTTP_READ_LEN } else { usize::MAX };
+        let most = if self.1 == Purpose::Http { MAX_HTTP_READ_LEN } else { MAX_READ_LEN };
         let mut part = ReadBuf::new(buffer.initialize_unfilled_to(buffer.remaining().min(most)));
         let read = Pin::new(&mut self.0).poll_read(context, &mut part);
         let len = part.filled().len();

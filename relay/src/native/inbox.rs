@@ -11,7 +11,7 @@ use coopmint_protocol::DecodeError;
 use coopmint_protocol::frame::{Frame, MAX_PAYLOAD_LEN};
 
 use super::transport::Socket;
-use crate::budget::{Connection, Hold, Resource, SMALL_LEN};
+use crate::budget::{self, Connection, Hold, Resource, SMALL_LEN};
 
 /// The room of a read that may have to wait.
 const MIN_ROOM: usize = 2 << 10;
@@ -51,11 +51,8 @@ impl Inbox {
             bytes.shrink_to(bytes.len() + MIN_ROOM);
             self.hold_for(bytes.len());
             if bytes.len() >= MIN_ROOM && 2 * frame_len > SMALL_LEN {
-                if 2 * bytes.len() <= SMALL_LEN {
-                    self.connection.room().await;
-                }
+                self.hold.grow(2 * frame_len).await;
                 self.has_room = true;
-                self.hold_for(frame_len);
             }
         }
         if !bytes.is_empty() {
@@ -65,10 +62,14 @@ impl Inbox {
         }
         let (rest, is_long) = (frame_len.saturating_sub(bytes.len()), self.has_room);
         bytes.reserve_exact(if is_long { rest.min(bytes.len()).max(MIN_ROOM) } else { MIN_ROOM });
+        let old_len = bytes.len();
         bytes = socket.read(bytes).await?;
         if bytes.len() == bytes.capacity() && self.connection.has_spare_room() {
             socket.read_arrived(&mut bytes, MAX_ROOM);
             self.hold_for(if is_long { frame_len.max(bytes.len()) } else { bytes.len() });
+        }
+        if is_long {
+            budget::received(bytes.len() - old_len);
         }
         self.bytes = bytes;
         Ok(())

@@ -81,6 +81,7 @@ impl<'a> Primary<'a> {
         let ledger = &self.link.node.ledger;
         let (from, marks) = self.link.node.blocking(Node::restart_feed).await?;
         let (unsettled, era) = (self.link.relay.forwarding.restart(marks), marks.era);
+        self.link.node.window.forget_credit();
         self.subscribed.store(true, Relaxed);
         let subscription = match ledger.lineage() {
             Some(lineage) => Message::SubscribeTerms(from, lineage.changes.len() as u32),
