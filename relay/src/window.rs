@@ -171,6 +171,7 @@ impl Drop for Reservation {
 #[cfg(test)]
 mod tests {
     use futures_util::FutureExt;
+    use tokio::task::unconstrained;
 
     use super::*;
     use crate::budget::tests::{address, budgets};
@@ -179,7 +180,7 @@ mod tests {
     fn room(window: &Arc<Window>, work: Duration) -> usize {
         let account = budgets(1, 1).of(address(1));
         let next = || {
-            let mut slot = window.for_payer(&account, 1).now_or_never()?;
+            let mut slot = unconstrained(window.for_payer(&account, 1)).now_or_never()?;
             slot.fit(1, work);
             Some(slot)
         };
