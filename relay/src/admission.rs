@@ -12,7 +12,7 @@ use coopmint_protocol::LogIndex;
 
 use crate::Node;
 use crate::budget::{Connection, Deposit, Resource};
-use crate::collateral::{BATCH_ENTRIES, Collateral, TXID_ENTRIES};
+use crate::collateral::{BATCH_ENTRIES, TXID_ENTRIES};
 use crate::meters::Stopwatch;
 use crate::pending::{Answers, Pending};
 use crate::queue::{AdmissionJob, SLICE, UNEARNED_SLICE};
@@ -166,12 +166,12 @@ impl Node {
             let destination = *destinations.borrow_and_update();
             let taken = match destination {
                 Destination::Queue => {
-                    let covering =
-                        self.unproven.collateral(&self.ledger, &connection.account, batch);
-                    let collateral = self.unless_stopping(covering).await?;
-                    let front =
-                        batch.take_front(collateral.as_ref().map_or(batch.len(), Collateral::len));
-                    connection.excused(forwarding.push(front, sender.source, collateral)).await
+                    let collateral =
+                        self.unless_stopping(self.collateral(&connection, batch)).await?;
+                    let front = batch.take_front(collateral.len());
+                    connection
+                        .excused(forwarding.push(front, sender.source, Some(collateral)))
+                        .await
                 }
                 Destination::Draining => Err(Submissions::default()),
                 Destination::Direct(_, era) => match self.admit(sender, batch).await {

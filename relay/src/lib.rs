@@ -31,6 +31,7 @@ mod readers;
 mod slots;
 mod submissions;
 mod tier;
+mod window;
 
 pub use activity::{Action, Activity, ProvenRecord, Record, Stamp, activity_id};
 pub use backbone::Backbone;

@@ -41,6 +41,8 @@ pub enum Violation {
     Bloated(usize, usize),
     #[error("node {0} asks to be woken again and again at one moment")]
     Spinning(usize),
+    #[error("the nodes send each other messages without end")]
+    Chatter,
     #[error("the payment of client {0} is not final after {1:?}")]
     Late(usize, Duration),
 }

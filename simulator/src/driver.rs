@@ -94,6 +94,12 @@ impl World {
         self.wake(node, wake.max(self.time));
         let has_written =
             actions.iter().any(|it| matches!(it, Action::AppendVotes(_) | Action::StartVotes(_)));
+        // A node's vote for its own proposal may leave before that does.
+        for action in &actions {
+            if let Action::Broadcast(Message::Agree(Packet::Proposal(proposal, _))) = action {
+                self.checker.note_value(&proposal.value);
+            }
+        }
         for action in actions {
             if self.nodes[node].doom.is_some() && has_written && self.rng.gen_bool(0.4) {
                 self.tear(node, action);
@@ -237,7 +243,6 @@ impl World {
                     "{node} sends {:.6} for {number}/{round}: {size} entries, mint {mint}",
                     it.id.to_string()
                 );
-                self.checker.note_value(it);
             }
             Message::Agree(Packet::Vote(vote, _)) => {
                 let (step, value) =

@@ -153,14 +153,21 @@ impl World {
                 !self.roster(node).is_credible(is_liar)
                     && self.roster(node).is_quorum(|key| !is_liar(key))
             });
+            for twin in (self.plan.nodes..self.nodes.len()).filter(|_| self.liars.have_begun).collect::<Vec<_>>() {
+                self.nodes[twin].disk = self.nodes[self.nodes[twin].id].disk.clone();
+                self.start(twin);
+            }
             return;
         }
         let knows_most = honest().max_by_key(|&node| self.nodes[node].disk.decisions.number());
         let votes = |key| !is_liar(key) && self.is_voting(keys::id(key));
         let is_truce =
             self.is_calm() && knows_most.is_some_and(|node| !self.roster(node).is_quorum(votes));
+        // So does a cut link, which is one more fault beside a node that sits out.
+        if self.is_calm() && knows_most.is_some_and(|node| !self.roster(node).keys().all(votes)) {
+            self.weather.cuts.iter_mut().for_each(|row| row.fill(0));
+        }
         let is_turn = is_truce != self.liars.is_truce || self.rng.gen_bool(0.1);
-        // A liar that may change its victims for ever is one more fault than a bound allows for.
         if is_turn {
             self.liars.is_truce = is_truce;
             self.take_sides();

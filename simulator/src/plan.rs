@@ -221,7 +221,12 @@ impl Plan {
 
     /// Each of these returns for how long clients pay.
     fn with_a_kill(&mut self, rng: &mut ChaCha8Rng, start: Duration) -> Duration {
-        self.faults.push((start + millis(rng, 0..500), Fault::Kill(rng.r#gen())));
+        let closes = rng.r#gen();
+        self.faults.push((start + millis(rng, 0..500), Fault::Kill(closes)));
+        // A relay whose own upstream goes silent takes as long as its link's timeout to notice.
+        if !closes {
+            self.nodes = self.rosters[0].len();
+        }
         Duration::from_millis(800)
     }
 

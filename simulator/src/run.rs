@@ -40,6 +40,9 @@ pub fn run(plan: Plan, tells_story: bool) -> Outcome {
     while world.violation.is_none() && !world.is_over() {
         let event = world.next_event().expect("the liars plot for ever");
         world.take(event);
+        // Each pair of nodes has little to say in a millisecond.
+        let most = (world.nodes.len() as u64).pow(2) * (10_000 + world.time / 1000);
+        world.require(if world.events > most { Err(Violation::Chatter) } else { Ok(()) });
     }
     let honest = (0..world.nodes.len()).filter(|&node| world.is_honest(node));
     let longest = honest.map(|node| &world.nodes[node].disk).max_by_key(|it| it.decisions.size());
@@ -59,7 +62,7 @@ pub fn run(plan: Plan, tells_story: bool) -> Outcome {
 
 impl World {
     fn begin(&mut self) {
-        for node in 0..self.nodes.len() {
+        for node in 0..self.plan.nodes {
             let time = self.rng.gen_range(0..50_000);
             self.schedule(time, Event::Start(node));
         }
