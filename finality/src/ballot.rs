@@ -35,7 +35,9 @@ impl Ballot<'_> {
         let Ballot { view, basis, .. } = *self;
         let (held, coming) = (view.host.held(), basis.coming_roster());
         let goes_on = |term: &Term| {
+            let objects = |key| view.alive(key).is_some_and(|it| it.objects_to == Some(term.mint));
             coming.has(term.mint)
+                && !basis.roster.is_credible(objects)
                 && !self.watch.wants_change(&view, *term)
                 && (round < ENDING_ROUND || term.mint == view.us)
         };

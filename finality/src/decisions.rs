@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use coopmint_protocol::certificate::Certificate;
-use coopmint_protocol::{Chain, Checkpoint, Epoch, LogIndex, ReceiptError, Roster, Trust};
+use coopmint_protocol::{Chain, Checkpoint, Epoch, LogIndex, NodeKey, ReceiptError, Roster, Trust};
 
 /// The most roster changes in one message. The rest come with the next.
 const MAX_CHANGES: usize = 16;
@@ -115,6 +115,11 @@ impl Decisions {
     /// The number of the newest decision.
     pub fn number(&self) -> u64 {
         number(self.newest.as_ref())
+    }
+
+    /// The mint, by the newest decision.
+    pub fn mint(&self) -> Option<NodeKey> {
+        self.newest.as_ref().map(|newest| newest.decision.term.mint)
     }
 
     /// Whether the ledger holds all that the newest decision has made final.

@@ -56,19 +56,31 @@ impl<B, A> Queue<B, A> {
 
     /// Forgets every answer, for a new upstream or term. Returns all that must be sent again.
     ///
-    /// `salvage` is batches of a tail that was set aside, each with its number of payments. They
-    /// go first, since later payments may spend them. The time already waited still counts.
+    /// `salvage` is batches of a tail that was set aside. They go first, since later payments may
+    /// spend them. `prune` takes from a batch what a follower has left unanswered, since that
+    /// follower sends it elsewhere, and says how many payments remain.
     pub fn restart(
         &mut self,
         now: Instant,
-        salvage: impl IntoIterator<Item = (B, usize)>,
+        salvage: impl IntoIterator<Item = B>,
+        mut prune: impl FnMut(&mut B) -> usize,
     ) -> impl Iterator<Item = &B> {
         let since = self.waiting_since.unwrap_or(now);
-        let salvage = salvage.into_iter().map(|(batch, payments)| Sent { batch, payments, since });
+        let salvage = salvage.into_iter().map(|batch| Sent { batch, payments: 0, since });
         let older = salvage.chain(self.answered.drain(..).map(|(sent, _)| sent));
         self.unanswered = older.chain(self.unanswered.drain(..)).collect();
-        self.waiting_since = self.unanswered.front().map(|_| since);
+        self.unanswered.retain_mut(|sent| {
+            sent.payments = prune(&mut sent.batch);
+            sent.payments > 0
+        });
+        // The time already waited still counts.
+        self.waiting_since = self.unanswered.front().map(|oldest| oldest.since.max(since));
         self.unanswered.iter().map(|sent| &sent.batch)
+    }
+
+    /// Whether the oldest batch has its answer, and waits only for that to be final.
+    pub fn is_answered(&self) -> bool {
+        !self.answered.is_empty()
     }
 
     /// Since when the oldest payment has waited, less the credit for those before it.

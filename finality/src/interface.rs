@@ -77,6 +77,8 @@ pub trait Host {
     fn is_snapshot_due(&self) -> bool;
     /// Since when this node's payments have waited to be final.
     fn waiting_since(&self) -> Option<Instant>;
+    /// Whether the first of them have their answers.
+    fn is_answered(&self) -> bool;
     /// The first of them.
     fn oldest_payments(&self) -> Vec<Payment>;
     /// The number of nodes that follow this one, super peers aside.

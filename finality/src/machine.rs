@@ -206,11 +206,10 @@ impl Machine {
 
     /// Where it stands.
     pub fn status(&self, now: Instant, decisions: &Decisions) -> Status {
-        let mint = decisions.newest.as_ref().map(|newest| newest.decision.term.mint);
         Status {
             peers: self.peers.linked(now),
             is_voting: self.is_member(decisions) && self.is_voting(),
-            grievance: mint.and_then(|mint| self.watch.grievance(mint)),
+            grievance: decisions.mint().and_then(|mint| self.watch.grievance(mint)),
         }
     }
 
@@ -225,7 +224,7 @@ impl Machine {
         decisions.lineage.roster().has(self.keys.public)
     }
 
-    /// This node's heartbeat, but for what the ledger and the followers have to be asked for.
+    /// This node's heartbeat, but for what has to be looked up.
     fn own_word(&self, decisions: &Decisions) -> Heartbeat {
         Heartbeat {
             run: self.run,
@@ -236,6 +235,7 @@ impl Machine {
             abstains_to: self.abstention.until,
             followers: 0,
             is_cut_off: self.router.is_cut_off(),
+            objects_to: None,
             copied_at: self.abstention.copied_at,
         }
     }
@@ -243,7 +243,13 @@ impl Machine {
     fn heartbeat(&self, step: &Step<'_>) -> Heartbeat {
         let last = step.host.held().0.checked_sub(1);
         let held = last.and_then(|last| step.host.checkpoint_covering(LogIndex(last)));
-        Heartbeat { held, followers: step.host.followers(), ..self.own_word(&step.decisions) }
+        let objects_to = step.decisions.mint().filter(|&mint| self.watch.grievance(mint).is_some());
+        Heartbeat {
+            held,
+            followers: step.host.followers(),
+            objects_to,
+            ..self.own_word(&step.decisions)
+        }
     }
 
     /// A step is due with every heartbeat, so a longer gap is this node's own doing.
@@ -450,7 +456,7 @@ impl Machine {
             return first == view.us || self.peers.has_met(first) || view.is_silent(first);
         };
         // A peer that sits decisions out needs them to be made.
-        let calls = |key| has_begun(key) || (view.alive(key).is_some() && !view.votes(key));
+        let calls = |key| has_begun(key) || view.sits_out(key);
         view.host.held() > basis.size()
             || basis.next_roster.is_some()
             || self.votes.number == basis.number
@@ -481,10 +487,10 @@ impl Machine {
                 Some(objection.is_none())
             });
             let proposer = agreement.proposer();
-            let sits_out = view.alive(proposer).is_some() && !view.votes(proposer);
-            if view.is_silent(proposer) || sits_out || watch.grievance(proposer).is_some() {
+            if view.is_absent(proposer) || watch.grievance(proposer).is_some() {
                 agreement.give_up_on_proposer(now);
             }
+            agreement.give_up_on_votes(now, |key| view.is_absent(key));
             if !agreement.time_out(now, &mut step.actions) && round == agreement.round() {
                 return agreement.flush(&mut step.actions);
             }
@@ -510,10 +516,10 @@ impl Machine {
     /// Says where this node stands: to all at every heartbeat, and to the mint as the ledger grows.
     fn report(&mut self, step: &mut Step<'_>, is_heartbeat: bool) {
         let (now, held) = (step.now.instant, step.host.held());
-        let mint = step.decisions.newest.as_ref().map(|newest| newest.decision.term.mint);
         let is_news = held != self.pace.reported && self.pace.next_report <= now;
         let heartbeat = || Message::Heartbeat(self.heartbeat(step).into());
-        let action = match mint.filter(|&mint| is_news && mint != self.keys.public) {
+        let action = match step.decisions.mint().filter(|&mint| is_news && mint != self.keys.public)
+        {
             _ if is_heartbeat => Action::Broadcast(heartbeat()),
             Some(mint) => Action::Send(mint, heartbeat()),
             None => return,

@@ -55,6 +55,9 @@ pub struct Heartbeat {
     /// It has no link of its own to the mint.
     #[serde(default)]
     pub is_cut_off: bool,
+    /// The mint, if it has a grievance against that.
+    #[serde(default)]
+    pub objects_to: Option<NodeKey>,
     /// It was started from a copy of its folder, which had got to this decision.
     #[serde(default)]
     pub copied_at: Option<u64>,

@@ -53,7 +53,7 @@ impl Router {
         watch: &Watch,
         lacking: Option<&Proposal>,
     ) -> Route {
-        let mint = view.term().map(|term| term.mint).filter(|&mint| mint != view.us);
+        let mint = view.decisions.mint().filter(|&mint| mint != view.us);
         if self.mint != mint {
             *self = Router { mint, tried: self.tried, ..Router::default() };
         }
@@ -71,7 +71,8 @@ impl Router {
         let serves = |&key: &NodeKey| {
             key != mint && key != view.us && view.alive(key).is_some_and(|it| !it.is_cut_off)
         };
-        let waited = view.host.waiting_since().map_or(Duration::ZERO, |since| now - since);
+        let unanswered = view.host.waiting_since().filter(|_| !view.host.is_answered());
+        let waited = unanswered.map_or(Duration::ZERO, |since| now - since);
         let waited = waited.min(watch.waited(mint));
         let moves_on = match self.detour {
             None => {

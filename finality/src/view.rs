@@ -99,6 +99,15 @@ impl View<'_> {
         self.alive(key).is_some_and(|it| it.abstains_to <= self.decisions.number())
     }
 
+    pub(crate) fn sits_out(&self, key: NodeKey) -> bool {
+        self.alive(key).is_some() && !self.votes(key)
+    }
+
+    /// Whether it is no use waiting for `key` in the decision under way.
+    pub(crate) fn is_absent(&self, key: NodeKey) -> bool {
+        self.is_silent(key) || self.sits_out(key)
+    }
+
     /// Whether the mint of `term` is gone, or will mint no more.
     pub(crate) fn has_left(&self, term: Term) -> bool {
         let has_stopped = |it: &Heartbeat| it.run != term.run || it.resigned == Some(term.epoch);

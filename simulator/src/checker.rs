@@ -43,6 +43,8 @@ pub enum Violation {
     Spinning(usize),
     #[error("the nodes send each other messages without end")]
     Chatter,
+    #[error("node {0} never votes again")]
+    SittingOut(usize),
     #[error("the payment of client {0} is not final after {1:?}")]
     Late(usize, Duration),
 }

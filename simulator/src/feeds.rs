@@ -300,14 +300,17 @@ impl World {
     /// Sends all that is not final to a new upstream, or into a new term.
     pub(crate) fn send_again(&mut self, node: usize) {
         let (now, is_member) = (self.instant(), self.roster(node).has(self.key(node)));
-        let process = self.process(node);
-        let spends =
-            Some(std::mem::take(&mut process.salvage)).filter(|it| is_member && !it.is_empty());
+        let (process, feeds) =
+            (self.nodes[node].process.as_mut().expect("it is running"), &self.feeds);
+        let spends = Some(std::mem::take(&mut process.salvage)).filter(|_| is_member);
         let salvage = spends.map(|spends| {
-            let count = spends.len();
-            (Rc::new(Batch { spends, sender: Sender::Nobody, is_answered: false.into() }), count)
+            Rc::new(Batch { spends, sender: Sender::Nobody, is_answered: false.into() })
         });
-        process.unsent = process.forwarded.restart(now, salvage).cloned().collect();
+        let prune = |batch: &mut Rc<Batch>| match batch.sender {
+            Sender::Follower(link) if feeds[link].broken.is_some() && !batch.is_answered.get() => 0,
+            _ => batch.spends.len(),
+        };
+        process.unsent = process.forwarded.restart(now, salvage, prune).cloned().collect();
         self.forward(node);
     }
 

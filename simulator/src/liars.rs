@@ -29,7 +29,7 @@ impl World {
 
     /// Sends what a machine has asked to, or what a liar makes of it.
     pub(crate) fn send(&mut self, from: usize, to: usize, mut message: Message) {
-        if self.is_honest(from) || self.liars.is_truce {
+        if self.is_honest(from) {
             return self.gossip(from, to, message);
         }
         let is_sign_of_life = matches!(message, Message::Hello(_) | Message::Heartbeat(_));
@@ -153,23 +153,16 @@ impl World {
                 !self.roster(node).is_credible(is_liar)
                     && self.roster(node).is_quorum(|key| !is_liar(key))
             });
-            for twin in (self.plan.nodes..self.nodes.len()).filter(|_| self.liars.have_begun).collect::<Vec<_>>() {
+            for twin in (self.plan.nodes..self.nodes.len())
+                .filter(|_| self.liars.have_begun)
+                .collect::<Vec<_>>()
+            {
                 self.nodes[twin].disk = self.nodes[self.nodes[twin].id].disk.clone();
                 self.start(twin);
             }
             return;
         }
-        let knows_most = honest().max_by_key(|&node| self.nodes[node].disk.decisions.number());
-        let votes = |key| !is_liar(key) && self.is_voting(keys::id(key));
-        let is_truce =
-            self.is_calm() && knows_most.is_some_and(|node| !self.roster(node).is_quorum(votes));
-        // So does a cut link, which is one more fault beside a node that sits out.
-        if self.is_calm() && knows_most.is_some_and(|node| !self.roster(node).keys().all(votes)) {
-            self.weather.cuts.iter_mut().for_each(|row| row.fill(0));
-        }
-        let is_turn = is_truce != self.liars.is_truce || self.rng.gen_bool(0.1);
-        if is_turn {
-            self.liars.is_truce = is_truce;
+        if self.rng.gen_bool(0.1) {
             self.take_sides();
         }
         for node in 0..self.nodes.len() {
@@ -180,11 +173,6 @@ impl World {
         }
     }
 
-    fn is_voting(&self, node: usize) -> bool {
-        let machine = self.nodes[node].process.as_ref().and_then(|it| it.machine.as_ref());
-        machine.is_some_and(|it| it.is_voting())
-    }
-
     pub(crate) fn take_sides(&mut self) {
         let before = self.liars.sides.clone();
         for side in &mut self.liars.sides {
@@ -192,11 +180,9 @@ impl World {
                 *side = self.rng.r#gen();
             }
         }
-        tell!(self, "the liars take sides: {:?}, truce {}", self.liars.sides, self.liars.is_truce);
+        tell!(self, "the liars take sides: {:?}", self.liars.sides);
         let has_twins = self.nodes.len() > self.plan.nodes;
-        let is_moved = |node: usize| {
-            self.liars.is_truce || (has_twins && before[node].0 != self.liars.sides[node].0)
-        };
+        let is_moved = |node: usize| has_twins && before[node].0 != self.liars.sides[node].0;
         let moved: Vec<_> = (0..self.plan.nodes).filter(|&node| is_moved(node)).collect();
         for liar in 0..self.nodes.len() {
             if !self.is_liar(liar) || !self.is_up(liar) {

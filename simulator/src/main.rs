@@ -32,6 +32,7 @@ struct Flags {
 struct Totals {
     failed: Vec<u64>,
     seeds: u64,
+    beyond_promise: u64,
     decisions: u64,
     events: u64,
     most_members: usize,
@@ -62,7 +63,8 @@ fn main() -> ExitCode {
             totals.failed.push(seed);
             continue;
         };
-        totals.decisions += outcome.decisions;
+        totals.beyond_promise += u64::from(outcome.is_beyond_promise);
+ totals.decisions += outcome.decisions;
         totals.events += outcome.events;
         totals.most_members = plan.rosters.iter().map(Vec::len).fold(totals.most_members, Ord::max);
         let kind = match (&plan.faults[..], plan.liars.len(), plan.calm.is_zero()) {
@@ -77,7 +79,7 @@ fn main() -> ExitCode {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         (0..cores).for_each(|_| drop(scope.spawn(work)));
     });
-    let Totals { failed, seeds, decisions, events, most_members, slowest: [killed, lied] } =
+    let Totals { failed, seeds, beyond_promise, decisions, events, most_members, slowest: [killed, lied] } =
         totals.into_inner().expect("no run holds it");
     if let Some(&first) = failed.iter().min() {
         if !flags.keep_going {
@@ -92,6 +94,7 @@ fn main() -> ExitCode {
     println!(
         "slowest simulated payment: {killed:.2?} with a killed mint, {lied:.2?} with one liar"
     );
+    println!("{beyond_promise} kept a third of the stake faulty, and were checked for safety alone");
     ExitCode::SUCCESS
 }
 

@@ -173,6 +173,10 @@ impl Host for Seen<'_> {
         self.process.forwarded.waiting_since()
     }
 
+    fn is_answered(&self) -> bool {
+        self.process.forwarded.is_answered()
+    }
+
     fn oldest_payments(&self) -> Vec<Payment> {
         let oldest = self.process.forwarded.oldest().into_iter();
         oldest.flat_map(|batch| &batch.spends).map(|spend| spend.encode()).collect()

@@ -293,7 +293,7 @@ impl Plan {
                     Fault::Partition((0..self.nodes).filter(|_| rng.gen_bool(0.4)).collect(), time)
                 }
                 10..13 => Fault::Noise(rng.gen_range(0.0..0.5), time),
-                13 => Fault::Junk(rng.gen_range(1..600)),
+                13 if self.max_tail > 600 => Fault::Junk(rng.gen_range(1..600)),
                 _ => Fault::HandOver(node),
             };
             self.faults.push((at, fault));

@@ -14,11 +14,16 @@ use crate::node::{Disk, Sender, VoteFile};
 use crate::plan::{Amnesia, Fault, Plan};
 use crate::world::{Client, Event, World, micros, tell};
 
+/// A run ends if a third of the stake is still faulty this long after the calm.
+const GIVE_UP_AFTER: Duration = Duration::from_secs(8);
+
 /// What a run has come to.
 #[derive(Debug, PartialEq)]
 pub struct Outcome {
     /// The first promise that was broken.
     pub violation: Option<Violation>,
+    /// The faults never came within the promise, so only safety was checked.
+    pub is_beyond_promise: bool,
     /// The longest that a payment took, counted from the calm if it was made before.
     pub slowest: Duration,
     /// The mint of each epoch in the longest final ledger.
@@ -50,6 +55,7 @@ pub fn run(plan: Plan, tells_story: bool) -> Outcome {
         longest.into_iter().flat_map(|it| &it.ledger.entries[..it.decisions.size().0 as usize]);
     let starts = settled.filter(|entry| matches!(entry.event, Written::EpochStart(_)));
     Outcome {
+        is_beyond_promise: world.is_given_up(),
         mints: starts.map(|entry| keys::id(entry.mint)).collect(),
         slowest: world.clients.iter().map(|it| world.wait_of(it)).max().unwrap_or_default(),
         tails_set_aside: world.tails_set_aside,
@@ -81,11 +87,42 @@ impl World {
     }
 
     fn is_over(&self) -> bool {
-        self.is_calm() && self.clients.iter().all(|client| client.done.is_some())
+        let is_paid = self.is_calm() && self.clients.iter().all(|client| client.done.is_some());
+        self.is_given_up() || (is_paid && (!self.plan.liars.is_empty() || self.sitting_out().next().is_none()))
+    }
+
+    fn is_given_up(&self) -> bool {
+        self.excused_until > micros(self.plan.calm + GIVE_UP_AFTER)
+    }
+
+    /// The honest super peers that are running and doubt their past votes.
+    fn sitting_out(&self) -> impl Iterator<Item = usize> {
+        (0..self.plan.nodes).filter(|&node| {
+            let machine = self.nodes[node].process.as_ref().and_then(|it| it.machine.as_ref());
+            self.is_honest(node) && machine.is_some_and(|it| !it.is_voting()) && self.roster(node).has(self.key(node))
+        })
+    }
+
+    /// Holds the network to its bound, as far as under a third of the stake is faulty.
+    ///
+    /// A node that may have forgotten its votes is faulty until it has sat them out.
+    fn check_progress(&mut self) {
+        let out: Vec<_> = self.sitting_out().collect();
+        if self.is_calm() && let Some(&first) = out.first() {
+            self.weather.cuts.iter_mut().for_each(|row| row.fill(0));
+            let is_sound = |key| !out.contains(&keys::id(key)) && self.is_honest(keys::id(key));
+            if !self.plan.liars.is_empty() && !self.roster(first).is_quorum(is_sound) {
+                self.excused_until = self.time;
+            } else if self.time > self.excused_until + micros(self.plan.bound) && self.plan.liars.is_empty() {
+                self.require(Err(Violation::SittingOut(first)));
+            }
+        }
+        let late = self.clients.iter().position(|it| self.wait_of(it) > self.plan.bound);
+        self.require(late.map_or(Ok(()), |client| Err(Violation::Late(client, self.plan.bound))));
     }
 
     fn wait_of(&self, client: &Client) -> Duration {
-        let since = client.since.max(micros(self.plan.calm));
+        let since = client.since.max(self.excused_until);
         Duration::from_micros(client.done.unwrap_or(self.time).saturating_sub(since))
     }
 
@@ -156,10 +193,7 @@ impl World {
             Event::Pay(client) => self.pay(client),
             Event::Plot => {
                 self.plot();
-                let late = self.clients.iter().position(|it| self.wait_of(it) > self.plan.bound);
-                self.require(
-                    late.map_or(Ok(()), |client| Err(Violation::Late(client, self.plan.bound))),
-                );
+                self.check_progress();
                 self.schedule(self.time + TICK, Event::Plot);
             }
             _ => {}
@@ -266,7 +300,12 @@ impl World {
         let seated = &self.nodes[node].disk.decisions.lineage.changes;
         let seated = seated.last().map_or(0, |change| change.decision.number);
         let is_young = |it: &crate::node::Node| it.disk.decisions.number() <= seated + 1;
-        if self.is_calm() || (kind == Amnesia::Wiped && self.nodes.iter().any(is_young)) {
+        // One that has never voted sits out too, and two at once may be a third of the stake.
+        let is_alone = self.nodes[..self.plan.nodes].iter().all(|it| it.disk.is_original);
+        if self.is_calm()
+            || !is_alone
+            || (kind == Amnesia::Wiped && self.nodes.iter().any(is_young))
+        {
             return;
         }
         tell!(self, "{node} is {kind:?}");

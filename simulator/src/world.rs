@@ -45,6 +45,8 @@ pub(crate) struct World {
     pub(crate) clients: Vec<Client>,
     /// The node whose folder is to be copied or has been, and what will become of it how soon.
     pub(crate) victim: Option<(usize, Amnesia, u64, Option<Disk>)>,
+    /// Payments are not waited for before this, since the faults are not within the promise.
+    pub(crate) excused_until: u64,
     pub(crate) tails_set_aside: u64,
     pub(crate) checker: Checker,
     pub(crate) violation: Option<Violation>,
@@ -130,8 +132,6 @@ pub(crate) struct Weather {
 pub(crate) struct Liars {
     /// They have stopped telling the truth.
     pub(crate) have_begun: bool,
-    /// They and the nodes that sit out have a third of the stake, so they hold back meanwhile.
-    pub(crate) is_truce: bool,
     /// For each of the plan's nodes: whether it is shown the second twin, and is picked on.
     pub(crate) sides: Vec<(bool, bool)>,
     /// Messages that they have seen.
@@ -202,6 +202,7 @@ impl World {
             liars: Liars { sides: vec![(false, false); plan.nodes], ..Liars::default() },
             clients: Vec::new(),
             victim: None,
+            excused_until: micros(plan.calm),
             tails_set_aside: 0,
             checker: Checker::default(),
             violation: None,
@@ -285,7 +286,7 @@ impl World {
     }
 
     pub(crate) fn plays(&self, node: usize, trick: Trick) -> bool {
-        !self.is_honest(node) && !self.liars.is_truce && self.plan.tricks.contains(&trick)
+        !self.is_honest(node) && self.plan.tricks.contains(&trick)
     }
 
     /// Whether `node` plays `trick` on `other` just now.

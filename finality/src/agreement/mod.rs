@@ -9,24 +9,24 @@
 //! - It proposes a locked value again only if this node saw the prevotes in their own round. So the
 //!   next proposer is sent them, and offers any value that it knows such prevotes for.
 //! - It sends only votes again. So all that was said in a round is kept here, and repeated.
-//! - Timeouts bear on progress and never on safety. So they are cut short for an absent proposer.
+//! - Timeouts bear on progress and never on safety. So they are cut short for those who are absent.
 
 mod context;
 mod convert;
 mod effects;
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use coopmint_protocol::certificate::Decision;
 use coopmint_protocol::{Hash, Member, NodeKey, Roster};
 use malachite_core::{Input, LocallyProposedValue, Params, State, ValuePayload};
-use malachite_types::{Round, Threshold, Timeout, TimeoutKind, VoteExtensionPolicy, VoteType};
+use malachite_types::{Round, Timeout, TimeoutKind, VoteExtensionPolicy, VoteType};
 
 use crate::interface::Action;
 use crate::keys::Keys;
 use crate::message::{Message, Packet, Proposal, Signable, Signature, Value};
 use crate::vote_log::{Entry, VoteLog};
-use context::{Context, Height, Validators};
+use context::{Address, Context, Height, Validators};
 use convert::{Order, number_of};
 use effects::Effects;
 
@@ -34,6 +34,8 @@ use effects::Effects;
 const MAX_PROPOSALS_PER_ROUND: usize = 2;
 /// Proposals for later rounds than this many ahead are dropped. They are sent again.
 const ROUNDS_AHEAD: u32 = 2;
+/// Time for the next proposer to be sent what this round has locked.
+const MOMENT: Duration = Duration::from_millis(50);
 
 pub(crate) struct Agreement {
     state: State<Context>,
@@ -226,17 +228,35 @@ impl Agreement {
         known.max_by_key(|(polka, _)| polka.round)
     }
 
-    /// Waits no longer for this round's proposer, nor for late votes once a quorum's are nil.
+    /// Waits no longer for this round's proposal.
     pub(crate) fn give_up_on_proposer(&mut self, now: Instant) {
-        let (round, driver) = (self.state.round(), &self.state.driver);
-        let is_lost = driver.votes().is_threshold_met(&round, VoteType::Precommit, Threshold::Nil);
-        let is_moot = |kind| match kind {
-            TimeoutKind::Propose => driver.step_is_propose(),
-            TimeoutKind::Precommit => is_lost,
-            _ => false,
-        };
-        let moot = self.effects.timers.iter_mut().filter(|timer| is_moot(timer.0.kind));
-        moot.for_each(|timer| timer.1 = now);
+        let is_waiting = self.state.driver.step_is_propose();
+        let timers = self.effects.timers.iter_mut().filter(|it| it.0.kind == TimeoutKind::Propose);
+        timers.filter(|_| is_waiting).for_each(|timer| timer.1 = now);
+    }
+
+    /// Waits only a moment more for a step's votes, once all have come that can.
+    pub(crate) fn give_up_on_votes(&mut self, now: Instant, is_absent: impl Fn(NodeKey) -> bool) {
+        let steps = [
+            (TimeoutKind::Prevote, VoteType::Prevote),
+            (TimeoutKind::Precommit, VoteType::Precommit),
+        ];
+        let round = self.state.driver.votes().per_round(self.state.round());
+        // After each has had its turn, the timeouts are what keeps a hopeless decision small.
+        let is_early = self.round() as usize <= self.effects.order.0.len();
+        let Some(round) = round.filter(|_| is_early && self.lacking().is_none()) else { return };
+        let Effects { timers, order, .. } = &mut self.effects;
+        for (timeout, due) in timers.iter_mut().filter(|timer| timer.1 > now + MOMENT) {
+            let Some(&(_, step)) = steps.iter().find(|step| step.0 == timeout.kind) else {
+                continue;
+            };
+            let is_awaited = |(place, member): (usize, &Member)| {
+                !is_absent(member.key) && round.get_vote(step, &Address(place)).is_none()
+            };
+            if !order.0.iter().enumerate().any(is_awaited) {
+                *due = now + MOMENT;
+            }
+        }
     }
 
     pub(crate) fn next_timeout(&self) -> Option<Instant> {
