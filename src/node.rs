@@ -11,7 +11,7 @@
 //!  runtime (relay)   the primary's feed -> check -> append -> sync --+-> the signed size
 //!
 //!  on a backbone, the mint is whichever node the voter has begun a term on:
-//!  runtime  mesh -> voter <-> Malachite -> certificate ---------------> the final size
+//!  runtime  mesh -> voter <-> state machine -> certificate -----------> the final size
 //!
 //!  which wakes receipts, feeds and events, and:
 //!  assembler  hashes the open block       indexer  moves txids to disk
@@ -69,8 +69,16 @@ pub(crate) enum Duty {
     Backbone(Box<Settings>, Address),
 }
 
-/// Runs until a signal comes, a thread fails, or a release is due, which it then returns.
-pub(crate) fn run(plan: Plan) -> Result<Option<Installation>> {
+/// What comes after a node has stopped without a failure.
+pub(crate) enum Sequel {
+    Exit,
+    Install(Installation),
+    /// It starts again, and loads a seed first.
+    Seed,
+}
+
+/// Runs until a signal comes, a thread fails, or the node has to start again.
+pub(crate) fn run(plan: Plan) -> Result<Sequel> {
     let Plan { dir, node, duty, .. } = plan;
     let cores = Core::bind(&node, plan.listen)?;
     let http = HttpServer::bind(&node, plan.rpc_listen)?;
@@ -168,14 +176,18 @@ pub(crate) fn run(plan: Plan) -> Result<Option<Installation>> {
 
     dir.announce(&Running { pid: std::process::id(), listen, rpc_listen, p2p_listen })?;
     tracing::info!("ready: payments on {listen}, JSON-RPC and API on http://{rpc_listen}");
-    let mut installation = None;
+    let mut sequel = Sequel::Exit;
     let served = runtime.block_on(async {
         let release = async { Some(station.as_ref()?.release_due().await) };
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
-            () = node.stopping() => {}
-            Some(due) = release => installation = Some(due),
+            () = node.stopping() => {
+                if station.as_ref().is_some_and(|station| station.needs_seed()) {
+                    sequel = Sequel::Seed;
+                }
+            }
+            Some(due) = release => sequel = Sequel::Install(due),
         }
         tracing::info!("stopping");
         if let Some(station) = station.filter(|_| node.failure().is_none()) {
@@ -195,7 +207,7 @@ pub(crate) fn run(plan: Plan) -> Result<Option<Installation>> {
         bail!("the node cannot go on: {failure}");
     }
     tracing::info!("stopped at entry {}", node.ledger().marks().held);
-    Ok(installation)
+    Ok(sequel)
 }
 
 /// Threads that the node cannot do without: when one ends, the node stops.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use coopmint_engine::{Error, Feed};
+use coopmint_finality::message::Hello;
 use coopmint_protocol::{ChainId, LogIndex, NodeKey, SigningKey};
 use coopmint_relay::holder;
 use coopmint_relay::link::{Identity, Link, Message};
@@ -16,8 +17,7 @@ use tokio::time::timeout;
 
 use crate::agents::duties::polls::{self, Poll};
 use crate::agents::operations;
-use crate::mesh::{self, Hello};
-use crate::{Signed, Station};
+use crate::{Signed, Station, mesh};
 
 const CONNECT_TIME: Duration = Duration::from_millis(1500);
 pub(crate) const ANSWER_TIME: Duration = Duration::from_secs(3);

@@ -1,9 +1,8 @@
 //! Coopmint's backbone: stake-weighted finality, a mint that moves, and the agents.
 //!
 //! ```text
-//!  mesh       one link to each other super peer: votes, pulses, evidence
-//!  voter      what to propose, what to vote for, whom to follow, when to mint
-//!  consensus  Malachite, which nothing else here knows of
+//!  mesh       one link to each other super peer: votes, heartbeats, evidence
+//!  voter      runs the state machine of `coopmint-finality` on this node's links, disk and clock
 //!  calls      one question and its answer, between any two nodes
 //!  agents     the work of an agent's host: probes, audits, dividends, releases and reports
 //!  joining    finding peers, choosing upstreams, loading a seed
@@ -15,8 +14,6 @@
 pub mod agents;
 #[doc(hidden)]
 pub mod calls;
-#[doc(hidden)]
-pub mod consensus;
 mod joining;
 #[doc(hidden)]
 pub mod mesh;

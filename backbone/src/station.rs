@@ -4,15 +4,18 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use axum::Router;
-use coopmint_engine::{Error, Evidence, Ledger, Lineage, MintOptions, Provenance, SnapshotDigest};
+use coopmint_engine::{Error, Evidence, Ledger, Lineage, MintOptions, SnapshotDigest};
+use coopmint_finality::message::{Heartbeat, Payment};
+use coopmint_finality::{Decisions, HandoverError, Provenance, Status};
 use coopmint_protocol::certificate::Certificate;
-use coopmint_protocol::{BackboneRules, Epoch, LogIndex, NodeKey, Roster};
+use coopmint_protocol::{BackboneRules, LogIndex, NodeKey, Roster};
 use coopmint_relay::clock;
 use coopmint_relay::link::{Identity, Link, Message};
-use coopmint_relay::{Backbone, Node, Slots, Upstream, WhenFull};
+use coopmint_relay::{Backbone, Node, Relay, Slots, Upstream, WhenFull};
 use parking_lot::Mutex;
 use serde_json::{Map, Value, json};
 use tokio::sync::{mpsc, watch};
@@ -20,14 +23,13 @@ use tokio::task::JoinSet;
 
 use crate::agents::operations::{self, Operations};
 use crate::agents::{Installation, Installer, duties};
-use crate::joining::{
-    self, Card, Contact, Directory, MAX_CERTIFICATES, MAX_NAME_LEN, SEEDS_AT_ONCE,
-};
-use crate::mesh::{self, Gossip, Heard, Mesh, Standing};
-use crate::voter::{self, Errand};
+use crate::joining::{self, Card, Contact, Directory, MAX_NAME_LEN, SEEDS_AT_ONCE};
+use crate::mesh::{self, Mesh};
+use crate::voter::{self, Request};
 use crate::{Anchor, Signed, calls, routes};
 
-const INBOX_LEN: usize = 4096;
+/// Room for the voter's requests. Doubts take at most a quarter, since a sample is enough.
+const REQUESTS_LEN: usize = 64;
 const HANDOVER_TIME: Duration = Duration::from_secs(30);
 
 /// An operator's choices for a node of a backbone.
@@ -58,31 +60,21 @@ impl Settings {
     pub const MAX_NAME_LEN: usize = MAX_NAME_LEN;
 }
 
-/// What the voter has to say of itself.
-#[derive(Default)]
-pub(crate) struct Mood {
-    pub(crate) resigned: Option<Epoch>,
-    pub(crate) abstains_to: u64,
-    /// Mints that this node has seen proof against.
-    pub(crate) convicts: BTreeMap<NodeKey, Arc<Evidence>>,
-    /// Why this node will not have the mint go on.
-    pub(crate) grievance: Option<&'static str>,
-}
-
 /// One node's place in a backbone, as a super peer or as a relay.
 pub struct Station {
     pub(crate) node: Arc<Node>,
     pub(crate) settings: Settings,
     pub(crate) rules: BackboneRules,
     pub(crate) identity: Identity,
-    /// Names this run of the process. A term is given to a run, so no restart can go on with it.
-    pub(crate) run: u64,
     pub(crate) mesh: Mesh,
     pub(crate) operations: Operations,
     pub(crate) directory: Mutex<Directory>,
-    pub(crate) mood: Mutex<Mood>,
-    pub(crate) inbox: mpsc::Sender<(NodeKey, Heard)>,
-    pub(crate) errands: mpsc::Sender<Errand>,
+    /// Where the state machine stood a moment ago.
+    pub(crate) status: watch::Sender<Status>,
+    /// Mints that this node has seen proof against.
+    pub(crate) convicts: Mutex<BTreeMap<NodeKey, Arc<Evidence>>>,
+    requests: mpsc::Sender<Request>,
+    pub(crate) needs_seed: AtomicBool,
     pub(crate) seats_for_seeds: Slots<IpAddr>,
     pub(crate) digests: Arc<tokio::sync::Mutex<Vec<SnapshotDigest>>>,
     pub(crate) installation: watch::Sender<Option<Installation>>,
@@ -104,33 +96,33 @@ impl Station {
             let card = Card { address, name: settings.name.clone(), time: clock::now() };
             directory.file(Signed::new(&key, chain.id(), &card), true);
         }
-        let ((inbox, heard), (errands, asked)) =
-            (mpsc::channel(INBOX_LEN), mpsc::channel(INBOX_LEN));
+        let ((mesh, links), (requests, requested)) = (Mesh::new(), mpsc::channel(REQUESTS_LEN));
         let station = Arc::new(Station {
             rules: chain.backbone().expect("only a backbone's node has a station"),
             identity: Identity { key, chain_id: chain.id(), api },
-            run: rand::random(),
-            mesh: Mesh::default(),
+            mesh,
             operations: Operations::default(),
             directory: Mutex::new(directory),
-            mood: Mutex::default(),
+            status: watch::Sender::default(),
+            convicts: Mutex::default(),
             seats_for_seeds: Slots::new(SEEDS_AT_ONCE, WhenFull::EvenOut),
             digests: Default::default(),
             installation: watch::Sender::new(None),
             node,
             settings,
-            inbox,
-            errands,
+            requests,
+            needs_seed: AtomicBool::new(false),
         });
         station.node.attach(station.clone());
         (station.clone(), async move {
             let mut tasks = JoinSet::new();
+            tasks.spawn(joining::keep_up(station.clone()));
             tasks.spawn(joining::anchor::keep(station.clone()));
             tasks.spawn(station.node.vital("mesh", mesh::keep(station.clone())));
             tasks.spawn(station.node.vital("directory", joining::keep(station.clone())));
             tasks.spawn(station.node.vital("operations agent", operations::keep(station.clone())));
             tasks.spawn(station.node.vital("round of duties", duties::keep(station.clone())));
-            voter::run(station, heard, asked).await;
+            voter::run(station, links, requested).await;
         })
     }
 
@@ -143,10 +135,34 @@ impl Station {
         }
     }
 
-    fn move_mint(&self, to: Option<NodeKey>, time: Duration) -> Result<NodeKey, String> {
+    fn move_mint(&self, to: Option<NodeKey>, time: Duration) -> Result<NodeKey, HandoverError> {
         let (reply, moved) = std::sync::mpsc::channel();
-        self.errands.try_send(Errand::HandOver(to, reply)).map_err(|_| "the node is stopping")?;
-        moved.recv_timeout(time).map_err(|_| "the backbone has not agreed on a new mint in time")?
+        self.requests
+            .try_send(Request::HandOver(to, reply))
+            .map_err(|_| HandoverError::Stopping)?;
+        moved.recv_timeout(time).map_err(|_| HandoverError::TimedOut)?
+    }
+
+    /// Whether the node has stopped since its peers have pruned what it lacks.
+    pub fn needs_seed(&self) -> bool {
+        self.needs_seed.load(Relaxed)
+    }
+
+    pub(crate) fn relay(&self) -> &Relay {
+        self.node.relay().expect("every node of a backbone follows others")
+    }
+
+    pub(crate) fn decisions(&self) -> Decisions {
+        self.ledger().decisions().expect("only a backbone's node has a station")
+    }
+
+    /// Where `key` stands, if it has been heard from just now.
+    pub(crate) fn alive(&self, key: NodeKey) -> Option<Heartbeat> {
+        self.status.borrow().peers.get(&key).copied()
+    }
+
+    pub(crate) fn charges(&self) -> Vec<Arc<Evidence>> {
+        self.convicts.lock().values().cloned().collect()
     }
 
     pub(crate) fn key(&self) -> NodeKey {
@@ -182,77 +198,44 @@ impl Station {
         self.node.followers().into_iter().filter(|&key| !roster.has(key)).count()
     }
 
-    pub(crate) fn standing(&self) -> Standing {
-        let (resigned, abstains_to) = {
-            let mood = self.mood.lock();
-            (mood.resigned, mood.abstains_to)
-        };
-        Standing {
-            run: self.run,
-            decided: self.decided(),
-            changes: self.lineage().changes.len() as u32,
-            held: self.ledger().held_checkpoint().ok().flatten(),
-            resigned,
-            abstains_to,
-            followers: self.public_followers() as u32,
-        }
-    }
-
     /// The number of the newest decision that is known.
     pub(crate) fn decided(&self) -> u64 {
         self.ledger().newest_certificate().map_or(0, |newest| newest.decision.number)
     }
 
-    pub(crate) fn changes_after(&self, known: u32) -> Vec<Certificate> {
-        let lineage = self.lineage();
-        let lacking = lineage.changes.iter().skip(known as usize).take(MAX_CERTIFICATES);
-        lacking.map(|change| Certificate::clone(change)).collect()
+    /// Takes in a peer's certificates.
+    pub(crate) async fn learn(&self, mut certificates: Vec<Certificate>) {
+        certificates.truncate(Decisions::MAX_NEWS);
+        self.certify(certificates, Provenance::Hearsay).await;
     }
 
-    /// The certificates that a peer lacks.
-    pub(crate) fn news_for(&self, peer: &Standing) -> Vec<Certificate> {
-        let newest = self
-            .ledger()
-            .newest_certificate()
-            .filter(|newest| newest.decision.number > peer.decided);
-        self.changes_after(peer.changes).into_iter().chain(newest.as_deref().cloned()).collect()
-    }
-
-    /// Takes in a peer's certificates, up to the first that does not hold.
-    pub(crate) async fn learn(&self, certificates: Vec<Certificate>) {
-        for certificate in certificates.into_iter().take(MAX_CERTIFICATES + 1) {
-            if !self.certify(certificate, Provenance::Hearsay).await {
-                return;
-            }
-        }
-    }
-
-    pub(crate) async fn certify(&self, certificate: Certificate, from: Provenance) -> bool {
-        let taken = self.node.blocking(move |node| {
-            // The mint's signature on both sides of a fork is lost once the losing one is set aside.
-            if let Some(Ok(Some(evidence))) =
-                certificate.decision.checkpoint.map(|it| node.ledger().contradiction(&it))
-            {
-                tracing::error!("{}", node.convict(&evidence));
-            }
+    /// Takes certificates in, up to the first that does not hold.
+    pub(crate) async fn certify(&self, certificates: Vec<Certificate>, from: Provenance) {
+        let take = move |node: &Node, certificate: Certificate| {
+            // The mint's signature on both of two histories is lost once one is set aside.
+            certificate.decision.checkpoint.iter().for_each(|it| voter::inquiry::compare(node, it));
             node.ledger().certify(&certificate.into(), from)
-        });
-        match taken.await {
-            Ok(()) => return true,
+        };
+        if certificates.is_empty() {
+            return;
+        }
+        let taking = move |node: &Node| certificates.into_iter().try_for_each(|it| take(node, it));
+        match self.node.blocking(taking).await {
+            Ok(()) => {}
             Err(Error::Uncertified(cause)) => {
                 tracing::debug!("a certificate does not hold: {cause}")
             }
             Err(error) => self.node.fail(error),
         }
-        false
     }
 
     fn why_stalled(&self) -> Option<String> {
         let (roster, us) = (self.roster(), self.key());
         let decided = self.decided();
-        let votes = |key| {
-            let standing = if key == us { Some(self.standing()) } else { self.mesh.alive(key) };
-            standing.is_some_and(|standing| standing.abstains_to <= decided)
+        let is_voting = self.status.borrow().is_voting;
+        let votes = |key| match key == us {
+            true => is_voting,
+            false => self.alive(key).is_some_and(|peer| peer.abstains_to <= decided),
         };
         let full = self.node.mint().is_some_and(|mint| mint.is_full());
         let waiting =
@@ -271,15 +254,16 @@ impl Backbone for Station {
     fn describe(&self, status: &mut Map<String, Value>) {
         let is_member = self.node.is_member(self.key());
         let settled = self.ledger().certificate().and_then(|it| it.decision.checkpoint);
-        let (decided, mood) = (self.decided(), self.mood.lock());
+        let (decided, Status { is_voting, grievance, .. }) =
+            (self.decided(), &*self.status.borrow());
         let role = if is_member { "super-peer" } else { "relay" };
         let more = json!({
             "role": if self.node.mint().is_some() { "mint" } else { role },
             "name": self.settings.name,
             "decision": decided,
             "alerts": self.operations.open_alerts(),
-            "voting": is_member && mood.abstains_to <= decided,
-            "grievance": mood.grievance,
+            "voting": is_voting,
+            "grievance": grievance.map(|it| it.to_string()),
             "checkpoint": settled.map(|it| Anchor::from(it).to_string()),
         });
         status.extend(more.as_object().cloned().unwrap_or_default());
@@ -313,19 +297,19 @@ impl Backbone for Station {
         })
     }
 
-    fn hand_over(&self, to: Option<NodeKey>) -> Result<NodeKey, String> {
+    fn hand_over(&self, to: Option<NodeKey>) -> Result<NodeKey, HandoverError> {
         self.move_mint(to, HANDOVER_TIME)
     }
 
     fn witness(&self, evidence: &Evidence) {
-        self.mood.lock().convicts.insert(evidence.accused().signer, evidence.clone().into());
-        self.mesh.broadcast(&Gossip::Evidence(evidence.clone().into()));
+        self.convicts.lock().insert(evidence.accused().signer, evidence.clone().into());
+        let _each_new_link_is_told_too = self.requests.try_send(Request::Accuse);
     }
 
     fn doubt(&self, index: LogIndex, transaction: &[u8]) {
-        if self.errands.capacity() > INBOX_LEN - 16 {
+        if self.requests.capacity() > REQUESTS_LEN * 3 / 4 {
             let _a_sample_is_enough =
-                self.errands.try_send(Errand::Doubt(index, transaction.to_vec()));
+                self.requests.try_send(Request::Doubt(index, Payment(transaction.to_vec())));
         }
     }
 }

@@ -39,14 +39,15 @@ mod treasury;
 pub use blocks::{AuxBlocks, AuxChain, Block, Draft, MAX_AUX_CHAINS, Seal};
 pub use census::{Census, SetHash};
 pub use coins::{Coin, CoinScript, Origin};
+pub use coopmint_finality::{CLOCK_TOLERANCE, Lineage};
 pub use error::{Error, Fault};
 pub use evidence::{Evidence, Unproven};
 pub use feed::Feed;
-pub use follower::{CLOCK_TOLERANCE, FollowError, Follower, MAX_TAIL};
+pub use follower::{FeedReader, FollowError, Follower, MAX_TAIL};
 pub use fork::{ForkClaim, ForkFiles, has_base, import_fork};
 pub use governance::{MAX_RECORD_LEN, offer_script};
 pub use ledger::{AUX_SEARCH_DEPTH, AuxPow, TooManyChains};
-pub use ledger::{Era, Ledger, Marks, MerkleBranch, Provenance, Status};
+pub use ledger::{Era, Ledger, Marks, MerkleBranch, Status};
 pub use ledger::{
     Fee, FinalBlocks, Forecast, Preview, Quote, SealedCoins, UnsealedTotals, WorkEstimates,
 };
@@ -62,7 +63,7 @@ pub use rules::{outputs, submission_id};
 pub use schedule::Schedule;
 pub use seed::{Seeding, SnapshotDigest};
 pub use store::backup::back_up;
-pub use store::certificates::Lineage;
+pub use store::certificates::read_lineage;
 pub use store::snapshot::SnapshotInfo;
 pub use store::{has_ledger, read_log, replace_file};
 pub use treasury::{treasury, treasury_witness_script};

@@ -54,27 +54,31 @@ impl<B, A> Queue<B, A> {
         done
     }
 
-    /// Forgets every answer, for a new upstream or term. Returns all that must be sent again.
+    /// Forgets every answer, for a new upstream or term.
     ///
-    /// `salvage` is batches of a tail that was set aside. They go first, since later payments may
-    /// spend them. `prune` takes from a batch what a follower has left unanswered, since that
-    /// follower sends it elsewhere, and says how many payments remain.
+    /// `salvage` is batches of a tail that was set aside, with their numbers of payments. They go
+    /// first, since later payments may spend them.
+    ///
+    /// `prune` takes from a batch what a follower has left unanswered, and says how many payments
+    /// remain. That follower sends them elsewhere, and they would multiply. The oldest batch is
+    /// spared, so that a mint which ignores it keeps every node waiting that it has been through.
     pub fn restart(
         &mut self,
         now: Instant,
-        salvage: impl IntoIterator<Item = B>,
+        salvage: impl IntoIterator<Item = (B, usize)>,
         mut prune: impl FnMut(&mut B) -> usize,
-    ) -> impl Iterator<Item = &B> {
-        let since = self.waiting_since.unwrap_or(now);
-        let salvage = salvage.into_iter().map(|batch| Sent { batch, payments: 0, since });
+    ) {
+        let since = *self.waiting_since.get_or_insert(now);
+        let salvage = salvage.into_iter().map(|(batch, payments)| Sent { batch, payments, since });
         let older = salvage.chain(self.answered.drain(..).map(|(sent, _)| sent));
         self.unanswered = older.chain(self.unanswered.drain(..)).collect();
-        self.unanswered.retain_mut(|sent| {
-            sent.payments = prune(&mut sent.batch);
-            sent.payments > 0
-        });
-        // The time already waited still counts.
-        self.waiting_since = self.unanswered.front().map(|oldest| oldest.since.max(since));
+        self.unanswered.iter_mut().skip(1).for_each(|sent| sent.payments = prune(&mut sent.batch));
+        self.unanswered.retain(|sent| sent.payments > 0);
+        self.waiting_since.take_if(|_| self.unanswered.is_empty());
+    }
+
+    /// The batches that have no answer, oldest first.
+    pub fn unanswered(&self) -> impl Iterator<Item = &B> {
         self.unanswered.iter().map(|sent| &sent.batch)
     }
 
@@ -114,7 +118,7 @@ pub struct Progress {
     pub size: u64,
     /// The longest ledger that a backup has shown under a mint's signature. `None` without one.
     pub backup_size: Option<u64>,
-    /// See [`Queue::waiting_since`].
+    /// Since when its oldest payments have waited, if they have no answer.
     pub waiting_since: Option<Instant>,
     /// It is checking entries, so a wait is not the upstream's doing.
     pub is_busy: bool,

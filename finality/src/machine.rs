@@ -463,7 +463,7 @@ impl Machine {
             || match term.mint == view.us {
                 true => basis.roster.keys().any(calls),
                 // One liar alone cannot start this node's timeouts behind the mint's back.
-                false => has_begun(term.mint) || basis.roster.is_credible(has_begun),
+                false => calls(term.mint) || basis.roster.is_credible(has_begun),
             }
     }
 

@@ -16,9 +16,8 @@ use crate::watch::Watch;
 
 /// A mint that is gone for all is replaced sooner than this.
 const CUT_OFF_AFTER: Duration = Duration::from_secs(1);
-/// How long the first upstream may keep payments waiting, and how long each later one.
-const FIRST_WAIT: Duration = Duration::from_millis(2500);
-const NEXT_WAIT: Duration = Duration::from_secs(2);
+/// How long an upstream may leave payments unanswered. Time under load counts a third.
+const PATIENCE: Duration = Duration::from_millis(1500);
 /// A detour lasts at least this long.
 const DETOUR_TIME: Duration = Duration::from_secs(10);
 /// How long needed entries may take, if the ledger is idle and if it is busy.
@@ -31,6 +30,8 @@ pub(crate) struct Router {
     cut_off: Option<Instant>,
     /// The peer that it goes through, and since when.
     detour: Option<(NodeKey, Instant)>,
+    /// How long the present upstream has left payments unanswered, and when that was counted.
+    waited: Option<(Duration, Instant)>,
     /// The last that it has gone through.
     tried: Option<NodeKey>,
     /// A size that the ledger must reach, and since when its present sources have had to.
@@ -54,7 +55,10 @@ impl Router {
         lacking: Option<&Proposal>,
     ) -> Route {
         let mint = view.decisions.mint().filter(|&mint| mint != view.us);
-        if self.mint != mint {
+        // A new mint is tried afresh, unless it is one that has kept this node waiting already.
+        if std::mem::replace(&mut self.mint, mint) != mint
+            && !mint.is_some_and(|it| watch.has_waited_for(it))
+        {
             *self = Router { mint, tried: self.tried, ..Router::default() };
         }
         let direct = mint.filter(|&mint| !view.host.is_convict(mint));
@@ -71,21 +75,18 @@ impl Router {
         let serves = |&key: &NodeKey| {
             key != mint && key != view.us && view.alive(key).is_some_and(|it| !it.is_cut_off)
         };
-        let unanswered = view.host.waiting_since().filter(|_| !view.host.is_answered());
-        let waited = unanswered.map_or(Duration::ZERO, |since| now - since);
-        let waited = waited.min(watch.waited(mint));
-        let moves_on = match self.detour {
-            None => {
-                waited >= FIRST_WAIT || self.cut_off.is_some_and(|at| now >= at + CUT_OFF_AFTER)
-            }
-            Some((via, since)) if !serves(&via) || waited.min(now - since) >= NEXT_WAIT => true,
-            Some((_, since)) => {
-                let is_over = !is_cut_off && now >= since + DETOUR_TIME;
-                self.detour.take_if(|_| is_over);
-                false
-            }
+        let unanswered =
+            view.host.waiting_since().filter(|_| watch.has_quorum() && !view.host.is_answered());
+        let (waited, then) = self.waited.unwrap_or((Duration::ZERO, now));
+        let waited = waited + (now - then) / if watch.is_busy() { 3 } else { 1 };
+        self.waited = unanswered.map(|since| (waited.min(now - since), now));
+        let is_overdue = self.waited.take_if(|waited| waited.0 >= PATIENCE).is_some();
+        self.detour.take_if(|detour| !is_cut_off && now >= detour.1 + DETOUR_TIME);
+        let is_stranded = match self.detour {
+            None => self.cut_off.is_some_and(|since| now >= since + CUT_OFF_AFTER),
+            Some((via, _)) => !serves(&via),
         };
-        if moves_on {
+        if is_overdue || is_stranded {
             let via = schedule::after(view.roster(), self.tried.unwrap_or(view.us)).find(serves);
             (self.detour, self.tried) = (via.map(|via| (via, now)), via.or(self.tried));
         }

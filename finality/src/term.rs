@@ -121,7 +121,7 @@ impl OwnTerm {
         self.settled.truncate(TAIL_HEARTBEATS);
         self.settled.push_front(size);
         let pace = size - self.settled.back().map_or(size, |&before| before.min(size));
-        if self.is_minting() && self.heir.is_none() {
+        if self.stage == Stage::Minting && self.heir.is_none() {
             let limit = if watch.has_quorum() { pace.max(LEAST_TAIL) } else { u64::MAX };
             self.limit_tail(limit.min(view.max_tail), actions);
         }

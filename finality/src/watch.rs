@@ -133,13 +133,13 @@ impl Watch {
         self.heir_due.is_some() && self.tenure.is_some_and(|tenure| tenure.0 == mint)
     }
 
-    /// How long `key` has kept this node waiting.
-    pub(crate) fn waited(&self, key: NodeKey) -> Duration {
-        self.waited.get(&key).copied().unwrap_or_default()
+    /// Whether `key` has been the mint during the present wait.
+    pub(crate) fn has_waited_for(&self, key: NodeKey) -> bool {
+        self.waited.contains_key(&key)
     }
 
     pub(crate) fn grievance(&self, key: NodeKey) -> Option<Grievance> {
-        self.cause.filter(|_| self.waited(key) >= PATIENCE)
+        self.cause.filter(|_| self.waited.get(&key) >= Some(&PATIENCE))
     }
 
     /// Whether a proposer should end `term`.

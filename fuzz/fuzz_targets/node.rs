@@ -126,8 +126,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         _ if has(b"stop") || has(b"generate") => {}
         [b'{' | b'[', ..] => assert!(rig.post(bytes).starts_with(b"HTTP/1.1 ")),
         [1 | 2, ..] => {
-            let _ = rig.follower.follow(&[bytes], Timestamp::now());
-            assert_eq!(rig.follower.restart().0, 0, "no feed here is signed");
+            let mut reader = rig.follower.new_feed();
+            let _ = rig.follower.follow(&mut reader, &[bytes]);
+            assert_eq!(rig.follower.new_feed().cursor().0, 0, "no feed here is signed");
         }
         script => rig.describe(script),
     }

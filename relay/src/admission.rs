@@ -174,14 +174,17 @@ impl Node {
                         .await
                 }
                 Destination::Draining => Err(Submissions::default()),
-                Destination::Direct(_, era) => match self.admit(sender, batch).await {
-                    Ok(indexes) => forwarding.adopt(
-                        batch.take_front(indexes.len()),
-                        Answers { indexes, era },
-                        destination,
-                    ),
-                    Err(_) => Err(Submissions::default()),
-                },
+                Destination::Direct(_, era) => {
+                    let room = connection.excused(forwarding.room_for(batch));
+                    let room = self.unless_stopping(room).await?;
+                    match self.admit(sender, batch).await {
+                        Ok(indexes) => {
+                            let front = batch.take_front(indexes.len());
+                            forwarding.adopt((front, room), Answers { indexes, era }, destination)
+                        }
+                        Err(_) => Err(Submissions::default()),
+                    }
+                }
             };
             match taken {
                 Ok(pending) => {

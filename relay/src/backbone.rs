@@ -2,17 +2,17 @@
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::Router;
 use coopmint_engine::{Error, Evidence};
+use coopmint_finality::HandoverError;
 use coopmint_protocol::{Event, LogIndex, NodeKey, SigningKey};
 use futures_util::future::BoxFuture;
 use serde_json::{Map, Value};
 
 use crate::link::Link;
 use crate::submissions::{Submissions, verdicts};
-use crate::{Node, ProvenRecord, Upstream};
+use crate::{Node, ProvenRecord};
 
 /// Keeps an answer far below the longest message of a link.
 const MAX_ACTIVITY_LEN: usize = 512 << 10;
@@ -35,7 +35,7 @@ pub trait Backbone: Send + Sync {
         call: Vec<u8>,
     ) -> BoxFuture<'static, ()>;
     /// Moves the mint away from this node. Blocks until it has moved, and returns where to.
-    fn hand_over(&self, to: Option<NodeKey>) -> Result<NodeKey, String>;
+    fn hand_over(&self, to: Option<NodeKey>) -> Result<NodeKey, HandoverError>;
     /// Takes evidence that this node has found for itself.
     fn witness(&self, evidence: &Evidence);
     /// Is told that entry `index` rejects a payment which this node forwarded.
@@ -76,21 +76,6 @@ impl Node {
             }
         }
         Ok(records)
-    }
-
-    /// Follows `upstreams` from now on.
-    pub fn follow(&self, upstreams: Vec<Upstream>) {
-        self.relay().into_iter().for_each(|relay| relay.choose(&upstreams));
-    }
-
-    /// How long payments have waited without any being answered.
-    pub fn owed_for(&self) -> Option<Duration> {
-        self.relay()?.forwarding.owed_for()
-    }
-
-    /// The oldest batch of payments that has been sent on and not answered.
-    pub fn unanswered(&self) -> Vec<Vec<u8>> {
-        self.relay().map(|relay| relay.forwarding.unanswered()).unwrap_or_default()
     }
 
     /// Submits payments or records in order, and waits for the final entry that answers each.

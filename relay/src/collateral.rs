@@ -59,7 +59,9 @@ impl Settlement {
         match event {
             _ if is_paid(ledger.chain(), event) => Settlement::Paid,
             // A coin that was unknown when it left may have had a costly script.
-            Event::Rejected { .. } => Settlement::Unpaid(ledger.work([bytes]).sum(), 1),
+            Event::Rejected { .. } => {
+                Settlement::Unpaid(ledger.work_estimates().each([bytes]).sum(), 1)
+            }
             _ => Settlement::Unpaid(Duration::ZERO, unpaid_entries(bytes.len())),
         }
     }

@@ -44,4 +44,4 @@ pub use native::{Core, Transport};
 pub use node::{Node, Role};
 pub use slots::{Slot, Slots, WhenFull};
 pub use submissions::{Submissions, verdicts};
-pub use tier::{Relay, Upstream, keep_links};
+pub use tier::{Forwarding, Relay, Upstream, keep_links};

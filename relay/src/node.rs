@@ -238,7 +238,8 @@ impl Node {
             .or_else(|| self.relay()?.stalled())
     }
 
-    pub(crate) fn relay(&self) -> Option<&Relay> {
+    /// The part of it that follows others, unless it is a lone mint.
+    pub fn relay(&self) -> Option<&Relay> {
         match &self.role {
             Role::Mint(_) => None,
             Role::Relay(relay) => Some(relay),

@@ -57,7 +57,8 @@ impl World {
         let backup_size = backups.map(|backup| self.nodes[backup].disk.ledger.size()).max();
         let size = self.nodes[node].disk.decisions.size().0;
         let process = self.process(node);
-        let waiting_since = process.forwarded.waiting_since();
+        let waiting_since =
+            process.forwarded.waiting_since().filter(|_| !process.forwarded.is_answered());
         let progress = Progress { size, backup_size, waiting_since, is_busy: false };
         let is_due = process.choice.1.as_mut().is_none_or(|it| it.is_due(now, progress));
         if is_due || process.feeds[UPSTREAM].is_none() {
@@ -304,13 +305,15 @@ impl World {
             (self.nodes[node].process.as_mut().expect("it is running"), &self.feeds);
         let spends = Some(std::mem::take(&mut process.salvage)).filter(|_| is_member);
         let salvage = spends.map(|spends| {
-            Rc::new(Batch { spends, sender: Sender::Nobody, is_answered: false.into() })
+            let count = spends.len();
+            (Rc::new(Batch { spends, sender: Sender::Nobody, is_answered: false.into() }), count)
         });
         let prune = |batch: &mut Rc<Batch>| match batch.sender {
             Sender::Follower(link) if feeds[link].broken.is_some() && !batch.is_answered.get() => 0,
             _ => batch.spends.len(),
         };
-        process.unsent = process.forwarded.restart(now, salvage, prune).cloned().collect();
+        process.forwarded.restart(now, salvage, prune);
+        process.unsent = process.forwarded.unanswered().cloned().collect();
         self.forward(node);
     }
 

@@ -64,7 +64,7 @@ fn main() -> ExitCode {
             continue;
         };
         totals.beyond_promise += u64::from(outcome.is_beyond_promise);
- totals.decisions += outcome.decisions;
+        totals.decisions += outcome.decisions;
         totals.events += outcome.events;
         totals.most_members = plan.rosters.iter().map(Vec::len).fold(totals.most_members, Ord::max);
         let kind = match (&plan.faults[..], plan.liars.len(), plan.calm.is_zero()) {
@@ -79,8 +79,15 @@ fn main() -> ExitCode {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         (0..cores).for_each(|_| drop(scope.spawn(work)));
     });
-    let Totals { failed, seeds, beyond_promise, decisions, events, most_members, slowest: [killed, lied] } =
-        totals.into_inner().expect("no run holds it");
+    let Totals {
+        failed,
+        seeds,
+        beyond_promise,
+        decisions,
+        events,
+        most_members,
+        slowest: [killed, lied],
+    } = totals.into_inner().expect("no run holds it");
     if let Some(&first) = failed.iter().min() {
         if !flags.keep_going {
             tell(first);
@@ -94,7 +101,9 @@ fn main() -> ExitCode {
     println!(
         "slowest simulated payment: {killed:.2?} with a killed mint, {lied:.2?} with one liar"
     );
-    println!("{beyond_promise} kept a third of the stake faulty, and were checked for safety alone");
+    println!(
+        "{beyond_promise} kept a third of the stake faulty, and were checked for safety alone"
+    );
     ExitCode::SUCCESS
 }
 

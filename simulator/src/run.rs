@@ -88,7 +88,8 @@ impl World {
 
     fn is_over(&self) -> bool {
         let is_paid = self.is_calm() && self.clients.iter().all(|client| client.done.is_some());
-        self.is_given_up() || (is_paid && (!self.plan.liars.is_empty() || self.sitting_out().next().is_none()))
+        self.is_given_up()
+            || (is_paid && (!self.plan.liars.is_empty() || self.sitting_out().next().is_none()))
     }
 
     fn is_given_up(&self) -> bool {
@@ -99,7 +100,9 @@ impl World {
     fn sitting_out(&self) -> impl Iterator<Item = usize> {
         (0..self.plan.nodes).filter(|&node| {
             let machine = self.nodes[node].process.as_ref().and_then(|it| it.machine.as_ref());
-            self.is_honest(node) && machine.is_some_and(|it| !it.is_voting()) && self.roster(node).has(self.key(node))
+            self.is_honest(node)
+                && machine.is_some_and(|it| !it.is_voting())
+                && self.roster(node).has(self.key(node))
         })
     }
 
@@ -108,12 +111,16 @@ impl World {
     /// A node that may have forgotten its votes is faulty until it has sat them out.
     fn check_progress(&mut self) {
         let out: Vec<_> = self.sitting_out().collect();
-        if self.is_calm() && let Some(&first) = out.first() {
+        if self.is_calm()
+            && let Some(&first) = out.first()
+        {
             self.weather.cuts.iter_mut().for_each(|row| row.fill(0));
             let is_sound = |key| !out.contains(&keys::id(key)) && self.is_honest(keys::id(key));
             if !self.plan.liars.is_empty() && !self.roster(first).is_quorum(is_sound) {
                 self.excused_until = self.time;
-            } else if self.time > self.excused_until + micros(self.plan.bound) && self.plan.liars.is_empty() {
+            } else if self.time > self.excused_until + micros(self.plan.bound)
+                && self.plan.liars.is_empty()
+            {
                 self.require(Err(Violation::SittingOut(first)));
             }
         }

@@ -19,7 +19,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use crate::data_dir::DataDir;
 
 /// The program that is running, even if its file has been replaced.
-const THIS_PROGRAM: &str = "/proc/self/exe";
+pub(super) const THIS_PROGRAM: &str = "/proc/self/exe";
 /// Set for the run of a release that is on trial.
 pub(super) const ON_TRIAL: &str = "COOPMINT_ON_TRIAL";
 /// How long a release has to open the ledger and catch up, and then to stop.

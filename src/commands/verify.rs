@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use bitcoin::Network;
-use coopmint_engine::{Evidence, Lineage, Unproven};
+use coopmint_engine::{Evidence, Unproven, read_lineage};
 use coopmint_protocol::{
     Chain, ChainId, Checkpoint, LogIndex, NodeKey, Receipt, ReceiptError, Trust, text,
 };
@@ -113,6 +113,12 @@ fn receipt(receipt: &Receipt, args: &Args) -> Result<Checkpoint> {
     } else {
         println!("The receipt is valid and {}.", receipt.level);
     }
+    if receipt.is_superseded(&trust) {
+        println!(
+            "  Its certificate is by a roster that has ended, whose keys could have made it since. \
+             Unless you saved it yourself, fetch it again from a node."
+        );
+    }
     println!("  entry {}: {}", receipt.index, describe(&receipt.entry));
     Ok(checkpoint)
 }
@@ -124,7 +130,7 @@ impl Args {
         let folder =
             folder.filter(|_| self.expected.rosters.is_none() && self.expected.mint_key.is_none());
         let Some(folder) = folder else { return Ok(given) };
-        let lineage = Lineage::read(folder, &DataDir::at(folder).ledger_chain()?)?;
+        let lineage = read_lineage(folder, &DataDir::at(folder).ledger_chain()?)?;
         Ok(lineage
             .map(|lineage| lineage.trust)
             .filter(|kept| kept.chain_id() == given.chain_id())

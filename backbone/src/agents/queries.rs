@@ -4,10 +4,9 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use coopmint_engine::agents::{Agent, Agents, RecordContext};
-use coopmint_protocol::{NodeKey, Roster};
+use coopmint_protocol::NodeKey;
 use coopmint_relay::clock;
 
-use crate::voter::schedule;
 use crate::{Signed, Station};
 
 impl Station {
@@ -30,23 +29,8 @@ impl Station {
     /// Whether `key` is known to have signed something false, by this node or on record.
     pub(crate) fn is_convict(&self, key: NodeKey) -> bool {
         let (agents, seen) =
-            (self.agents(), self.mood.lock().convicts.get(&key).map(|it| it.accused().epoch));
+            (self.agents(), self.convicts.lock().get(&key).map(|it| it.accused().epoch));
         agents.is_condemned(key) || seen.is_some_and(|epoch| !agents.is_pardoned(key, epoch))
-    }
-
-    /// The roster that the final entries call for.
-    pub(crate) fn called_roster(&self) -> Option<Roster> {
-        Some(self.agents().roster().clone())
-    }
-
-    /// Who stands in first for `mint`: the recovery agent's host, or the next that is there.
-    pub(crate) fn deputy(&self, roster: &Roster, mint: NodeKey) -> NodeKey {
-        let others = schedule::hosts(roster, roster.seat(mint).unwrap_or(0) as u32 + 1);
-        let is_there = |key| key == self.key() || self.mesh.alive(key).is_some();
-        let can = |&key: &NodeKey| {
-            key != mint && roster.has(key) && is_there(key) && !self.is_convict(key)
-        };
-        [self.host_of(Agent::Recovery)].into_iter().chain(others).find(can).unwrap_or(mint)
     }
 
     /// Where `key` is, by the directory or by its card on record.

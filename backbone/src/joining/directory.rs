@@ -10,8 +10,6 @@ use crate::{Signed, Statement};
 
 /// Past this many, only the cards of super peers are taken.
 const MAX_CARDS: usize = 4096;
-/// The longest card, signed: room for a name that is all escapes.
-const MAX_CARD_LEN: usize = 1024;
 /// The longest name, in bytes.
 pub(crate) const MAX_NAME_LEN: usize = 64;
 
@@ -36,6 +34,8 @@ pub(crate) struct Card {
 
 impl Statement for Card {
     const DOMAIN: &'static str = "coopmint card";
+    /// Room for a name that is all escapes.
+    const MAX_LEN: usize = 640;
 }
 
 pub(crate) struct Directory {
@@ -93,10 +93,7 @@ impl Directory {
     pub(crate) fn file(&mut self, signed: Signed, is_member: bool) {
         let (key, known) = (signed.signer(), self.cards.get(&signed.signer()));
         let has_room = is_member || known.is_some() || self.cards.len() < MAX_CARDS;
-        if !has_room
-            || signed.encode().len() > MAX_CARD_LEN
-            || known.is_some_and(|(_, old)| old.encode() == signed.encode())
-        {
+        if !has_room || known.is_some_and(|(_, old)| old.encode() == signed.encode()) {
             return;
         }
         let card =

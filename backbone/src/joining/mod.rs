@@ -26,6 +26,7 @@ use crate::calls::{self, ANSWER_TIME, Call};
 use crate::{Signed, Station};
 pub use directory::Contact;
 pub(crate) use directory::{Card, Directory, MAX_NAME_LEN};
+pub(crate) use seed::keep_up;
 pub use seed::seed;
 
 /// How many nodes are asked at once.
@@ -34,8 +35,6 @@ const ASKED: usize = 10;
 const UPSTREAMS: usize = 3;
 /// How many nodes a super peer seeds at once.
 pub(crate) const SEEDS_AT_ONCE: usize = 4;
-/// The most certificates in one answer. The rest come with the next.
-pub(crate) const MAX_CERTIFICATES: usize = 16;
 /// A super peer may have this many times an even share of all followers: a tenth, among a hundred.
 const SHARES: usize = 10;
 /// However few nodes there are, a super peer takes this many.
@@ -113,10 +112,13 @@ pub(crate) async fn keep(station: Arc<Station>) {
     let (mut chosen, mut pause) = (Vec::new(), FIRST_RETRY);
     loop {
         let (roster, us) = (station.roster(), station.key());
-        let answers = station.ask_around(&chosen).await;
+        let mut answers = station.ask_around(&chosen).await;
+        // One that has kept this node waiting is as good as silent.
+        let withholders = station.relay().withholders();
+        answers.retain(|answer| !withholders.contains(&answer.address));
         let is_settled = if roster.has(us) {
             chosen.clear();
-            roster.keys().all(|key| key == us || station.mesh.alive(key).is_some())
+            roster.keys().all(|key| key == us || station.alive(key).is_some())
         } else if station.settings.upstreams.is_empty() {
             choose(&mut chosen, &answers, |key| station.node.is_member(key));
             station.follow_as_relay(&chosen);
@@ -130,7 +132,7 @@ pub(crate) async fn keep(station: Arc<Station>) {
             let is_member = roster.has(us);
             sleep(LAST_RETRY).await;
             while match is_member {
-                true => roster.keys().all(|key| key == us || station.mesh.alive(key).is_some()),
+                true => roster.keys().all(|key| key == us || station.alive(key).is_some()),
                 false => station.node.stalled().is_none(),
             } {
                 sleep(LAST_RETRY).await;
@@ -161,11 +163,7 @@ fn choose(chosen: &mut Vec<Upstream>, answers: &[Answered], is_member: impl Fn(N
                 chosen.remove(silent);
             }
             if chosen.len() < UPSTREAMS {
-                chosen.push(Upstream {
-                    address: answer.address,
-                    key: Some(answer.key),
-                    forwards: true,
-                });
+                chosen.push(Upstream { address: answer.address, key: Some(answer.key) });
             }
         }
     }
@@ -174,8 +172,15 @@ fn choose(chosen: &mut Vec<Upstream>, answers: &[Answered], is_member: impl Fn(N
 impl Station {
     fn follow_as_relay(&self, upstreams: &[Upstream]) {
         if !self.node.is_member(self.key()) {
-            self.node.follow(upstreams.to_vec());
+            self.relay().choose(upstreams);
         }
+    }
+
+    /// The nodes that the operator has named.
+    fn entrances(&self) -> Vec<Contact> {
+        let upstreams = self.settings.upstreams.iter();
+        let upstreams = upstreams.map(|each| Contact { address: each.address, key: each.key });
+        self.settings.contacts.iter().copied().chain(upstreams).collect()
     }
 
     /// Asks the super peers, or the entrances while too few of those are known.
@@ -192,13 +197,7 @@ impl Station {
         let card = || self.directory.lock().signed_card(self.key());
         let mut answers = canvass(&self.identity, contacts, card(), lineage.changes.len()).await;
         if answers.len() < others.len().min(ASKED) {
-            let given = self
-                .settings
-                .upstreams
-                .iter()
-                .map(|each| Contact { address: each.address, key: each.key });
-            let given: Vec<_> = self.settings.contacts.iter().copied().chain(given).collect();
-            let mut rest = entrances(self.node.ledger().chain(), &given).await;
+            let mut rest = entrances(self.node.ledger().chain(), &self.entrances()).await;
             rest.retain(|contact| answers.iter().all(|answer| answer.address != contact.address));
             answers.extend(canvass(&self.identity, rest, card(), lineage.changes.len()).await);
         }
@@ -226,7 +225,7 @@ impl Station {
         let others = directory.keys().filter(|&key| !roster.has(key));
         let keys = roster.keys().chain(others.choose_multiple(&mut rand::thread_rng(), ASKED));
         Listing {
-            changes: self.changes_after(changes),
+            changes: self.lineage().changes_after(changes),
             cards: keys.filter_map(|key| directory.signed_card(key)).collect(),
             snapshots: self.node.ledger().snapshot_sizes().unwrap_or_default(),
             seeding: self.seats_for_seeds.taken() as u32,
@@ -237,10 +236,8 @@ impl Station {
     /// Whether this node is within its share of the followers that the super peers have.
     pub(crate) fn has_room(&self) -> bool {
         let (roster, ours) = (self.roster(), self.public_followers());
-        let theirs = roster
-            .keys()
-            .filter_map(|key| self.mesh.alive(key))
-            .map(|peer| peer.followers as usize);
+        let theirs =
+            roster.keys().filter_map(|key| self.alive(key)).map(|peer| peer.followers as usize);
         !roster.has(self.key())
             || ours < follower_cap(roster.members().len(), ours + theirs.sum::<usize>())
     }

@@ -1,4 +1,5 @@
 //! Loading a peer's snapshot before the ledger is opened, if the node is far behind or empty.
+//! A running node that finds itself so far behind stops, in order to start again.
 //!
 //! The log is checked against a certificate. The coins cannot be, so they are taken only if
 //! super peers with over a third of the stake vouch for the same digest: one of those is honest.
@@ -6,34 +7,40 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use coopmint_engine::{
-    Error, FollowError, Lineage, Options, Seeding, SnapshotDigest, has_ledger, read_log,
+    Error, FollowError, Lineage, Options, Seeding, SnapshotDigest, has_ledger, read_lineage,
+    read_log,
 };
 use coopmint_protocol::{Chain, LogIndex, NodeKey, Roster, SigningKey};
 use coopmint_relay::link::{Identity, Message};
 use tokio::task::JoinSet;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::{ASKED, Answered, Contact, Directory, canvass, entrances};
+use crate::Station;
 use crate::calls::{self, Call};
 
 /// Hashing a snapshot of a world's coins takes minutes, and only the first caller waits for it.
 const DIGEST_TIME: Duration = Duration::from_secs(900);
 const PIECE_TIME: Duration = Duration::from_secs(60);
+/// A node that is behind, and gains no entry for this long, looks for a seed.
+const STUCK_AFTER: Duration = Duration::from_secs(5);
 /// Each node that a seed is serving counts as this much latency.
 const LOAD_PENALTY: Duration = Duration::from_millis(50);
 
 /// Seeds the data folder if the super peers have a snapshot that is well past its ledger.
 ///
 /// Returns the size of the snapshot that was loaded. If none can be had, the node replays instead.
+/// So it does if any super peer says that it has every later entry, unless the node `is_stuck`.
 pub async fn seed(
     key: &SigningKey,
     (chain, options): (&Chain, &Options),
-    contacts: &[Contact],
+    (contacts, is_stuck): (&[Contact], bool),
 ) -> Result<Option<LogIndex>, Error> {
-    let Some(mut lineage) = Lineage::read(&options.data_dir, chain)? else { return Ok(None) };
+    let Some(mut lineage) = read_lineage(&options.data_dir, chain)? else { return Ok(None) };
     let us = Identity {
         key: key.clone(),
         chain_id: chain.id(),
@@ -41,23 +48,17 @@ pub async fn seed(
     };
     let mut peers = survey(&us, chain, contacts, &mut lineage).await;
     peers.sort_by_key(|peer| peer.latency + LOAD_PENALTY * peer.listing.seeding.min(1000));
-    let roster = lineage.trust.rosters().last().expect("there are the founders");
+    let roster = lineage.roster();
 
     // A log that cannot be read is for the node's own start-up to explain, or to recover.
     let held =
         has_ledger(&options.data_dir).then(|| read_log(&options.data_dir).map(|log| log.size()));
     let Ok(held) = held.unwrap_or(Ok(LogIndex(0))) else { return Ok(None) };
-    // A node that is past a peer's older snapshot can have every later entry from that peer.
-    let can_feed =
-        |peer: &&Answered| peer.listing.snapshots.get(1).is_none_or(|&older| older <= held);
-    if held > LogIndex(0) && peers.iter().any(|peer| can_feed(&peer) && roster.has(peer.key)) {
+    let feeds = |peer: &Answered| can_feed(peer, held) && roster.has(peer.key);
+    if held > LogIndex(0) && !is_stuck && peers.iter().any(feeds) {
         return Ok(None);
     }
-    let sizes: BTreeSet<_> =
-        peers.iter().flat_map(|peer| peer.listing.snapshots.iter().take(2)).collect();
-    for &size in sizes.into_iter().rev().filter(|&&size| size > held) {
-        let holders: Vec<_> =
-            peers.iter().filter(|peer| peer.listing.snapshots.contains(&size)).collect();
+    for (size, holders) in snapshots_past(held, &peers) {
         let Some(wanted) = vouched(&us, roster, &holders, size).await else { continue };
         for seed in holders {
             tracing::info!("loading the snapshot at entry {size} from {}", seed.address);
@@ -69,6 +70,55 @@ pub async fn seed(
         }
     }
     Ok(None)
+}
+
+/// A node that is past a peer's older snapshot can have every later entry from that peer.
+fn can_feed(peer: &Answered, held: LogIndex) -> bool {
+    peer.listing.snapshots.get(1).is_none_or(|&older| older <= held)
+}
+
+/// The sizes of the snapshots past `held`, the newest first, each with those who have it.
+fn snapshots_past(held: LogIndex, peers: &[Answered]) -> Vec<(LogIndex, Vec<&Answered>)> {
+    let sizes: BTreeSet<_> =
+        peers.iter().flat_map(|peer| peer.listing.snapshots.iter().take(2)).collect();
+    let holders =
+        |size| peers.iter().filter(|peer| peer.listing.snapshots.contains(size)).collect();
+    sizes
+        .into_iter()
+        .rev()
+        .filter(|&&size| size > held)
+        .map(|size| (*size, holders(size)))
+        .collect()
+}
+
+/// Stops the node once it is behind and gets nowhere, if a seed would get it further.
+pub(crate) async fn keep_up(station: Arc<Station>) {
+    let is_behind = || {
+        !station.decisions().is_level() || station.relay().upstream_size() > station.ledger().size()
+    };
+    loop {
+        let (held, was_behind) = (station.ledger().marks().held, is_behind());
+        sleep(STUCK_AFTER).await;
+        if !was_behind || !is_behind() || station.ledger().marks().held != held {
+            continue;
+        }
+        let (us, contacts) = (&station.identity, station.entrances());
+        let mut lineage = Lineage::clone(&station.lineage());
+        let peers = survey(us, station.ledger().chain(), &contacts, &mut lineage).await;
+        let has_pruned = |key| peers.iter().any(|peer| peer.key == key && !can_feed(peer, held));
+        for (size, holders) in snapshots_past(held, &peers) {
+            let is_needed = lineage.roster().is_credible(has_pruned);
+            let is_there =
+                is_needed && vouched(us, lineage.roster(), &holders, size).await.is_some();
+            if is_there && station.ledger().marks().held == held {
+                tracing::warn!(
+                    "the super peers no longer have entry {held}: starting again, from a seed"
+                );
+                station.needs_seed.store(true, Relaxed);
+                return station.node.stop();
+            }
+        }
+    }
 }
 
 /// Brings `lineage` up to date, and returns the answers of all super peers that can be found.

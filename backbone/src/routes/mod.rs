@@ -12,7 +12,7 @@ use coopmint_relay::clock;
 use serde_json::{Value, json};
 
 use crate::Station;
-use crate::voter::schedule;
+use coopmint_finality::schedule;
 
 type Shared = State<Arc<Station>>;
 
@@ -31,7 +31,7 @@ pub(crate) fn all(station: Arc<Station>) -> Router {
 async fn roster(State(station): Shared) -> Json<Value> {
     let (roster, us) = (station.roster(), station.key());
     let member = |&Member { key, stake }: &Member| {
-        let (standing, directory) = (station.mesh.alive(key), station.directory.lock());
+        let (standing, directory) = (station.alive(key), station.directory.lock());
         json!({
             "key": station.node.name(key),
             "stake": stake,
@@ -40,7 +40,7 @@ async fn roster(State(station): Shared) -> Json<Value> {
             "alive": roster.has(us).then_some(key == us || standing.is_some()),
         })
     };
-    let slot = schedule::slot(&station.rules, clock::now());
+    let slot = schedule::slot(station.rules.term_seconds, clock::now());
     let term = |slot: u32| {
         let from = u64::from(slot) * u64::from(station.rules.term_seconds);
         json!({ "from": from, "mint": schedule::hosts(&roster, slot).next().map(|key| station.node.name(key)) })

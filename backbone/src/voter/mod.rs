@@ -1,346 +1,363 @@
-//! A super peer's part in deciding: when to start, what to say, and whom to take the ledger from.
+//! Runs the [state machine](coopmint_finality) on this node's links, disk and clock.
 //!
-//! It is one task beside the cores, and admission never waits for it. Whatever wakes it, it looks
-//! at how things stand and does what is due, so no event depends on another having been seen.
+//! It decides nothing. It is one task beside the cores, and admission never waits for it.
 
-mod ballot;
-mod hearing;
-mod memory;
-mod office;
-pub(crate) mod schedule;
-mod source;
-mod watch;
+mod host;
+pub(crate) mod inquiry;
+mod minting;
+mod votes;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use coopmint_engine::Provenance;
-use coopmint_protocol::certificate::Decision;
-use coopmint_protocol::{LogIndex, NodeKey, Roster};
-use coopmint_relay::clock;
-use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep_until};
+use coopmint_engine::{Error, Evidence};
+use coopmint_finality::message::{Message, Payment};
+use coopmint_finality::{Action, Config, HandoverError, Input, Keys, Machine, Now, Route};
+use coopmint_protocol::{Checkpoint, Epoch, LogIndex, NodeKey};
+use coopmint_relay::{Upstream, clock, link};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
+use tokio::task::JoinSet;
+use tokio::time::sleep_until;
 
-use crate::Station;
-use crate::consensus::{Agreement, Event, Packet, Proposal, Signature, Turn};
-use crate::mesh::{Gossip, Heard, PULSE};
-use ballot::{Footing, STRIDE, Verdict};
-use memory::Memory;
-use office::{Office, Requester};
-use source::Source;
-use watch::Watch;
+use crate::mesh::{self, Delivery, Event, Gossip, Outbox};
+use crate::{Station, calls};
+use minting::Inheritance;
+use votes::VoteFiles;
 
-/// The least time between the starts of two decisions. Each costs every super peer a few
-/// signatures and syncs, so a busy backbone makes fewer: the gap grows with the last one's size.
-const GAPS: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(100)];
-const GAP_PER_ENTRY: Duration = Duration::from_micros(700);
-/// The mint is told this often how far a super peer has got.
-const REPORT_GAP: Duration = Duration::from_millis(25);
+/// How often the machine's status is shown anew, and its route's addresses are looked up.
+const REFRESH: Duration = Duration::from_millis(100);
 
-/// What the rest of the node asks of the voter.
-pub(crate) enum Errand {
+/// An operator who waits for a move.
+pub(crate) type Requester = std::sync::mpsc::Sender<Result<NodeKey, HandoverError>>;
+
+/// What the rest of the node has for the voter.
+pub(crate) enum Request {
     HandOver(Option<NodeKey>, Requester),
-    Doubt(LogIndex, Vec<u8>),
+    /// This entry rejects a payment that the node has forwarded.
+    Doubt(LogIndex, Payment),
+    /// The node has convicted a mint.
+    Accuse,
 }
 
 struct Voter {
     station: Arc<Station>,
-    memory: Memory,
-    /// Started when this node first votes, since its log is the sign that it has.
-    agreement: Option<Agreement>,
-    /// The last decision that has been begun, and what it started from.
-    begun: Option<Footing>,
-    /// What peers have sent for decisions that have not begun here.
-    early: BTreeMap<NodeKey, Vec<Packet>>,
-    unjudged: Vec<(Proposal, Signature)>,
-    office: Office,
-    watch: Watch,
-    source: Source,
-    /// The newest decision that has been acted on, and its size.
-    seen: (u64, LogIndex),
-    /// When this node last began one.
-    began_at: Instant,
-    next_proposal: Instant,
-    next_pulse: Instant,
-    reported: (Instant, LogIndex),
+    machine: Machine,
+    /// Away while a write is under way.
+    votes: Option<VoteFiles>,
+    outboxes: BTreeMap<NodeKey, Outbox>,
+    route: Route,
+    /// Each ends with what the machine is to be told, if anything.
+    jobs: JoinSet<Option<Input>>,
+    /// The mint's task, apart from those since it must be awaited. Dropping the other ends it.
+    term: (JoinSet<()>, Option<oneshot::Sender<()>>),
+    inheritance: Inheritance,
+    requesters: Vec<Requester>,
+    /// The entry that the input under way is about.
+    rejected_at: Option<LogIndex>,
+    /// The checkpoint in each peer's last charge, until the ledger can be compared with it.
+    accused: BTreeMap<NodeKey, Checkpoint>,
+    next_refresh: Instant,
+}
+
+fn now() -> Now {
+    Now { instant: Instant::now(), time: clock::now() }
 }
 
 /// Runs until the node has stopped, and its sockets have had their last answers.
 pub(crate) async fn run(
     station: Arc<Station>,
-    mut heard: mpsc::Receiver<(NodeKey, Heard)>,
-    mut errands: mpsc::Receiver<Errand>,
+    mut links: mpsc::UnboundedReceiver<Delivery>,
+    mut requests: mpsc::Receiver<Request>,
 ) {
-    let (node, now) = (station.node.clone(), Instant::now());
-    let reviewed = node.blocking(|node| node.ledger().review_tail(clock::now())).await;
-    let memory = reviewed.map_err(|error| error.to_string()).and_then(|()| Memory::open(&station));
-    let mut voter = match memory {
-        Err(cause) => return node.fail(cause),
-        Ok(memory) => Voter {
-            station,
-            memory,
-            agreement: None,
-            begun: None,
-            early: BTreeMap::new(),
-            unjudged: Vec::new(),
-            office: Office::default(),
-            watch: Watch::new(),
-            source: Source::new(),
-            seen: (0, LogIndex(0)),
-            began_at: now,
-            next_proposal: now,
-            next_pulse: now,
-            reported: (now, LogIndex(0)),
-        },
+    let node = station.node.clone();
+    let mut voter = match Voter::open(station) {
+        Ok(voter) => voter,
+        Err(error) => return node.fail(error),
     };
     let stopped = async {
         node.stopping().await;
         node.drained().await;
     };
     tokio::select! {
-        Err(cause) = voter.work(&mut heard, &mut errands) => node.fail(cause),
+        Err(error) = voter.work(&mut links, &mut requests) => node.fail(error),
         () = stopped => {}
     }
-    voter.office.close().await;
+    voter.term.1 = None;
+    voter.term.0.join_next().await;
 }
 
 impl Voter {
+    fn open(station: Arc<Station>) -> Result<Voter, Error> {
+        let (settings, us) = (&station.settings, &station.identity);
+        let (votes, past_votes, abstains_to) = VoteFiles::open(&settings.data_dir)?;
+        let config = Config {
+            keys: Keys::new(us.key.clone(), us.chain_id),
+            run: rand::random(),
+            term_seconds: station.rules.term_seconds,
+            max_tail: settings.mint.max_tail,
+            past_votes,
+            abstains_to,
+            vote_at_once: settings.vote_at_once,
+        };
+        Ok(Voter {
+            machine: Machine::new(now(), config, &station.decisions()),
+            votes: Some(votes),
+            outboxes: BTreeMap::new(),
+            route: Route::default(),
+            jobs: JoinSet::new(),
+            term: Default::default(),
+            inheritance: Inheritance::new(&settings.data_dir),
+            requesters: Vec::new(),
+            rejected_at: None,
+            accused: BTreeMap::new(),
+            next_refresh: Instant::now(),
+            station,
+        })
+    }
+
     async fn work(
         &mut self,
-        heard: &mut mpsc::Receiver<(NodeKey, Heard)>,
-        errands: &mut mpsc::Receiver<Errand>,
-    ) -> Result<std::convert::Infallible, String> {
-        let (station, mut marks) = (self.station.clone(), self.station.ledger().watch());
+        links: &mut mpsc::UnboundedReceiver<Delivery>,
+        requests: &mut mpsc::Receiver<Request>,
+    ) -> Result<std::convert::Infallible, Error> {
+        let mut marks = self.station.ledger().watch();
+        let mut input = Input::Wake;
         loop {
             marks.mark_unchanged();
-            let is_member = self.step().await?;
-            let now = Instant::now();
-            let timers = [self.next_proposal, self.reported.0 + REPORT_GAP]
-                .into_iter()
-                .filter(|&due| due > now);
-            let wake = timers.fold(self.next_pulse, Ord::min);
-            // While a proposal is not due, a growing ledger changes nothing for the mint.
-            let is_resting =
-                self.office.is_minting() && (self.next_proposal > now || self.is_deciding());
-            let agreed = async { Some(self.agreement.as_mut()?.next().await) };
-            tokio::select! {
-                Some(event) = agreed => self.take_event(event).await?,
-                Some((from, heard)) = heard.recv() => self.hear(from, heard).await?,
-                Some(errand) = errands.recv() => match errand {
-                    Errand::HandOver(to, requester) => self.office.request(&station, to, requester),
-                    Errand::Doubt(index, payment) => self.watch.take_doubt(&station, index, payment),
-                },
-                () = self.office.ended(&station) => {}
-                _ = marks.changed(), if is_member && !is_resting => {}
-                () = sleep_until(wake) => {}
-            }
-        }
-    }
-
-    fn is_deciding(&self) -> bool {
-        self.begun.as_ref().is_some_and(|begun| begun.number > self.station.decided())
-    }
-
-    /// Does whatever is due. Returns whether this node is a super peer.
-    async fn step(&mut self) -> Result<bool, String> {
-        let (station, now) = (self.station.clone(), Instant::now());
-        let (newest, footing) = (station.ledger().newest_certificate(), Footing::of(&station));
-        let newest = newest.as_ref().map(|newest| &newest.decision);
-        if let Some(newest) = newest.filter(|newest| newest.number > self.seen.0) {
-            self.move_past(newest);
-        }
-        self.office.follow(&station, newest.map(|newest| newest.term), footing.is_some());
-        let (is_member, is_pulse) = (station.node.is_member(station.key()), self.next_pulse <= now);
-        if is_pulse {
-            self.next_pulse = now + PULSE;
-        }
-        if !is_member {
-            station.ledger().pin(false);
-            self.watch.tidy();
-            return Ok(false);
-        }
-        self.report(is_pulse, newest.map(|newest| newest.term.mint));
-        self.memory.settle(&station)?;
-        if let Some(footing) = &footing {
-            if is_pulse || self.watch.is_behind(footing) {
-                self.watch.review(&station, footing);
-            }
-            self.begin_if_due(footing).await?;
-            self.judge();
-        }
-        let proposer = self.unjudged.last().map(|(proposal, _)| proposal.proposer);
-        self.source.choose(&station, newest, footing.is_some(), proposer);
-        Ok(true)
-    }
-
-    fn move_past(&mut self, decision: &Decision) {
-        let entries = decision.size().0.saturating_sub(self.seen.1.0).min(STRIDE) as u32;
-        let gap = (GAP_PER_ENTRY * entries).clamp(GAPS[0], GAPS[1]);
-        self.next_proposal = Instant::now().max(self.began_at + gap);
-        self.seen = (decision.number, decision.size());
-        self.unjudged.clear();
-        self.early
-            .values_mut()
-            .for_each(|early| early.retain(|packet| packet.number() > decision.number));
-        self.early.retain(|_, early| !early.is_empty());
-        self.station.ledger().pin(false);
-    }
-
-    /// Says where this node stands: to all at every pulse, and to the mint as the ledger grows.
-    fn report(&mut self, is_pulse: bool, mint: Option<NodeKey>) {
-        let (station, held) = (&self.station, self.station.ledger().marks().held);
-        let is_news = held != self.reported.1 && self.reported.0.elapsed() >= REPORT_GAP;
-        let standing = || Gossip::Standing(station.standing().into());
-        match mint.filter(|&mint| is_news && mint != station.key()) {
-            _ if is_pulse => station.mesh.broadcast(&standing()),
-            Some(mint) => station.mesh.send(mint, &standing()),
-            None => return,
-        }
-        self.reported = (Instant::now(), held);
-    }
-
-    /// The size that super peers with a quorum's stake say they hold, of this node's history.
-    fn quorum_holds(&self, roster: &Roster) -> u64 {
-        let (station, ours) = (&self.station, self.station.ledger().marks().held.0);
-        let held = |key| match key == station.key() {
-            true => ours,
-            false => {
-                station.mesh.alive(key).and_then(|peer| peer.held).map_or(0, |held| held.size.0)
-            }
-        };
-        let sizes: BTreeMap<_, _> = roster.keys().map(|key| (key, held(key))).collect();
-        let enough = |size: &u64| roster.is_quorum(|key| sizes[&key] >= *size);
-        sizes.values().copied().filter(enough).max().unwrap_or(0)
-    }
-
-    async fn begin_if_due(&mut self, footing: &Footing) -> Result<(), String> {
-        let (station, number) = (self.station.clone(), footing.number);
-        let abstains = station.mood.lock().abstains_to >= number;
-        if self.is_deciding() || !self.memory.is_sure || abstains {
-            return Ok(());
-        }
-        let is_asked = self.early.values().flatten().any(|packet| packet.number() == number);
-        if self.office.is_minting() {
-            if Instant::now() < self.next_proposal && !is_asked {
-                return Ok(());
-            }
-            let quorum_holds = self.quorum_holds(&footing.roster);
-            self.office.consider_moving(&station, footing, quorum_holds);
-        }
-        if self.office.is_winding_up() || !(is_asked || self.has_work(footing)) {
-            return Ok(());
-        }
-        self.memory.account_for(number);
-        self.watch.note_decision(&station, footing);
-        let agreement = match &mut self.agreement {
-            Some(agreement) => agreement,
-            none => {
-                let (key, chain) = (station.identity.key.clone(), station.identity.chain_id);
-                none.insert(Agreement::start(key, chain, &self.memory.log_path()).await?)
-            }
-        };
-        agreement.begin(
-            number,
-            &footing.roster,
-            schedule::proposers(&footing.roster, footing.term()),
-        );
-        (self.begun, self.began_at) = (Some(footing.clone()), Instant::now());
-        for (from, early) in std::mem::take(&mut self.early) {
-            early.into_iter().for_each(|packet| self.take_packet(from, packet));
-        }
-        Ok(())
-    }
-
-    fn has_work(&self, footing: &Footing) -> bool {
-        let station = &self.station;
-        let Some(term) = footing.term() else {
-            return self.watch.has_waited()
-                || station.mesh.has_met(footing.roster.members()[0].key)
-                || footing.roster.members()[0].key == station.key();
-        };
-        // A peer that sits decisions out needs them to be made.
-        let is_awaited =
-            |key| station.mesh.alive(key).is_some_and(|peer| peer.abstains_to >= footing.number);
-        station.ledger().marks().held > footing.size()
-            || footing.next_roster.is_some()
-            || self.watch.may_challenge(station, term)
-            || (self.office.is_minting() && footing.roster.keys().any(is_awaited))
-    }
-
-    fn judge(&mut self) {
-        let (Some(agreement), Some(footing)) = (&self.agreement, &self.begun) else { return };
-        self.unjudged.retain(|(proposal, signature)| {
-            let valid = match footing.judge(&self.station, proposal) {
-                Verdict::Lacking => return true,
-                Verdict::Valid => true,
-                // Malachite would go by its earlier verdict on the same value.
-                Verdict::Invalid(_) if agreement.decision(proposal.value.id).is_some() => {
-                    return false;
-                }
-                Verdict::Invalid(cause) => {
-                    tracing::warn!(
-                        "refusing the proposal of {}: {cause}",
-                        self.station.node.name(proposal.proposer)
-                    );
-                    false
-                }
+            while self.step(std::mem::replace(&mut input, Input::Wake)).await? {}
+            self.refresh();
+            let next = tokio::select! {
+                Some((from, event, permit)) = links.recv() => self.take_event(from, event, permit),
+                Some(request) = requests.recv() => self.take_request(request),
+                Some(done) = self.jobs.join_next() => done.ok().flatten(),
+                Some(_) = self.term.0.join_next() => Some(Input::MintStopped),
+                _ = marks.changed(), if !self.machine.is_resting() => None,
+                () = sleep_until(self.machine.next_wake().into()) => None,
             };
-            agreement.judge(proposal.clone(), *signature, valid);
-            false
-        });
+            input = next.unwrap_or(Input::Wake);
+        }
     }
 
-    fn propose(&self, turn: Turn) {
-        let (Some(agreement), Some(footing)) = (&self.agreement, &self.begun) else { return };
-        let (station, us) = (&self.station, self.station.key());
-        let held = station.ledger().marks().held;
-        let ends = footing.term().is_none_or(|term| {
-            self.watch.wants_change(station, term) || !footing.coming_roster().has(term.mint)
-        });
-        let decision = if ends {
-            let is_false = footing.term().is_some_and(|term| station.is_convict(term.mint));
-            let mut hosts =
-                self.office.heir.into_iter().chain([us]).chain(footing.coming_roster().keys());
-            let heir = hosts.find_map(|key| Watch::fit(station, footing, key));
-            // Others may hold another side of a fork. Its payments are sent again either way.
-            footing.decision(station, if is_false { footing.size() } else { held }, heir)
-        } else {
-            let size = self.quorum_holds(&footing.roster).max(footing.size().0) + STRIDE;
-            footing.decision(station, held.min(LogIndex(size)), None)
+    /// Steps the machine, and does what it asks. Says whether a decision has come of that.
+    async fn step(&mut self, input: Input) -> Result<bool, Error> {
+        let (station, decided) = (self.station.clone(), self.station.decided());
+        for action in self.machine.step(now(), input, &*station) {
+            self.act(action).await?;
+        }
+        self.rejected_at = None;
+        Ok(station.decided() != decided)
+    }
+
+    fn take_event(
+        &mut self,
+        from: NodeKey,
+        event: Event,
+        permit: Option<OwnedSemaphorePermit>,
+    ) -> Option<Input> {
+        let message = match event {
+            Event::Dialled(outbox) => {
+                self.outboxes.insert(from, outbox);
+                return Some(Input::Dialled(from));
+            }
+            Event::HungUp => return Some(Input::HungUp(from)),
+            Event::Hello(hello) => Message::Hello(hello),
+            Event::Gossip(Gossip::Heartbeat(heartbeat)) => {
+                if let Some(held) = heartbeat.held {
+                    self.compare(held, permit);
+                }
+                return Some(Input::Message(from, Message::Heartbeat(heartbeat)));
+            }
+            Event::Gossip(Gossip::Agree(packet)) => Message::Agree(packet),
+            Event::Gossip(Gossip::Certificates(certificates)) => {
+                Message::Certificates(certificates)
+            }
+            Event::Gossip(Gossip::Complaint(payments)) => Message::Complaint(payments),
+            Event::Gossip(Gossip::Evidence(evidence)) => {
+                self.take_charge(from, evidence, permit);
+                return None;
+            }
+            Event::Gossip(Gossip::Handover(signed)) => {
+                self.inheritance.take_signed(&self.station.node, signed);
+                return None;
+            }
         };
-        tracing::debug!(
-            "proposing {} entries in round {} of decision {}",
-            decision.size(),
-            turn.round,
-            turn.number
-        );
-        agreement.propose(turn, decision);
+        Some(Input::Message(from, message))
     }
 
-    async fn take_event(&mut self, event: Event) -> Result<(), String> {
-        match event {
-            Event::Publish(packet) if self.vouches(&packet) => {
-                self.station.mesh.broadcast(&Gossip::Agree(packet))
+    fn take_request(&mut self, request: Request) -> Option<Input> {
+        match request {
+            Request::HandOver(to, requester) => {
+                self.requesters.push(requester);
+                Some(Input::HandOver(to))
             }
-            Event::Publish(_) => {}
-            Event::Turn(turn) => self.propose(turn),
-            Event::Decided(certificate) => {
-                self.station.certify(*certificate, Provenance::Checked).await;
+            Request::Doubt(index, payment) => {
+                self.rejected_at = Some(index);
+                Some(Input::Rejected(payment))
             }
-            Event::Failed => return Err("the log of votes has failed".into()),
+            Request::Accuse => {
+                self.outboxes.keys().for_each(|&key| self.accuse(key));
+                None
+            }
+        }
+    }
+
+    async fn act(&mut self, action: Action) -> Result<(), Error> {
+        let (station, node) = (self.station.clone(), self.station.node.clone());
+        match action {
+            Action::StartVotes(log) => self.write(move |votes| votes.start(&log)).await?,
+            Action::AppendVotes(more) => self.write(move |votes| votes.append(&more)).await?,
+            Action::Abstain(to) => {
+                tracing::info!(
+                    "this disk may lack votes of this key, so it casts none up to decision {to}"
+                );
+                self.write(move |votes| votes.abstain(to)).await?;
+            }
+            Action::Certify(certificates, from) => station.certify(certificates, from).await,
+            Action::Send(key, message) => {
+                let is_hello = matches!(message, Message::Hello(_));
+                self.send(key, mesh::encode(message));
+                if is_hello {
+                    self.accuse(key);
+                }
+            }
+            Action::Broadcast(message) => {
+                let message = Arc::new(mesh::encode(message));
+                self.outboxes.values().for_each(|outbox| drop(outbox.try_send(message.clone())));
+            }
+            Action::Follow(route) => {
+                self.route = route;
+                self.follow();
+            }
+            Action::LeaveUpstream => station.relay().leave_upstream(),
+            Action::Examine(key, payments) => {
+                let terms = (self.rejected_at, station.settings.mint.max_block_weight);
+                let examine = move || inquiry::examine(&node, payments, terms);
+                self.jobs.spawn_blocking(move || Some(Input::Examined(key, examine())));
+            }
+            Action::Submit(key, Payment(bytes)) => {
+                self.jobs.spawn(async move {
+                    node.submit_all(&[bytes]).await.ok().map(|_| Input::Answered(key))
+                });
+            }
+            Action::StartMint(epoch) => self.start_mint(epoch),
+            Action::LimitTail(entries) => node.limit_tail(entries),
+            Action::StopMint => self.term.1 = None,
+            Action::SignOver(heir) => {
+                self.send(heir, calls::message(&Gossip::Handover(minting::sign_over(&node, heir))));
+            }
+            Action::HandedOver(outcome) => {
+                self.requesters.drain(..).for_each(|it| _ = it.send(outcome))
+            }
+            Action::Object(proposer, objection) => {
+                tracing::warn!("refusing the proposal of {}: {objection}", node.name(proposer));
+            }
         }
         Ok(())
     }
 
-    /// A precommit promises the entries to whoever needs them, so they must stay until it is over.
-    fn vouches(&self, packet: &Packet) -> bool {
-        let Packet::Vote(vote, _) = packet else { return true };
-        let id = vote.value.filter(|_| vote.precommit && vote.number > self.seen.0);
-        let promised = id.and_then(|id| self.agreement.as_ref()?.decision(id)?.checkpoint);
-        promised.is_none_or(|promised| {
-            self.station.ledger().pin(true);
-            self.station.ledger().holds(&promised)
-        })
+    async fn write(
+        &mut self,
+        write: impl FnOnce(&mut VoteFiles) -> Result<(), Error> + Send + 'static,
+    ) -> Result<(), Error> {
+        let mut votes = self.votes.take().expect("each write is awaited");
+        let (written, votes) =
+            self.station.node.blocking(move |_| (write(&mut votes), votes)).await;
+        self.votes = Some(votes);
+        written
+    }
+
+    fn send(&self, key: NodeKey, message: link::Message) {
+        self.outboxes
+            .get(&key)
+            .into_iter()
+            .for_each(|it| drop(it.try_send(message.clone().into())));
+    }
+
+    fn follow(&self) {
+        let Route { upstream, fetch, is_detour } = self.route;
+        let located =
+            |key| Some(Upstream { address: self.station.address_of(key)?, key: Some(key) });
+        self.station
+            .relay()
+            .route((upstream.and_then(located), is_detour), fetch.and_then(located));
+    }
+
+    fn start_mint(&mut self, epoch: Epoch) {
+        tracing::info!("this node is the mint of epoch {epoch}");
+        let (node, options) = (self.station.node.clone(), self.station.settings.mint.clone());
+        self.inheritance.take_own(&node);
+        let ((stay, over), (ready, is_ready)) = (oneshot::channel(), oneshot::channel());
+        self.jobs.spawn(async { is_ready.await.ok() });
+        self.term.1 = Some(stay);
+        self.term.0.spawn(async move {
+            let on_ready = async { drop(ready.send(Input::MintReady)) };
+            if let Err(error) = minting::serve_term(&node, options, on_ready, over).await {
+                node.fail(format!("the mint failed: {error}"));
+            }
+        });
+    }
+
+    /// Sends `key` the proof against each mint that is not condemned on record yet.
+    fn accuse(&self, key: NodeKey) {
+        let (agents, charges) = (self.station.agents(), self.station.charges());
+        for evidence in charges
+            .iter()
+            .filter(|it| agents.can_charge(it.accused().signer, it.accused().epoch).is_ok())
+        {
+            self.send(key, calls::message(&Gossip::Evidence(Evidence::clone(evidence).into())));
+        }
+    }
+
+    fn take_charge(
+        &mut self,
+        from: NodeKey,
+        evidence: Box<Evidence>,
+        permit: Option<OwnedSemaphorePermit>,
+    ) {
+        // An invalid entry that only others were shown takes a replay to judge. But once the mint
+        // has shown this node something else in its place, there are two histories, which take none.
+        self.accused.insert(from, *evidence.accused());
+        let node = self.station.node.clone();
+        self.jobs.spawn_blocking(move || {
+            let _permit = permit;
+            inquiry::check_charge(&node, &evidence);
+            None
+        });
+    }
+
+    /// Looks into a checkpoint that the ledger has got past and does not hold.
+    fn compare(&mut self, checkpoint: Checkpoint, permit: Option<OwnedSemaphorePermit>) {
+        let (node, ledger) = (self.station.node.clone(), self.station.ledger());
+        let differs = checkpoint.size <= ledger.marks().held && !ledger.holds(&checkpoint);
+        if differs && !self.station.is_convict(checkpoint.signer) {
+            self.jobs.spawn_blocking(move || {
+                let _permit = permit;
+                inquiry::compare(&node, &checkpoint);
+                None
+            });
+        }
+    }
+
+    fn refresh(&mut self) {
+        let (station, now) = (self.station.clone(), Instant::now());
+        if now < self.next_refresh {
+            return;
+        }
+        self.next_refresh = now + REFRESH;
+        self.outboxes.retain(|_, outbox| !outbox.is_closed());
+        let status = self.machine.status(now, &station.decisions());
+        let before = station.status.send_replace(status.clone());
+        if let Some(grievance) = status.grievance.filter(|_| before.grievance != status.grievance) {
+            tracing::warn!("{grievance}");
+        }
+        if station.node.is_member(station.key()) {
+            self.follow();
+        }
+        let held = station.ledger().marks().held;
+        let (reached, ahead): (BTreeMap<_, _>, _) =
+            std::mem::take(&mut self.accused).into_iter().partition(|(_, it)| it.size <= held);
+        self.accused = ahead;
+        reached.into_values().for_each(|accused| self.compare(accused, None));
     }
 }

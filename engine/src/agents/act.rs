@@ -29,6 +29,7 @@ pub struct Act {
 
 impl Statement for Act {
     const DOMAIN: &'static str = "coopmint act";
+    const MAX_LEN: usize = crate::MAX_RECORD_LEN;
 }
 
 /// One thing that a key does. A `period` counts that period's length from 1970.

@@ -15,6 +15,8 @@ const FORMAT: u8 = 1;
 pub trait Statement: Serialize + DeserializeOwned {
     /// What its signatures are for.
     const DOMAIN: &'static str;
+    /// The longest that its text may be, however that is spelt.
+    const MAX_LEN: usize;
 }
 
 /// Why a signed statement is not believed.
@@ -24,6 +26,8 @@ pub enum SignedError {
     Encoding,
     #[error(transparent)]
     Version(#[from] DecodeError),
+    #[error("it is longer than {0} bytes")]
+    TooLong(usize),
     #[error("its signature is invalid")]
     Signature,
     #[error("it is malformed: {0}")]
@@ -58,6 +62,9 @@ impl Signed {
     /// The statement, if the signer made it for this chain.
     pub fn open<S: Statement>(&self, chain: ChainId) -> Result<S, SignedError> {
         check_version(self.format.into())?;
+        if self.statement.get().len() > S::MAX_LEN {
+            return Err(SignedError::TooLong(S::MAX_LEN));
+        }
         if !self.signer.has_signed(S::DOMAIN, &message(chain, &self.statement), &self.signature) {
             return Err(SignedError::Signature);
         }

@@ -9,7 +9,7 @@ use crate::progress::Progress;
 use crate::replay::audit::replay_to;
 use crate::replay::{CheckLevel, RawEntry, Replay, Step};
 use crate::store::read_log;
-use crate::{Error, Fault, Lineage};
+use crate::{Error, Fault, read_lineage};
 
 impl Evidence {
     /// Checks the charge, replaying the ledger of a data folder if it takes that. Changes nothing.
@@ -28,7 +28,7 @@ impl Evidence {
         };
         require(chain.id() == trust.chain_id(), "the ledger is of another chain")?;
         let (log, lineage) =
-            (&read_log(&options.data_dir)?, Lineage::read(&options.data_dir, chain)?);
+            (&read_log(&options.data_dir)?, read_lineage(&options.data_dir, chain)?);
         if log.size() < run.first {
             return Err(Unproven::NeedsLedger(run.first));
         }

@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use coopmint_log::{Batch, Writer};
 use coopmint_protocol::certificate::Certificate;
-use coopmint_protocol::{Chain, Checkpoint, LogIndex, NodeKey, Timestamp, Trust};
+use coopmint_protocol::{Chain, Checkpoint, LogIndex, NodeKey, Trust};
 use rayon::prelude::*;
 
 use crate::ledger::Ledger;
@@ -21,7 +21,7 @@ use crate::progress::Progress;
 use crate::replay::{CheckLevel, Step};
 use crate::{Error, Evidence};
 use run::{BATCH_LEN, Reading, Run};
-pub use terms::{CLOCK_TOLERANCE, MAX_TAIL};
+pub use terms::MAX_TAIL;
 
 /// The most that may wait for a checkpoint. A mint's groups are at most a quarter of this.
 const MAX_PENDING_LEN: usize = 64 << 20;
@@ -51,13 +51,24 @@ pub struct Follower {
     writer: Option<Writer>,
     /// The key that must sign. Unless it is given, the ledger's first entry names it.
     mint: Option<NodeKey>,
+    salvage: Vec<Vec<u8>>,
+}
+
+/// How far one feed has been read. A follower may be given several by turns.
+pub struct FeedReader {
     /// The feed since the last checkpoint.
     pending: Vec<u8>,
     /// The entry that `pending` starts at.
     cursor: LogIndex,
     /// The certificate that the feed is on its way to.
     goal: Option<Arc<Certificate>>,
-    salvage: Vec<Vec<u8>>,
+}
+
+impl FeedReader {
+    /// The first entry that it has not taken.
+    pub fn cursor(&self) -> LogIndex {
+        self.cursor
+    }
 }
 
 /// However the follower ends, nobody is left waiting for it.
@@ -88,12 +99,8 @@ impl Follower {
             ledger: Closing(Arc::new(ledger)),
             writer: Some(writer),
             mint: known.or(mint),
-            pending: Vec::new(),
-            cursor: LogIndex(0),
-            goal: None,
             salvage,
         };
-        follower.restart();
         follower.straighten().map(|()| follower)
     }
 
@@ -102,12 +109,11 @@ impl Follower {
         &self.ledger.0
     }
 
-    /// Forgets the unfinished end of the last feed. Returns the entry that a new one must start at.
-    pub fn restart(&mut self) -> LogIndex {
+    /// A reader for a new feed, which must start at its cursor.
+    pub fn new_feed(&self) -> FeedReader {
         let ledger = self.ledger();
-        self.cursor = if ledger.is_backbone() { ledger.floor() } else { self.next() };
-        (self.pending, self.goal) = (Vec::new(), None);
-        self.cursor
+        let cursor = if ledger.is_backbone() { ledger.floor() } else { self.next() };
+        FeedReader { pending: Vec::new(), cursor, goal: None }
     }
 
     fn writer(&mut self) -> Result<&mut Writer, FollowError> {
@@ -120,28 +126,28 @@ impl Follower {
 
     /// Takes the next pieces of the feed, and stores all that they complete, with one sync.
     ///
-    /// After an error, [`restart`](Follower::restart) comes next.
+    /// After an error, that feed is of no more use.
     pub fn follow(
         &mut self,
+        reader: &mut FeedReader,
         pieces: &[impl AsRef<[u8]>],
-        now: Timestamp,
     ) -> Result<(), FollowError> {
         self.writer()?;
-        let mut feed = std::mem::take(&mut self.pending);
+        let mut feed = std::mem::take(&mut reader.pending);
         pieces.iter().for_each(|piece| feed.extend_from_slice(piece.as_ref()));
-        let reading = Reading::of(self.cursor, &feed)?;
-        let (run, unsigned) = (reading.run(self.cursor), reading.rest.len());
+        let reading = Reading::of(reader.cursor, &feed)?;
+        let (run, unsigned) = (reading.run(reader.cursor), reading.rest.len());
         if unsigned > MAX_PENDING_LEN {
             return Err(bad_feed(format!("it sent {MAX_PENDING_LEN} bytes without a checkpoint")));
         }
         if self.ledger().is_backbone() {
-            self.take_terms(&reading, run, now)?;
+            self.take_terms(&reading, run, &mut reader.goal)?;
         } else if !run.checkpoints.is_empty() {
             self.take_or_convict(run)?;
         }
-        self.cursor = run.end();
+        reader.cursor = run.end();
         feed.drain(..feed.len() - unsigned);
-        self.pending = feed;
+        reader.pending = feed;
         Ok(())
     }
 

@@ -60,14 +60,6 @@ impl Ledger {
             writer.sync()?;
         }
         *self.log.write() = writer.reader();
-        if let Some(finality) = &self.finality {
-            let untimely = &mut *finality.untimely.lock();
-            *untimely = if untimely.start < keep {
-                untimely.start..keep.min(untimely.end)
-            } else {
-                LogIndex(0)..LogIndex(0)
-            };
-        }
         self.signed.end_era(keep);
         Ok((writer, submissions))
     }

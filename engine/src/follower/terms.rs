@@ -4,22 +4,18 @@
 //! is passed over. Where they part, a certificate decides which tail stays.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
-use std::time::Duration;
 
+use coopmint_finality::{Lineage, Provenance};
 use coopmint_log::{ConsistencyProof, RangeProof, body_hash};
 use coopmint_protocol::certificate::Certificate;
 use coopmint_protocol::{Entry, Level, LogIndex, ReceiptRun, Timestamp};
 
 use super::run::{Reading, Run};
 use super::{FollowError, Follower, bad_feed};
-use crate::ledger::Provenance;
-use crate::mint::{Committer, Mint, MintOptions, Retired};
+use crate::mint::{Committer, MAX_TAIL_LEN, Mint, MintOptions, Retired};
 use crate::replay::RawEntry;
 use crate::{Error, Evidence};
 
-/// How far an entry's time may be from a super peer's clock when it arrives.
-pub const CLOCK_TOLERANCE: Duration = Duration::from_secs(60);
 /// The longest tail that a mint may be set to keep. A follower holds at most twice as much.
 pub const MAX_TAIL: u64 = 1 << 20;
 
@@ -28,39 +24,51 @@ impl Follower {
         &mut self,
         reading: &Reading<'_>,
         mut run: Run<'_>,
-        now: Timestamp,
+        goal: &mut Option<Arc<Certificate>>,
     ) -> Result<(), FollowError> {
         let certificates: Vec<_> = reading.certificates.iter().cloned().map(Arc::new).collect();
         let changes = certificates.iter().filter(|each| each.decision.next_roster.is_some());
         changes.into_iter().try_for_each(|change| self.certify(change))?;
+        let mut evidence = None;
         while let Some(group) = run.groups().next() {
             if let Some(opening) = group.opening() {
                 self.certify(&opening.into())?;
             }
             self.straighten()?;
-            if group.first < self.next() {
-                run.split_off(1);
-                self.overlap(group, now)?;
-            } else {
+            if group.first >= self.next() {
                 let later = run.groups().skip(1).take_while(|group| group.opening().is_none());
                 let term = run.split_off(1 + later.count()).expect("it has that many groups");
-                self.extend(term, now)?;
+                self.extend(term)?;
+            } else if self.overlap(group)? {
+                run.split_off(1);
+            } else {
+                evidence = evidence.or(self.equivocation_evidence(group)?);
+                certificates.last().into_iter().try_for_each(|last| self.certify(last))?;
+                if !self.give_way(group)? {
+                    let other = || bad_feed("its ledger has another tail than this one");
+                    return Err(
+                        evidence.map_or_else(other, |it| FollowError::Misconduct(it.into()))
+                    );
+                }
             }
         }
 
         let held = self.next();
-        let offered = self.goal.take().into_iter().chain(certificates);
+        let offered = goal.take().into_iter().chain(certificates);
         let (reached, ahead): (Vec<_>, Vec<_>) =
             offered.partition(|each| each.decision.size() <= held);
-        self.goal = ahead.last().cloned();
+        *goal = ahead.last().cloned();
         let newest = self.ledger().newest_certificate();
         newest
             .iter()
             .chain(reached.last())
-            .chain(&self.goal)
+            .chain(&*goal)
             .try_for_each(|each| self.certify(each))?;
-        reading.prefix.iter().try_for_each(|(size, proof)| self.prove_prefix(*size, proof))?;
-        Ok(self.straighten()?)
+        if let (Some(goal), Some((size, proof))) = (goal, &reading.prefix) {
+            self.prove_prefix(goal, *size, proof)?;
+        }
+        self.straighten()?;
+        evidence.map_or(Ok(()), |evidence| Err(FollowError::Misconduct(evidence.into())))
     }
 
     fn certify(&self, certificate: &Arc<Certificate>) -> Result<(), FollowError> {
@@ -70,13 +78,19 @@ impl Follower {
         })
     }
 
-    fn prove_prefix(&self, size: LogIndex, proof: &ConsistencyProof) -> Result<(), FollowError> {
+    fn prove_prefix(
+        &self,
+        goal: &Certificate,
+        size: LogIndex,
+        proof: &ConsistencyProof,
+    ) -> Result<(), FollowError> {
         let ledger = self.ledger();
-        let Some(goal) = self.goal.as_ref().filter(|_| size <= self.next()) else { return Ok(()) };
+        let counts = |lineage: &Arc<Lineage>| size <= self.next() && !lineage.is_superseded(goal);
+        let Some(lineage) = ledger.lineage().filter(counts) else { return Ok(()) };
         // An old certificate is passed over unchecked, which will not do for a proof.
         let is_checked =
             ledger.newest_certificate().is_some_and(|newest| newest.decision == goal.decision)
-                || ledger.lineage().is_some_and(|all| all.trust.check_certificate(goal).is_ok());
+                || lineage.trust.check_certificate(goal).is_ok();
         let ours = ledger.log().head_at(size).map_err(Error::from)?;
         let decided = goal.decision.checkpoint.filter(|_| is_checked);
         if decided.is_none_or(|decided| proof.verify(&ours, &decided.head()).is_err()) {
@@ -86,7 +100,7 @@ impl Follower {
     }
 
     /// Takes entries of one term that continue the ledger.
-    fn extend(&mut self, run: Run<'_>, now: Timestamp) -> Result<(), FollowError> {
+    fn extend(&mut self, run: Run<'_>) -> Result<(), FollowError> {
         let ledger = self.ledger().clone();
         let order = ledger.state.order.lock().clone();
         let opened = run.opening().map(|opening| opening.decision.term);
@@ -101,22 +115,9 @@ impl Follower {
         if mint.is_none() || run.checkpoints.iter().any(|checkpoint| checkpoint.epoch != epoch) {
             return Err(bad_feed("it sent a checkpoint of another epoch than its entries"));
         }
-        if order.next.0.saturating_sub(ledger.floor().0) > 2 * MAX_TAIL {
+        let tail = order.next.0.saturating_sub(ledger.floor().0);
+        if tail > 2 * MAX_TAIL || ledger.tail_len() > 2 * MAX_TAIL_LEN {
             return Err(bad_feed("it sent too long a tail that is not final"));
-        }
-        // Before the entries are held, so that no vote gets in between.
-        let is_untimely = |raw: &&RawEntry<'_>| {
-            let gap = Entry::decode(raw.header).map_or(0, |entry| entry.time.0.abs_diff(now.0));
-            Duration::from_micros(gap) > CLOCK_TOLERANCE
-        };
-        let mut untimely = run.entries.iter().filter(is_untimely).map(|raw| raw.index);
-        let ends = [run.entries.first(), run.entries.last()];
-        if ends.iter().flatten().any(is_untimely)
-            && let (Some(finality), Some(first)) = (&ledger.finality, untimely.next())
-        {
-            let (known, end) =
-                (&mut *finality.untimely.lock(), untimely.next_back().unwrap_or(first).next());
-            *known = if known.end > ledger.size() { known.start.min(first) } else { first }..end;
         }
         if opened.is_some() {
             ledger.pass_landmark();
@@ -125,26 +126,31 @@ impl Follower {
         self.take_or_convict(run)
     }
 
-    /// Takes one group that starts within the ledger.
-    fn overlap(&mut self, group: Run<'_>, now: Timestamp) -> Result<(), FollowError> {
+    /// Takes one group that starts within the ledger, unless it goes against that.
+    fn overlap(&mut self, group: Run<'_>) -> Result<bool, FollowError> {
         let (held, theirs) = (self.next(), group.checkpoints[0]);
-        if self.ledger().holds(&theirs) {
-            return Ok(());
+        if theirs.size <= held {
+            return Ok(self.ledger().holds(&theirs));
         }
-        if theirs.size > held {
-            let rest = group.starting_at(held);
-            if self.writer()?.head_after(&rest.batches()) == theirs.head() {
-                return self.extend(rest, now);
-            }
+        let rest = group.starting_at(held);
+        let continues = self.writer()?.head_after(&rest.batches()) == theirs.head();
+        if continues { self.extend(rest).map(|()| true) } else { Ok(false) }
+    }
+
+    /// Sets aside what goes against `group`, if that may go. Says whether the group comes next.
+    fn give_way(&mut self, group: Run<'_>) -> Result<bool, Error> {
+        let (ledger, first) = (self.ledger(), group.first);
+        if ledger.trust().is_none_or(|trust| trust.check(&group.checkpoints[0]).is_err()) {
+            return Ok(false);
         }
-        let evidence = self.equivocation_evidence(group)?;
-        let evidence =
-            evidence.ok_or_else(|| bad_feed("its ledger has another tail than this one"))?;
-        // Neither tail is worth anything now, unless this node has vouched for its own.
-        if !self.ledger().pinned.load(SeqCst) {
-            self.cut(|ledger| Some(ledger.floor()))?;
-        }
-        Err(FollowError::Misconduct(evidence.into()))
+        // A ledger ends at a checkpoint, so without one here the feed has to start again.
+        let last = first.0.checked_sub(1).map(|last| ledger.checkpoint_covering(LogIndex(last)));
+        let is_signed = last.transpose()?.is_some_and(|last| last.size == first);
+        self.cut(|ledger| {
+            let floor = ledger.decisions()?.yields_from().filter(|&floor| floor <= first)?;
+            Some(if is_signed { first } else { floor })
+        })?;
+        Ok(self.next() == first)
     }
 
     /// Evidence, if the mint of this ledger's tail signed `group` too, in the same epoch.

@@ -91,8 +91,15 @@ impl Forecast<'_> {
     }
 
     /// Whether the mint should accept `transaction`, as the entries held so far stand.
-    pub(super) fn would_accept(&self, transaction: &[u8]) -> bool {
+    pub fn would_accept(&self, transaction: &[u8]) -> bool {
         matches!(Trial::new(*self, None).judge(transaction), Ok(Preview::Valid(_)))
+    }
+
+    /// Whether a mint that fills blocks to this weight owes `transaction` a place: it is valid, and
+    /// pays the price of the moment. Only the mint knows what is left for free ones.
+    pub fn is_owed(&self, transaction: &[u8], max_block_weight: Option<u64>) -> bool {
+        let mut trial = Trial::new(*self, Some(Limits::new(self.chain, max_block_weight)));
+        trial.is_paid(transaction, MAX_WORK)
     }
 
     /// What 1,000 virtual bytes of priced weight must pay just now, or a little more.
@@ -122,12 +129,7 @@ impl Forecast<'_> {
         max_work: Duration,
     ) -> usize {
         let mut trial = Trial::new(self, Some(self.apparent_limits()));
-        let vet = |bytes| {
-            let tx = rules::parse(bytes).ok()?;
-            let coins = spent_coins(&tx, |input| trial.coin(input.outpoint)).ok()?;
-            matches!(trial.accept(tx, coins, max_work), Ok((_, Fare::Paid))).then_some(())
-        };
-        payments.into_iter().map_while(vet).count()
+        payments.into_iter().take_while(|bytes| trial.is_paid(bytes, max_work)).count()
     }
 
     /// Prices `transactions`, which may spend earlier ones among them. Malformed ones have no price.
@@ -211,6 +213,12 @@ impl Trial<'_> {
         }
         let accepted = coins.and_then(|coins| self.accept(tx, coins, MAX_WORK));
         Ok(accepted.map_or_else(Preview::Invalid, |(fee, _)| Preview::Valid(fee)))
+    }
+
+    fn is_paid(&mut self, bytes: &[u8], max_work: Duration) -> bool {
+        let Ok(tx) = rules::parse(bytes) else { return false };
+        let coins = spent_coins(&tx, |input| self.coin(input.outpoint));
+        matches!(coins.and_then(|coins| self.accept(tx, coins, max_work)), Ok((_, Fare::Paid)))
     }
 
     fn coin(&self, outpoint: &OutPointBytes) -> Option<Coin> {

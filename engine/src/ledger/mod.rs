@@ -21,7 +21,6 @@ mod upkeep;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::time::Duration;
 
 use bitcoin::{BlockHash, OutPoint, Txid};
@@ -46,7 +45,6 @@ pub use branch::MerkleBranch;
 pub use estimate::WorkEstimates;
 pub(crate) use estimate::agent_record_work;
 use finality::Finality;
-pub use finality::Provenance;
 pub use forecast::{Fee, Forecast, Preview, Quote};
 pub use sealed::SealedCoins;
 pub(crate) use signed::Goal;
@@ -75,8 +73,6 @@ pub struct Ledger {
     totalled: Mutex<totals::Totalled>,
     /// `None` under a lone mint.
     pub(crate) finality: Option<Finality>,
-    /// This node has vouched for entries that are not final, and must be able to serve them.
-    pub(crate) pinned: AtomicBool,
 }
 
 /// Where the ledger stands.
@@ -217,13 +213,6 @@ impl Ledger {
         self.signed.block_until(Goal::Held(LogIndex(0), era), None)
     }
 
-    /// Says whether this node has vouched for entries that are not final.
-    ///
-    /// While it has, only a certificate can make it set them aside.
-    pub fn pin(&self, pinned: bool) {
-        self.pinned.store(pinned, SeqCst);
-    }
-
     /// Sleeps for `time`, or fails with [`Error::Stopped`] as soon as the ledger closes.
     pub fn pause(&self, time: Duration) -> Result<(), Error> {
         self.signed.pause(time)
@@ -268,6 +257,13 @@ impl Ledger {
         scan::one(&self.log(), index)
     }
 
+    /// The date of the entry at `index`, final or not.
+    pub fn date(&self, index: LogIndex) -> Result<Timestamp, Error> {
+        let span = self.log().span(index..index.next())?;
+        let record = span.iter().next().ok_or(Error::NoEntry(index))??;
+        Ok(scan::decode(index, record.header)?.time)
+    }
+
     /// The final entry that accepted `txid`, or that sealed it as a coinbase.
     pub fn find(&self, txid: Txid) -> Result<Option<LogIndex>, Error> {
         Ok(self.index.find(txid)?.filter(|&index| index < self.size()))
@@ -276,11 +272,6 @@ impl Ledger {
     /// The last sealed block.
     pub fn tip(&self) -> Block {
         self.blocks().tip()
-    }
-
-    /// Whether the mint should accept `transaction`, as the entries held so far stand.
-    pub fn would_accept(&self, transaction: &[u8]) -> bool {
-        self.forecast().would_accept(transaction)
     }
 
     /// Has the next block that this node seals commit to `hash`, in place of any earlier offer.

@@ -41,7 +41,7 @@ impl Ledger {
         }
         let log = writer.reader();
         let finality = Finality::open(&options.data_dir, &chain, &log)?;
-        let lineage = finality.as_ref().map(|finality| finality.lineage.read().clone());
+        let lineage = finality.as_ref().map(|finality| finality.decisions.read().lineage.clone());
         if let Some(note) = last_note {
             let lone = || first_mint(&log).map(|mint| Trust::lone_mint(chain.id(), mint));
             let trust = lineage.as_ref().map_or_else(lone, |lineage| Ok(lineage.trust.clone()))?;
@@ -51,7 +51,7 @@ impl Ledger {
         let mut floor = log.size();
         if let Some(finality) = &finality {
             // Only what is final is ever in a snapshot.
-            let latest = &mut *finality.latest.write();
+            let latest = &mut *finality.decisions.write();
             latest.floor = latest.floor.max(state.order.get_mut().next);
             floor = latest.floor;
             state.journal = Mutex::new(Journal::new(floor, state.order.get_mut()));
@@ -86,7 +86,6 @@ impl Ledger {
             aux_offers: Offers::default(),
             troubles: Mutex::default(),
             totalled: Mutex::default(),
-            pinned: finality.is_some().into(),
             chain,
             options,
             state,

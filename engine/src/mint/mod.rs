@@ -19,7 +19,7 @@ use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
 use bitcoin::Amount;
 use coopmint_log::{Batch, Writer};
 use coopmint_protocol::certificate::Certificate;
-use coopmint_protocol::{Chain, Epoch, Event, Height, LogIndex, NodeKey, SigningKey, Timestamp};
+use coopmint_protocol::{Chain, Epoch, Event, Height, NodeKey, SigningKey, Timestamp};
 use parking_lot::Mutex;
 
 use crate::Error;
@@ -34,6 +34,10 @@ use counters::Tally;
 use deferred::Deferred;
 use queue::Queue;
 pub use request::{Outcome, Request, Shortfall, unpaid_entries};
+
+/// A tail is bounded in bytes too: so many for each entry that it may have, and so many in all.
+const TAIL_LEN_PER_ENTRY: u64 = 4 << 10;
+pub(crate) const MAX_TAIL_LEN: u64 = 512 << 20;
 
 /// A mint's own choices.
 #[derive(Clone, Debug)]
@@ -163,18 +167,15 @@ impl Mint {
         self.ledger.forecast().preview_under(Some(self.limits), transactions)
     }
 
-    /// The size that must be final before more is ordered. Under a lone mint, none.
-    fn needed_size(&self) -> LogIndex {
-        if !self.ledger.is_backbone() {
-            return LogIndex(0);
-        }
-        let next = self.ledger.state.order.lock().next;
-        LogIndex(next.next().0.saturating_sub(self.max_tail.load(Relaxed)))
-    }
-
     /// Whether payments must wait for more of the ledger to become final.
     pub fn is_full(&self) -> bool {
-        self.ledger.is_backbone() && self.needed_size() > self.ledger.size()
+        let (ledger, max_tail) = (&self.ledger, self.max_tail.load(Relaxed));
+        let tail = || {
+            let next = ledger.state.order.lock().next;
+            next.0.saturating_sub(ledger.size().0)
+        };
+        let max_len = max_tail.saturating_mul(TAIL_LEN_PER_ENTRY).min(MAX_TAIL_LEN);
+        ledger.is_backbone() && (tail() >= max_tail || (ledger.tail_len() >= max_len && tail() > 0))
     }
 
     /// Changes how many entries may be short of final.

@@ -11,7 +11,7 @@ use crate::options::Options;
 use crate::progress::{Progress, Task};
 use crate::state::State;
 use crate::store::{SNAPSHOT_DIR, certificates, read_log, scan, snapshot};
-use crate::{Error, Fault, Lineage};
+use crate::{Error, Fault, Lineage, read_lineage};
 
 /// What an audit found to be in order.
 #[derive(Clone, Debug)]
@@ -41,7 +41,7 @@ pub struct Audit {
 pub fn audit(options: &Options, chain: &Chain, progress: Progress<'_>) -> Result<Audit, Error> {
     let decided = certificates::read_latest(&options.data_dir)?.1.applied;
     let log = read_log(&options.data_dir)?;
-    let lineage = Lineage::read(&options.data_dir, chain)?;
+    let lineage = read_lineage(&options.data_dir, chain)?;
     let mut mint = first_mint(&log)?;
     let (mut checkpoints, mut signed, mut verdict) = (0, LogIndex(0), Ok(()));
     let mut check = |first: LogIndex, head: &TreeHead, note: &[u8]| {

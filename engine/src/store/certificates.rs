@@ -8,9 +8,10 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use coopmint_finality::Lineage;
 use coopmint_protocol::certificate::Certificate;
 use coopmint_protocol::wire::{Fields, put_blob};
-use coopmint_protocol::{Chain, DecodeError, LogIndex, Trust};
+use coopmint_protocol::{Chain, DecodeError, LogIndex};
 
 use super::sections::damaged;
 use crate::{Error, store};
@@ -19,7 +20,7 @@ pub(crate) const DIR: &str = "finality";
 const SLOTS: [&str; 2] = ["latest-0", "latest-1"];
 const FORMAT: u8 = 1;
 
-/// What has been decided, as far as a node knows.
+/// What is stored of a node's [`Decisions`](coopmint_finality::Decisions).
 #[derive(Clone, Default)]
 pub(crate) struct Latest {
     /// The highest decision heard of.
@@ -30,40 +31,16 @@ pub(crate) struct Latest {
     pub(crate) floor: LogIndex,
 }
 
-/// A backbone's rosters, and the certificate of each after the first.
-#[derive(Clone)]
-pub struct Lineage {
-    /// Trusts them all.
-    pub trust: Trust,
-    /// The changes, oldest first.
-    pub changes: Vec<Arc<Certificate>>,
-}
-
-impl Lineage {
-    /// The founders alone. `None` is a chain with a lone mint.
-    pub fn founding(chain: &Chain) -> Option<Lineage> {
-        let trust = chain.backbone().and(Trust::founders(chain))?;
-        Some(Lineage { trust, changes: Vec::new() })
-    }
-
-    /// All that `data_dir` knows of. Every change is checked.
-    pub fn read(data_dir: &Path, chain: &Chain) -> Result<Option<Lineage>, Error> {
-        let Some(mut lineage) = Lineage::founding(chain) else { return Ok(None) };
-        loop {
-            let path = change_path(data_dir, lineage.changes.len());
-            let Some(bytes) = read_if_there(&path)? else { return Ok(Some(lineage)) };
-            let change = Certificate::decode(&bytes).ok().map(Arc::new);
-            if change.is_none_or(|change| lineage.follow(&change) != Ok(true)) {
-                return Err(Error::at(&path)(damaged("it does not certify the next roster")));
-            }
+/// The rosters that `data_dir` knows of. Every change is checked. `None` is a chain with a lone mint.
+pub fn read_lineage(data_dir: &Path, chain: &Chain) -> Result<Option<Lineage>, Error> {
+    let Some(mut lineage) = Lineage::founding(chain) else { return Ok(None) };
+    loop {
+        let path = change_path(data_dir, lineage.changes.len());
+        let Some(bytes) = read_if_there(&path)? else { return Ok(Some(lineage)) };
+        let change = Certificate::decode(&bytes).ok().map(Arc::new);
+        if change.is_none_or(|change| lineage.follow(&change) != Ok(true)) {
+            return Err(Error::at(&path)(damaged("it does not certify the next roster")));
         }
-    }
-
-    /// Takes `certificate` in if it is the next change, and says whether it was.
-    pub fn follow(&mut self, certificate: &Arc<Certificate>) -> Result<bool, String> {
-        let is_next = self.trust.follow(certificate).map_err(|error| error.to_string())?;
-        self.changes.extend(is_next.then(|| certificate.clone()));
-        Ok(is_next)
     }
 }
 

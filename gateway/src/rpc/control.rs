@@ -89,7 +89,8 @@ pub(super) fn hand_over(node: &Node, params: &Params) -> Outcome {
     let to = params.optional(0, |at| params.string(at))?.map(str::parse::<NodeKey>).transpose();
     let to = to.map_err(|error| RpcError::new(Code::INVALID_ADDRESS_OR_KEY, error.to_string()))?;
     node.mint().ok_or_else(|| not_the_mint(node))?;
-    let mint = backbone.hand_over(to).map_err(|cause| RpcError::new(Code::MISC, cause))?;
+    let mint =
+        backbone.hand_over(to).map_err(|cause| RpcError::new(Code::MISC, cause.to_string()))?;
     json(json!({ "mint": node.name(mint), "epoch": node.ledger().status().epoch }))
 }
 

@@ -16,7 +16,7 @@ use tokio::sync::{Mutex, mpsc};
 
 use super::transport::Socket;
 use crate::Node;
-use crate::budget::{Connection, Hold};
+use crate::budget::{self, Connection, Hold};
 use crate::listener::Refusal;
 use crate::pending::{Finals, Pending, receipts};
 
@@ -101,6 +101,7 @@ impl<'a> Outbox<'a> {
                 Outgoing::Welcome(welcome, asked) => {
                     level = if self.node.ledger.is_backbone() { asked } else { Level::Final };
                     self.welcome(*welcome, out);
+                    Box::pin(self.tell_of_rosters(out)).await?;
                 }
                 Outgoing::Answers(answers) => {
                     let (pending, _hold) = *answers;
@@ -152,14 +153,20 @@ impl<'a> Outbox<'a> {
         };
         let founders = lineage.trust.rosters()[0].clone();
         Backing { founders, changes: lineage.changes.len() as u32 }.encode(welcome, out);
-        self.tell_of_rosters(out);
     }
 
-    fn tell_of_rosters(&self, out: &mut Vec<u8>) {
-        let Some(lineage) = self.node.ledger.lineage() else { return };
-        for change in &lineage.changes[self.changes.replace(lineage.changes.len())..] {
+    /// A chain may have any number of changes, so they go a write at a time, within the budget.
+    async fn tell_of_rosters(&self, out: &mut Vec<u8>) -> io::Result<()> {
+        let Some(lineage) = self.node.ledger.lineage() else { return Ok(()) };
+        while let Some(change) = lineage.changes.get(self.changes.get()) {
+            self.changes.set(self.changes.get() + 1);
             Frame::RosterChange(&change.encode()).encode(out);
+            if out.len() >= WRITE_LEN {
+                self.flush(out).await?;
+                budget::pace().await;
+            }
         }
+        Ok(())
     }
 
     async fn write_final(
@@ -180,7 +187,7 @@ impl<'a> Outbox<'a> {
         frame: Framing,
         out: &mut Vec<u8>,
     ) -> io::Result<()> {
-        self.tell_of_rosters(out);
+        self.tell_of_rosters(out).await?;
         frame(run.into()).encode(out);
         if out.len() >= WRITE_LEN { self.flush(out).await } else { Ok(()) }
     }

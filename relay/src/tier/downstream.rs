@@ -5,7 +5,10 @@
 
 use std::net::{IpAddr, SocketAddr, TcpStream};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicU64,
+    Ordering::{Relaxed, SeqCst},
+};
 
 use coopmint_engine::{Feed, submission_id};
 use coopmint_protocol::{LogIndex, NodeKey, ReceiptRun};
@@ -230,6 +233,9 @@ impl Downstream {
             return Err(LinkFailure::peer(
                 "a forwarded batch is empty, or has an oversize payment",
             ));
+        }
+        if node.relay().is_some_and(|it| it.is_on_detour.load(SeqCst)) && node.is_member(peer) {
+            return Err(LinkFailure::peer("this super peer has no link of its own to the mint"));
         }
         let txids: Vec<_> = transactions.iter().map(|bytes| submission_id(bytes)).collect();
         if !stamp.forwards(&txids, [peer, node.key], node.ledger.chain().id()) {

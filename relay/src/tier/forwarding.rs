@@ -1,14 +1,14 @@
 //! A node's payments, from when it takes them until its own ledger shows their final answers.
 //!
-//! They outlive any one upstream and any one mint: whatever is not final is sent again, in
-//! order, to the next. That is safe, since a transaction sent again gets its first receipt.
+//! This holds their senders and bounds their memory. What is sent again, and how long they have
+//! waited, is for the [`Queue`] to say.
 
-use std::collections::VecDeque;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use bitcoin::Txid;
 use coopmint_engine::{Era, Marks, submission_id};
+use coopmint_finality::forwarding::Queue;
 use coopmint_protocol::{Epoch, LogIndex};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
@@ -20,18 +20,21 @@ use crate::submissions::Submissions;
 
 /// The [cost](Submissions::cost) of all queued and unsettled payments. Senders wait beyond it.
 const MAX_COST: usize = 16 << 20;
+/// The same for those that this node's own mint has ordered, or has rejected without their bytes.
+const MAX_ORDERED_COST: usize = 256 << 20;
 /// A batch takes no more jobs once it costs this much.
 const BATCH_COST: usize = 4 * Submissions::FULL;
 pub(super) const MAX_BATCHES: usize = 1024;
 
 pub(super) struct ForwardingJob {
     submissions: Submissions,
-    source: Source,
+    since: Instant,
     waiter: Waiter,
 }
 
 struct Waiter {
     count: usize,
+    source: Source,
     accepted: Option<oneshot::Sender<Answers>>,
     finalised: oneshot::Sender<Vec<LogIndex>>,
     collateral: Option<Collateral>,
@@ -46,10 +49,6 @@ pub(super) struct ForwardedBatch {
 }
 
 impl ForwardedBatch {
-    fn of(submissions: Submissions) -> Arc<ForwardedBatch> {
-        Arc::new(ForwardedBatch { parts: vec![submissions], ..ForwardedBatch::default() })
-    }
-
     pub(super) fn transactions(&self) -> impl Iterator<Item = &[u8]> {
         self.parts.iter().flat_map(Submissions::iter)
     }
@@ -66,6 +65,30 @@ struct Unsettled {
 }
 
 impl Unsettled {
+    fn of(submissions: Submissions, waiters: Vec<Waiter>) -> Unsettled {
+        let batch = ForwardedBatch { parts: vec![submissions], ..ForwardedBatch::default() };
+        Unsettled { batch: batch.into(), waiters, _slot: None }
+    }
+
+    fn len(&self) -> usize {
+        self.batch.parts.iter().map(Submissions::len).sum()
+    }
+
+    /// Drops the payments of followers that have left without an answer.
+    fn prune(&mut self) -> usize {
+        let has_left = |waiter: &Waiter| {
+            waiter.source == Source::Follower
+                && waiter.accepted.as_ref().is_some_and(|to| to.is_closed())
+        };
+        if self.waiters.iter().any(has_left) {
+            let jobs = self.batch.parts.iter().cloned().zip(self.waiters.drain(..));
+            let (parts, waiters) = jobs.filter(|job| !has_left(&job.1)).unzip();
+            (self.batch, self.waiters) =
+                (ForwardedBatch { parts, ..ForwardedBatch::default() }.into(), waiters);
+        }
+        self.len()
+    }
+
     /// Settles each sender's collateral.
     fn charge(
         &mut self,
@@ -105,22 +128,22 @@ pub(crate) enum Destination {
 
 #[derive(Default)]
 struct Lists {
-    /// Oldest first. All of them are older than those that have no answer.
-    answered: VecDeque<(Unsettled, Answers)>,
-    unanswered: VecDeque<Unsettled>,
+    sent: Queue<Unsettled, Answers>,
     salvage: Vec<Submissions>,
     /// Jobs that are in no batch yet.
     queued: usize,
-    /// Since when an answer has been owed, without any coming.
-    owed_since: Option<Instant>,
+    /// Since when the first of those has waited, or a little less.
+    queued_since: Option<Instant>,
     /// New entries come in order, so an answer before this one is a repeat.
     fresh_from: LogIndex,
 }
 
-pub(crate) struct Forwarding {
+/// The payments that a node has taken, and that are not final.
+pub struct Forwarding {
     jobs: mpsc::Sender<ForwardingJob>,
     cost: Arc<Semaphore>,
     count: Arc<Semaphore>,
+    ordered_cost: Arc<Semaphore>,
     lists: Mutex<Lists>,
     /// Changed under the lock of the lists.
     pub(crate) destination: watch::Sender<Destination>,
@@ -130,9 +153,13 @@ impl Forwarding {
     /// Returns the waiting jobs too, which only the primary may take.
     pub(super) fn new() -> (Forwarding, mpsc::Receiver<ForwardingJob>) {
         let (jobs, waiting) = mpsc::channel(MAX_COST / Submissions::LEAST_COST);
-        let [cost, count] = [MAX_COST, MAX_BATCHES].map(|limit| Arc::new(Semaphore::new(limit)));
+        let [cost, count, ordered_cost] =
+            [MAX_COST, MAX_BATCHES, MAX_ORDERED_COST].map(|limit| Arc::new(Semaphore::new(limit)));
         let destination = watch::Sender::new(Destination::Queue);
-        (Forwarding { jobs, cost, count, lists: Mutex::default(), destination }, waiting)
+        (
+            Forwarding { jobs, cost, count, ordered_cost, lists: Mutex::default(), destination },
+            waiting,
+        )
     }
 
     pub(super) fn set_destination(&self, destination: Destination) {
@@ -156,23 +183,31 @@ impl Forwarding {
         let ((accepted, first), (finalised, last)) = (oneshot::channel(), oneshot::channel());
         let waiter = Waiter {
             count: submissions.len(),
+            source,
             accepted: Some(accepted),
             finalised,
             collateral,
             _cost: cost.ok(),
         };
         // The channel has a slot for the least cost. If it is closed, the waiter's drop says so.
-        if self.jobs.try_send(ForwardingJob { submissions, source, waiter }).is_ok() {
+        let since = Instant::now();
+        if self.jobs.try_send(ForwardingJob { submissions, since, waiter }).is_ok() {
             lists.queued += 1;
-            lists.owed_since.get_or_insert_with(Instant::now);
+            lists.queued_since.get_or_insert(since);
         }
         Ok(Pending::forwarded(first, last))
+    }
+
+    /// Waits until `batch` could be [adopted](Forwarding::adopt).
+    pub(crate) async fn room_for(&self, batch: &Submissions) -> OwnedSemaphorePermit {
+        let room = self.ordered_cost.clone().acquire_many_owned(batch.cost() as u32);
+        room.await.expect("it is never closed")
     }
 
     /// Keeps payments that this node's own mint has ordered. Gives them back if its term is over.
     pub(crate) fn adopt(
         &self,
-        submissions: Submissions,
+        (submissions, mut room): (Submissions, OwnedSemaphorePermit),
         answers: Answers,
         destination: Destination,
     ) -> Result<Pending, Submissions> {
@@ -181,15 +216,17 @@ impl Forwarding {
             return Err(submissions);
         }
         let (finalised, last) = oneshot::channel();
-        let waiters = vec![Waiter {
-            count: submissions.len(),
+        let (count, _cost) = (submissions.len(), room.split(submissions.cost()));
+        let waiter = Waiter {
+            count,
+            source: Source::Client,
             accepted: None,
             finalised,
             collateral: None,
-            _cost: None,
-        }];
-        let unsettled = Unsettled { batch: ForwardedBatch::of(submissions), waiters, _slot: None };
-        lists.answered.push_back((unsettled, answers.clone()));
+            _cost,
+        };
+        lists.sent.push(Instant::now(), Unsettled::of(submissions, vec![waiter]), count);
+        lists.sent.answer(answers.clone());
         Ok(Pending::ordered(answers, Some(last)))
     }
 
@@ -202,12 +239,13 @@ impl Forwarding {
     ) -> (Arc<ForwardedBatch>, Vec<Txid>) {
         let slot = self.count.clone().acquire_owned().await.ok();
         let mut next = waiting.recv().await;
+        let since = next.as_ref().map_or_else(Instant::now, |first| first.since);
         let (mut parts, mut txids) = (Vec::new(), Vec::new());
         let (mut waiters, mut issued, mut cost) = (Vec::new(), Vec::new(), 0);
-        while let Some(ForwardingJob { submissions, source, waiter }) = next {
+        while let Some(ForwardingJob { submissions, waiter, .. }) = next {
             let start = txids.len();
             txids.extend(submissions.iter().map(submission_id));
-            if source == Source::Client {
+            if waiter.source == Source::Client {
                 issued.extend(&txids[start..]);
             }
             waiters.push(waiter);
@@ -218,7 +256,9 @@ impl Forwarding {
         let (batch, mut lists) =
             (Arc::new(ForwardedBatch { parts, txids: txids.into() }), self.lists.lock());
         lists.queued -= waiters.len();
-        lists.unanswered.push_back(Unsettled { batch: batch.clone(), waiters, _slot: slot });
+        lists.queued_since = (lists.queued > 0).then(Instant::now);
+        let unsettled = Unsettled { batch: batch.clone(), waiters, _slot: slot };
+        lists.sent.push(since, unsettled, batch.txids().len());
         (batch, issued)
     }
 
@@ -230,46 +270,41 @@ impl Forwarding {
     /// Forgets every answer that is not final. Returns the batches to send again, salvage first.
     pub(super) fn restart(&self, marks: Marks) -> Vec<Arc<ForwardedBatch>> {
         self.confirm(marks);
-        let Lists { answered, unanswered, owed_since, salvage, fresh_from, .. } =
-            &mut *self.lists.lock();
+        let Lists { sent, salvage, fresh_from, .. } = &mut *self.lists.lock();
         *fresh_from = LogIndex(0);
-        let salvaged = salvage.drain(..).map(|submissions| Unsettled {
-            batch: ForwardedBatch::of(submissions),
-            waiters: Vec::new(),
-            _slot: None,
+        let salvaged = salvage.drain(..).map(|submissions| {
+            let count = submissions.len();
+            (Unsettled::of(submissions, Vec::new()), count)
         });
-        let older = salvaged.chain(answered.drain(..).map(|(unsettled, _)| unsettled));
-        *unanswered = older.chain(std::mem::take(unanswered)).collect();
-        if !unanswered.is_empty() {
-            owed_since.get_or_insert_with(Instant::now);
-        }
-        unanswered.iter().map(|each| each.batch.clone()).collect()
+        sent.restart(Instant::now(), salvaged, Unsettled::prune);
+        sent.unanswered().map(|each| each.batch.clone()).collect()
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.lists.lock().unanswered.is_empty()
+    /// Since when payments have waited to be final.
+    pub fn waiting_since(&self) -> Option<Instant> {
+        let lists = self.lists.lock();
+        lists.sent.waiting_since().or(lists.queued_since)
     }
 
-    pub(crate) fn owed_for(&self) -> Option<Duration> {
-        self.lists.lock().owed_since.map(|since| since.elapsed())
+    /// Whether the first of them have their answers.
+    pub fn is_answered(&self) -> bool {
+        self.lists.lock().sent.is_answered()
     }
 
-    /// The payments that an answer is owed for first.
-    pub(crate) fn unanswered(&self) -> Vec<Vec<u8>> {
-        let oldest = self.lists.lock().unanswered.front().map(|each| each.batch.clone());
-        oldest.iter().flat_map(|batch| batch.transactions()).map(<[u8]>::to_vec).collect()
+    /// The first of them, up to `count`.
+    pub fn oldest(&self, count: usize) -> Vec<Vec<u8>> {
+        let oldest = self.lists.lock().sent.oldest().map(|each| each.batch.clone());
+        oldest.iter().flat_map(|it| it.transactions()).take(count).map(<[u8]>::to_vec).collect()
     }
 
     /// Gives the senders of the oldest unanswered batch the mint's answers.
     ///
     /// `settlements` says what each answer's entry is, repeat or not. Without them, nobody is charged.
     pub(super) fn settle(&self, answers: Answers, settlements: Option<Vec<Settlement>>) {
-        let mut lists = self.lists.lock();
-        let mut oldest = lists.unanswered.pop_front().expect("a batch was answered");
+        let Lists { sent, fresh_from, .. } = &mut *self.lists.lock();
+        let oldest = sent.answer(answers.clone()).expect("a batch was answered");
         match settlements {
-            Some(settlements) => {
-                oldest.charge(&answers.indexes, settlements, &mut lists.fresh_from)
-            }
+            Some(settlements) => oldest.charge(&answers.indexes, settlements, fresh_from),
             None => oldest
                 .waiters
                 .iter_mut()
@@ -282,18 +317,12 @@ impl Forwarding {
             let _sender_may_be_gone =
                 waiter.accepted.take().map(|to| to.send(Answers { indexes, ..answers }));
         }
-        lists.answered.push_back((oldest, answers));
-        lists.owed_since = (lists.queued + lists.unanswered.len() > 0).then(Instant::now);
     }
 
     /// Gives their senders the answers that are final by `marks`.
     pub(crate) fn confirm(&self, marks: Marks) {
-        let mut lists = self.lists.lock();
-        let is_final =
-            |(_, answers): &&(_, Answers)| answers.era == marks.era && answers.end() <= marks.size;
-        let count = lists.answered.iter().take_while(is_final).count();
-        let settled: Vec<_> = lists.answered.drain(..count).collect();
-        drop(lists);
+        let is_final = |answers: &Answers| answers.era == marks.era && answers.end() <= marks.size;
+        let settled = self.lists.lock().sent.confirm(Instant::now(), is_final);
         for (Unsettled { waiters, .. }, answers) in settled {
             let mut rest = answers.indexes.into_iter();
             for Waiter { count, finalised, .. } in waiters {

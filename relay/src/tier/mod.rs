@@ -3,6 +3,7 @@
 //! Payments go up, merged into batches. The ledger and the receipts come down.
 
 mod downstream;
+mod fetch;
 mod forwarding;
 mod peers;
 mod primary;
@@ -24,6 +25,7 @@ use crate::budget::Connection;
 use crate::link::{Heartbeat, Identity, LinkError, Peer};
 pub(crate) use downstream::Arrival;
 pub(crate) use forwarding::Destination;
+pub use forwarding::Forwarding;
 pub(crate) use peers::Peers;
 pub use relay::{Relay, Upstream};
 
@@ -40,6 +42,7 @@ pub async fn keep_links(node: Arc<Node>, api: SocketAddr, backbone: impl Future)
     let identity = Identity { key: node.secret.clone(), chain_id: node.ledger.chain().id(), api };
     let mut tasks = JoinSet::new();
     tasks.spawn(keep_upstreams(node.clone(), identity.clone()));
+    tasks.spawn(fetch::keep(node.clone(), identity.clone()));
     tasks.spawn(keep_final(node.clone()));
     let slots = Arc::new(downstream::LinkSlots::new(&node.limits));
     let mut arrivals = node.link_arrivals.1.lock().await;
@@ -114,6 +117,8 @@ enum LinkFailure {
     /// The peer has broken the protocol, or is of no use.
     #[error("{0}")]
     Peer(String),
+    #[error("it is withholding the ledger or its answers")]
+    Withholding,
     /// The peer has passed on something false that the mint signed. Evidence is saved.
     #[error("{0}")]
     Misconduct(String),

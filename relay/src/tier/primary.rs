@@ -5,16 +5,17 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use bitcoin::Wtxid;
 use bitcoin::hashes::Hash;
-use coopmint_engine::Era;
+use coopmint_engine::{Era, FeedReader};
+use coopmint_finality::forwarding::{Failover, Progress};
 use coopmint_protocol::{Event, LogIndex, ReceiptRun};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep, sleep_until};
+use tokio::time::{Instant, sleep_until, timeout};
 
 use super::forwarding::{ForwardedBatch, ForwardingJob, MAX_BATCHES};
 use super::relay::State;
@@ -60,7 +61,6 @@ pub(super) struct Primary<'a> {
     answers: Queue<(Arc<ForwardedBatch>, Vec<ReceiptRun>)>,
     /// The follower is at work, so a wait is not the upstream's doing.
     checking: AtomicBool,
-    settled: AtomicU64,
 }
 
 impl<'a> Primary<'a> {
@@ -73,24 +73,19 @@ impl<'a> Primary<'a> {
             answer_time: Mutex::default(),
             answers: queue(MAX_ANSWERS),
             checking: AtomicBool::new(false),
-            settled: AtomicU64::new(0),
         }
     }
 
     pub(super) async fn run(&self, waiting: &mut mpsc::Receiver<ForwardingJob>) -> Endless {
         let ledger = &self.link.node.ledger;
-        let (from, marks) = self.link.node.blocking(Node::restart_feed).await?;
+        let (reader, marks) = self.link.node.blocking(Node::restart_feed).await?;
         let (unsettled, era) = (self.link.relay.forwarding.restart(marks), marks.era);
         self.link.node.window.forget_credit();
         self.subscribed.store(true, Relaxed);
-        let subscription = match ledger.lineage() {
-            Some(lineage) => Message::SubscribeTerms(from, lineage.changes.len() as u32),
-            None => Message::Subscribe(from),
-        };
-        self.link.send(&subscription).await?;
+        self.link.send(&self.link.node.subscription(&reader)).await?;
         tokio::select! {
-            end = self.follow() => end,
-            end = self.forward(unsettled, waiting), if self.link.forwards => end,
+            end = self.follow(reader) => end,
+            end = self.forward(unsettled, waiting) => end,
             end = self.settle(era) => end,
             end = self.watch() => end,
             // Answers that were set aside are asked for again, in order, over a new link.
@@ -114,13 +109,13 @@ impl<'a> Primary<'a> {
         self.answers.0.try_send((batch, runs)).map_err(|_| wrong())
     }
 
-    async fn follow(&self) -> Endless {
+    async fn follow(&self, mut reader: FeedReader) -> Endless {
         let mut feed = self.feed.1.lock().await;
         loop {
             let mut pieces = Vec::new();
             feed.recv_many(&mut pieces, MAX_PIECES).await;
             self.checking.store(true, Relaxed);
-            self.link.node.blocking(move |node| node.take_feed(&pieces)).await?;
+            reader = self.link.node.blocking(move |node| node.take_feed(reader, &pieces)).await?;
             self.checking.store(false, Relaxed);
         }
     }
@@ -187,7 +182,6 @@ impl<'a> Primary<'a> {
             }
             relay.forwarding.settle(Answers { indexes, era }, Some(settlements));
             relay.forwarding.confirm(node.ledger.marks());
-            self.settled.fetch_add(1, Relaxed);
         }
     }
 
@@ -198,7 +192,7 @@ impl<'a> Primary<'a> {
             return Ok(());
         }
         Err(match node.ledger.breach(run)? {
-            Some(evidence) => LinkFailure::Misconduct(node.convict(&evidence)),
+            Some(evidence) => LinkFailure::Misconduct(node.keep_evidence(&evidence)),
             None if node.ledger.is_backbone() => {
                 LinkFailure::peer("its receipt is of another tail")
             }
@@ -209,22 +203,24 @@ impl<'a> Primary<'a> {
     /// Ends the link if it gives nothing of what it owes, and a backup could take over.
     async fn watch(&self) -> Endless {
         let UpstreamLink { node, relay, .. } = self.link;
-        let mut owed = None;
+        let (patience, now) = (self.link.patience(STALL), || Instant::now().into_std());
+        let mut failover = Failover::new(now(), patience);
         loop {
-            sleep(self.link.patience(STALL)).await;
-            let (size, settled) = (node.ledger.size(), self.settled.load(Relaxed));
-            let statuses = relay.statuses();
-            let mut backups = statuses.iter().filter(|each| each.state == State::Backup).peekable();
-            let replaceable = backups.peek().is_some() && !self.checking.load(Relaxed);
-            let behind = backups.any(|backup| backup.log_size > size);
-            let now = [behind.then_some(size.0), (!relay.forwarding.is_empty()).then_some(settled)];
-            let unmoved =
-                |(before, now): (&Option<u64>, Option<u64>)| now.is_some() && *before == now;
-            let stalled = owed.is_some_and(|before: [_; 2]| before.iter().zip(now).any(unmoved));
-            if stalled && replaceable {
-                return Err(LinkFailure::peer("it is withholding the ledger or its answers"));
+            let is_asked = timeout(patience / 10, relay.leave.notified()).await.is_ok();
+            let backups = relay.statuses().into_iter().filter(|each| each.state == State::Backup);
+            let backup_size = backups.map(|backup| backup.log_size.0).max();
+            let progress = Progress {
+                size: node.ledger.size().0,
+                backup_size,
+                waiting_since: relay
+                    .forwarding
+                    .waiting_since()
+                    .filter(|_| !relay.forwarding.is_answered()),
+                is_busy: self.checking.load(Relaxed),
+            };
+            if failover.is_due(now(), progress) || (is_asked && backup_size.is_some()) {
+                return Err(LinkFailure::Withholding);
             }
-            owed = Some(now);
         }
     }
 }

@@ -4,16 +4,20 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use coopmint_engine::{Error, Evidence, FollowError, Follower, Ledger, Marks, Mint, replace_file};
+use coopmint_engine::{
+    Error, Evidence, FeedReader, FollowError, Follower, Ledger, Marks, Mint, replace_file,
+};
 use coopmint_protocol::{Epoch, LogIndex, NodeKey};
 use parking_lot::Mutex;
 use serde::Serialize;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{Notify, mpsc, watch};
 
 use super::LinkFailure;
 use super::forwarding::{Forwarding, ForwardingJob};
-use crate::{Node, clock};
+use crate::Node;
+use crate::link::Message;
 
 const EVIDENCE_DIR: &str = "evidence";
 
@@ -24,8 +28,6 @@ pub struct Upstream {
     pub address: SocketAddr,
     /// The key that it must prove, if the operator has named one.
     pub key: Option<NodeKey>,
-    /// Whether payments go to it. Between super peers they go only to the mint, and so in no circle.
-    pub forwards: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -52,13 +54,22 @@ pub(crate) struct UpstreamStatus {
     pub(super) log_size: LogIndex,
     /// Why its last link ended.
     pub(super) error: Option<String>,
+    #[serde(skip)]
+    pub(super) has_withheld: bool,
 }
 
 /// The part of a node that follows others. Every node of a backbone has it, the mint too.
 pub struct Relay {
     pub(super) upstreams: watch::Sender<Vec<Upstream>>,
     pub(super) statuses: watch::Sender<Vec<UpstreamStatus>>,
-    pub(crate) forwarding: Forwarding,
+    /// Whom a super peer takes a second feed from.
+    pub(super) fetch: watch::Sender<Option<Upstream>>,
+    /// This super peer sends its payments to another that is not the mint.
+    pub(super) is_on_detour: AtomicBool,
+    /// Asks the primary to make way for a backup.
+    pub(super) leave: Notify,
+    /// Its payments.
+    pub forwarding: Forwarding,
     /// Whichever link holds this is the primary.
     pub(super) primary: tokio::sync::Mutex<mpsc::Receiver<ForwardingJob>>,
     /// This node's mint, during a term of its own.
@@ -77,6 +88,9 @@ impl Relay {
         let relay = Relay {
             statuses: watch::Sender::default(),
             upstreams: watch::Sender::new(upstreams),
+            fetch: watch::Sender::new(None),
+            is_on_detour: AtomicBool::new(false),
+            leave: Notify::new(),
             forwarding,
             primary: tokio::sync::Mutex::new(waiting),
             minting: watch::Sender::new(None),
@@ -89,7 +103,26 @@ impl Relay {
         relay
     }
 
-    pub(crate) fn choose(&self, upstreams: &[Upstream]) {
+    /// Sets a super peer's links: its upstream, whether that is other than the mint, and whom it
+    /// takes a second feed from.
+    pub fn route(&self, (upstream, is_detour): (Option<Upstream>, bool), fetch: Option<Upstream>) {
+        self.is_on_detour.store(is_detour, SeqCst);
+        self.choose(upstream.as_slice());
+        self.fetch.send_if_modified(|old| std::mem::replace(old, fetch) != fetch);
+    }
+
+    /// Has the primary make way for a backup, if there is one.
+    pub fn leave_upstream(&self) {
+        self.leave.notify_waiters();
+    }
+
+    /// The upstreams that have been left for keeping this node waiting.
+    pub fn withholders(&self) -> Vec<SocketAddr> {
+        self.statuses.borrow().iter().filter(|it| it.has_withheld).map(|it| it.address).collect()
+    }
+
+    /// Follows `upstreams` from now on.
+    pub fn choose(&self, upstreams: &[Upstream]) {
         if *self.upstreams.borrow() != upstreams {
             self.upstreams.send_replace(upstreams.into());
         }
@@ -103,6 +136,7 @@ impl Relay {
             state: State::Connecting,
             log_size: LogIndex(0),
             error: None,
+            has_withheld: false,
         };
         self.statuses.send_replace(upstreams.iter().map(status).collect());
         upstreams
@@ -113,7 +147,7 @@ impl Relay {
     }
 
     /// The size of the longest ledger that an upstream has shown.
-    pub(crate) fn upstream_size(&self) -> LogIndex {
+    pub fn upstream_size(&self) -> LogIndex {
         self.statuses.borrow().iter().map(|status| status.log_size).max().unwrap_or_default()
     }
 
@@ -142,8 +176,8 @@ impl Node {
         follower.as_mut().map(work).ok_or(Error::Stopped)
     }
 
-    /// Readies the ledger for a new upstream, or a term. Returns where a new feed must start.
-    pub(super) fn restart_feed(&self) -> Result<(LogIndex, Marks), Error> {
+    /// Readies the ledger for a new upstream, or a term. Returns the reader of a new feed.
+    pub(super) fn restart_feed(&self) -> Result<(FeedReader, Marks), Error> {
         let relay = self.relay().ok_or(Error::Stopped)?;
         self.with_follower(|follower| {
             follower.straighten().inspect_err(|error| self.fail(error))?;
@@ -152,14 +186,26 @@ impl Node {
             if self.is_member(self.key) {
                 relay.forwarding.salvage(salvage);
             }
-            Ok((follower.restart(), self.ledger.marks()))
+            Ok((follower.new_feed(), self.ledger.marks()))
         })?
     }
 
+    /// What asks an upstream for the feed that `reader` is to read.
+    pub(super) fn subscription(&self, reader: &FeedReader) -> Message {
+        match self.ledger.lineage() {
+            Some(lineage) => Message::SubscribeTerms(reader.cursor(), lineage.changes.len() as u32),
+            None => Message::Subscribe(reader.cursor()),
+        }
+    }
+
     /// Checks and stores pieces of the feed.
-    pub(super) fn take_feed(&self, pieces: &[Vec<u8>]) -> Result<(), LinkFailure> {
-        let followed = self.with_follower(|follower| follower.follow(pieces, clock::now()))?;
-        followed.map_err(|error| match error {
+    pub(super) fn take_feed(
+        &self,
+        mut reader: FeedReader,
+        pieces: &[Vec<u8>],
+    ) -> Result<FeedReader, LinkFailure> {
+        let followed = self.with_follower(|follower| follower.follow(&mut reader, pieces))?;
+        followed.map(|()| reader).map_err(|error| match error {
             FollowError::Local(error) => {
                 match &error {
                     Error::Log(error) => self.fail_unless_disk_full(error),
@@ -169,12 +215,20 @@ impl Node {
                 LinkFailure::Local(error)
             }
             FollowError::BadFeed(cause) => LinkFailure::Peer(cause),
-            FollowError::Misconduct(evidence) => LinkFailure::Misconduct(self.convict(&evidence)),
+            FollowError::Misconduct(evidence) => {
+                LinkFailure::Misconduct(self.keep_evidence(&evidence))
+            }
         })
     }
 
+    /// Acts on `evidence`, and then logs it.
+    pub fn convict(&self, evidence: &Evidence) {
+        let conviction = self.keep_evidence(evidence);
+        tracing::error!("{conviction}");
+    }
+
     /// Saves `evidence`, under a name that the same evidence would get again, and says where.
-    pub fn convict(&self, evidence: &Evidence) -> String {
+    pub(super) fn keep_evidence(&self, evidence: &Evidence) -> String {
         let Some(relay) = self.relay() else { return evidence.to_string() };
         let (accused, mut convictions) = (evidence.accused(), relay.convictions.lock());
         let save = || {

@@ -1,54 +1,53 @@
-//! A super peer's term as mint: its own cores take the place of an upstream.
+//! A node's sockets during its own term as mint: its cores take the place of an upstream.
 
 use std::sync::Arc;
 
-use coopmint_engine::{Error, MintOptions};
+use coopmint_engine::{Committer, Error, Mint, MintOptions, Retired};
 
-use super::Relay;
 use super::forwarding::{Destination, ForwardedBatch};
 use crate::admission::Source;
 use crate::pending::Answers;
 use crate::{Node, clock};
 
 impl Node {
-    /// Mints until `over`, if the ledger is at the start of a term of this node's.
-    ///
-    /// It returns once all that was ordered is signed for, and must be awaited to its end.
-    pub async fn serve_term(
-        self: &Arc<Node>,
+    /// Lends the log to a mint, if the ledger is at the start of a term of this node's. Blocks.
+    pub fn begin_term(
+        &self,
         options: MintOptions,
-        over: impl Future<Output = ()>,
-    ) -> Result<(), Error> {
+    ) -> Result<Option<(Arc<Mint>, Committer)>, Error> {
         let relay = self.relay().ok_or(Error::Stopped)?;
-        relay.choose(&[]);
-        let begin =
-            |node: &Node| node.with_follower(|follower| follower.begin_term(options, clock::now()));
-        let Some((mint, committer)) = self.blocking(begin).await?? else { return Ok(()) };
-        let mint = Arc::new(mint);
-        relay.minting.send_replace(Some(mint.clone()));
-        let mut committing = std::pin::pin!(self.blocking(|_| committer.serve_term()));
-        let failed = tokio::select! {
-            biased;
-            failed = &mut committing => Some(failed),
-            () = over => None,
-            () = self.admit_batches(relay) => None,
-        };
+        let begun = self.with_follower(|follower| follower.begin_term(options, clock::now()))??;
+        let begun = begun.map(|(mint, committer)| (Arc::new(mint), committer));
+        relay.minting.send_replace(begun.as_ref().map(|(mint, _)| mint.clone()));
+        Ok(begun)
+    }
+
+    /// Has this node's mint leave at most so many entries short of final.
+    pub fn limit_tail(&self, entries: u64) {
+        let Some(relay) = self.relay() else { return };
+        // Payments that wait for room watch this.
+        relay.minting.send_modify(|mint| mint.iter().for_each(|mint| mint.set_max_tail(entries)));
+    }
+
+    /// Has payments wait for the next upstream, and the mint finish what it has.
+    pub fn stop_minting(&self) {
+        let Some(relay) = self.relay() else { return };
         relay.forwarding.set_destination(Destination::Queue);
-        mint.stop();
+        self.mint().into_iter().for_each(|mint| mint.stop());
         relay.minting.send_replace(None);
-        let retired = match failed {
-            Some(failed) => failed?,
-            None => committing.await?,
-        };
-        self.blocking(move |node| {
-            mint.finish();
-            node.with_follower(|follower| follower.end_term(retired))
-        })
-        .await
+    }
+
+    /// Takes the log back from a mint that has stopped. Blocks.
+    pub fn end_term(&self, mint: &Mint, retired: Retired) -> Result<(), Error> {
+        mint.finish();
+        self.with_follower(|follower| follower.end_term(retired))
     }
 
     /// Admits what has waited, oldest first, and then lets payments go straight to the cores.
-    async fn admit_batches(self: &Arc<Node>, relay: &Relay) {
+    ///
+    /// It awaits `on_ready` then, and must be kept until the term's end. It returns if the mint stops.
+    pub async fn admit_to_term(self: &Arc<Node>, on_ready: impl Future<Output = ()>) {
+        let Some(relay) = self.relay() else { return };
         let mut waiting = relay.primary.lock().await;
         relay.forwarding.set_destination(Destination::Draining);
         let era = self.ledger.marks().era;
@@ -76,6 +75,7 @@ impl Node {
         };
         if drain.await.is_ok() {
             relay.forwarding.set_destination(Destination::Direct(self.ledger.held_epoch(), era));
+            on_ready.await;
             std::future::pending().await
         }
     }

@@ -44,6 +44,7 @@ pub(super) async fn keep(node: Arc<Node>, us: Identity, rank: usize, upstream: U
                 tracing::warn!("upstream {address} is down: {words}");
             }
             status.state = if banned { State::Banned } else { State::Down };
+            status.has_withheld |= matches!(cause, LinkFailure::Withholding);
             status.error = Some(words);
         });
         if banned {
@@ -54,31 +55,31 @@ pub(super) async fn keep(node: Arc<Node>, us: Identity, rank: usize, upstream: U
     }
 }
 
+/// A new link to `upstream`, which has proved its key.
+pub(super) async fn dial(
+    node: &Node,
+    us: &Identity,
+    upstream: Upstream,
+) -> Result<Link, LinkFailure> {
+    let join = async { Link::join(TcpStream::connect(upstream.address).await?, us).await };
+    let joined = timeout(HANDSHAKE_TIME, join).await;
+    let link = joined.map_err(|_| LinkFailure::peer("it does not answer"))??;
+    if upstream.key.is_some_and(|key| key != link.peer.key) {
+        let name = node.name(link.peer.key);
+        return Err(LinkFailure::peer(format!("its key is {name}, not the one given")));
+    }
+    Ok(link)
+}
+
 async fn run_link(
     node: &Arc<Node>,
     relay: &Relay,
     us: &Identity,
     (rank, upstream): (usize, Upstream),
 ) -> Endless {
-    let join = async { Link::join(TcpStream::connect(upstream.address).await?, us).await };
-    let joined = timeout(HANDSHAKE_TIME, join).await;
-    let Link { peer, reader, writer } =
-        joined.map_err(|_| LinkFailure::peer("it does not answer"))??;
-    if upstream.key.is_some_and(|key| key != peer.key) {
-        return Err(LinkFailure::peer(format!(
-            "its key is {}, not the one given",
-            node.name(peer.key)
-        )));
-    }
+    let Link { peer, reader, writer } = dial(node, us, upstream).await?;
     let _presence = node.peers.enter(peer, Direction::Upstream);
-    let link = UpstreamLink {
-        node,
-        relay,
-        rank,
-        peer,
-        forwards: upstream.forwards,
-        writer: Mutex::new(writer),
-    };
+    let link = UpstreamLink { node, relay, rank, peer, writer: Mutex::new(writer) };
     let (primary, checked) = (Primary::new(&link), Notify::new());
     let take_turn = async {
         checked.notified().await;
@@ -111,7 +112,6 @@ pub(super) struct UpstreamLink<'a> {
     pub(super) relay: &'a Relay,
     pub(super) rank: usize,
     pub(super) peer: Peer,
-    pub(super) forwards: bool,
     writer: Mutex<LinkWriter>,
 }
 
@@ -174,7 +174,7 @@ impl UpstreamLink<'_> {
             Ok(()) => {}
         }
         if let Some(evidence) = ledger.contradiction(&theirs)? {
-            let conviction = self.node.convict(&evidence);
+            let conviction = self.node.keep_evidence(&evidence);
             // On a backbone it is the feed that brings the certificate which settles this.
             if !ledger.is_backbone() {
                 return Err(LinkFailure::Misconduct(conviction));
@@ -189,7 +189,7 @@ impl UpstreamLink<'_> {
             let ours = ours.ok_or_else(|| LinkFailure::peer("it sent a bad consistency proof"))?;
             if ours.root != prefix.root {
                 let evidence = Evidence::of_conflict(ours, theirs, prefix.root, proof.clone());
-                return Err(LinkFailure::Misconduct(self.node.convict(&evidence)));
+                return Err(LinkFailure::Misconduct(self.node.keep_evidence(&evidence)));
             }
         }
         self.relay.update(self.rank, |status| status.log_size = theirs.size);

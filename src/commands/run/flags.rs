@@ -81,7 +81,7 @@ fn contact(text: &str) -> Result<Contact> {
 }
 
 fn upstream(text: &str) -> Result<Upstream> {
-    contact(text).map(|Contact { address, key }| Upstream { address, key, forwards: true })
+    contact(text).map(|Contact { address, key }| Upstream { address, key })
 }
 
 #[derive(clap::Args)]

@@ -2,6 +2,8 @@
 
 mod flags;
 
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -13,15 +15,18 @@ use coopmint_protocol::{Chain, Epoch, NodeKey, SigningKey};
 use coopmint_relay::{Activity, Node, Relay, Role, Transport, Upstream, clock};
 use coopmint_sigverify::Verifier;
 
+use super::install::THIS_PROGRAM;
 use crate::data_dir::DataDir;
 use crate::host;
-use crate::node::{self, Duty, Plan};
+use crate::node::{self, Duty, Plan, Sequel};
 use crate::progress::Meter;
 use crate::values::{self, BlockInterval};
 pub(super) use flags::Args;
 use flags::{Backbone, Minting, Relaying};
 
 const MAX_UPSTREAMS: usize = 3;
+/// Set for a node that has started itself again, since it could not catch up.
+const STUCK: &str = "COOPMINT_STUCK";
 
 pub(super) fn run(args: Args) -> Result<()> {
     host::abort_on_panic();
@@ -71,7 +76,7 @@ pub(super) fn run(args: Args) -> Result<()> {
     // Freeing millions of coins one by one would only delay the exit.
     std::mem::forget(role.ledger().clone());
     let program = releases.program()?;
-    let installation = node::run(Plan {
+    let sequel = node::run(Plan {
         dir,
         node: Node::new(key, role, activity, (cores, transport), limits.limits()),
         duty,
@@ -82,11 +87,16 @@ pub(super) fn run(args: Args) -> Result<()> {
         p2p_listen: args.p2p_listen,
         cpus: if hardware.no_pin { Vec::new() } else { cpus },
     })?;
-    match installation.zip(releases.install_command) {
-        Some((installation, command)) => {
+    match (sequel, releases.install_command) {
+        (Sequel::Install(installation), Some(command)) => {
             super::install::take_over(&installation, &command, program)
         }
-        None => Ok(()),
+        (Sequel::Seed, _) => {
+            let mut again = Command::new(THIS_PROGRAM);
+            again.arg0(&program).args(std::env::args_os().skip(1)).env(STUCK, "1");
+            Err(again.exec()).context("cannot start again")
+        }
+        _ => Ok(()),
     }
 }
 
@@ -122,7 +132,8 @@ impl Backbone {
         let named = upstreams.iter().map(|each| Contact { address: each.address, key: each.key });
         let seeds: Vec<_> = self.peer.iter().copied().chain(named).collect();
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-        runtime.block_on(coopmint_backbone::seed(&mint.key, (&chain, &storage), &seeds))?;
+        let seeds = (&seeds[..], std::env::var_os(STUCK).is_some());
+        runtime.block_on(coopmint_backbone::seed(&mint.key, (&chain, &storage), seeds))?;
         runtime.shutdown_background();
 
         let reward = Address::from_script(treasury(), chain.rules().addresses)?;

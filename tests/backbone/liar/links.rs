@@ -7,8 +7,9 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use coopmint_backbone::calls::{self, Call};
-use coopmint_backbone::consensus::{Packet, Proposal, Signable, Value, Vote};
-use coopmint_backbone::mesh::{Gossip, Hello, Standing};
+use coopmint_backbone::mesh::Gossip;
+use coopmint_finality::Keys;
+use coopmint_finality::message::{self, Hello, Packet, Proposal, Signable, Value, Vote};
 use coopmint_log::TreeHead;
 use coopmint_protocol::certificate::{Certificate, Decision};
 use coopmint_protocol::{Checkpoint, Epoch, Hash, LogIndex, NodeKey, Timestamp};
@@ -53,16 +54,14 @@ impl Mind {
         Some(self.faces.lock().unwrap().get(&peer)?.checkpoint())
     }
 
-    fn standing(&self, peer: NodeKey) -> Standing {
+    fn standing(&self, peer: NodeKey) -> message::Heartbeat {
         let decided = self.decided.lock().unwrap().clone();
-        Standing {
+        message::Heartbeat {
             run: self.term.run,
             decided: decided.number,
             changes: decided.roster,
             held: self.held(peer),
-            resigned: None,
-            abstains_to: 0,
-            followers: 0,
+            ..Default::default()
         }
     }
 
@@ -77,13 +76,13 @@ impl Mind {
         }
         let checkpoint = self.held(peer).filter(|held| held.size > last.size()).or(last.checkpoint);
         let value = Value::from(Decision { number, checkpoint, ..last });
-        let (key, chain, us) = (&self.us.key, self.us.chain_id, self.us.key.public());
+        let (keys, us) = (&Keys::new(self.us.key.clone(), self.us.chain_id), self.us.key.public());
         let votes = [false, true].map(|precommit| {
             let vote = Vote { precommit, number, round: 0, value: Some(value.id), voter: us };
-            Packet::Vote(vote.clone(), vote.sign(key, chain))
+            Packet::Vote(vote, vote.sign(keys))
         });
         let proposal = Proposal { round: 0, valid_round: None, value, proposer: us };
-        let signature = proposal.sign(key, chain);
+        let signature = proposal.sign(keys);
         [Packet::Proposal(proposal, signature)].into_iter().chain(votes).collect()
     }
 
@@ -91,11 +90,11 @@ impl Mind {
     async fn speak(&self, address: SocketAddr, proposed: &mut u64) -> Result<()> {
         let Link { peer, mut reader, mut writer } =
             Link::join(TcpStream::connect(address).await?, &self.us).await?;
-        let hello = Hello { standing: self.standing(peer.key), your_vote: None };
+        let hello = Hello { heartbeat: self.standing(peer.key), your_vote: None };
         writer.send(&calls::message(&Call::Mesh(hello.into()))).await?;
         let writing = async {
             loop {
-                let standing = Gossip::Standing(self.standing(peer.key).into());
+                let standing = Gossip::Heartbeat(self.standing(peer.key).into());
                 let ballots = self.ballots(peer.key, proposed).into_iter().map(Gossip::Agree);
                 for gossip in [standing].into_iter().chain(ballots) {
                     writer.send(&calls::message(&gossip)).await?;
@@ -127,7 +126,7 @@ impl Mind {
         loop {
             match calls::read(link.reader.receive().await?) {
                 Ok(Gossip::Certificates(certificates)) => self.learn(certificates),
-                Ok(Gossip::Standing(_)) => link.writer.send(&calls::message(&[(); 0])).await?,
+                Ok(Gossip::Heartbeat(_)) => link.writer.send(&calls::message(&[(); 0])).await?,
                 _ => {}
             }
         }

@@ -152,8 +152,7 @@ impl DutyRunner {
     /// Reports what this node has caught a mint at.
     fn press_charges(&mut self, agents: &Agents) {
         let us = self.station.key();
-        let charges: Vec<_> = self.station.mood.lock().convicts.values().cloned().collect();
-        for evidence in charges {
+        for evidence in self.station.charges() {
             let (key, epoch) = (evidence.accused().signer, evidence.accused().epoch);
             if agents.can_charge(key, epoch).is_err()
                 || self.running.contains_key(&Job::Charge(key))
@@ -286,7 +285,7 @@ impl DutyRunner {
     }
 
     fn watch_presence(&mut self, agents: &Agents, key: NodeKey) {
-        if self.station.mesh.alive(key).is_some() {
+        if self.station.alive(key).is_some() {
             self.silent.remove(&key);
         } else if self.silent.entry(key).or_insert_with(Instant::now).elapsed() > GONE {
             self.miss(agents, key);

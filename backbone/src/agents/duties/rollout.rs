@@ -20,7 +20,7 @@ const MAX_BEHIND: u64 = 50;
 
 /// Whether `key` is up, votes, and keeps up with the decisions.
 fn is_well(station: &Station, key: NodeKey) -> bool {
-    let (standing, decided) = (station.mesh.alive(key), station.decided());
+    let (standing, decided) = (station.alive(key), station.decided());
     key == station.key()
         || standing
             .is_some_and(|peer| peer.decided + MAX_BEHIND >= decided && peer.abstains_to <= decided)

@@ -76,7 +76,7 @@ pub(super) async fn audit(station: Arc<Station>, agents: Arc<Agents>, agent: Age
 /// A super peer's round of the candidates that it is given.
 pub(super) async fn probe(station: Arc<Station>, agents: Arc<Agents>, period: u32) {
     let results = round(&station, agents.to_probe(station.key()).collect(), polls::probe).await;
-    let members = agents.roster().keys().filter(|&key| station.mesh.alive(key).is_some());
+    let members = agents.roster().keys().filter(|&key| station.alive(key).is_some());
     let linked = members.chain(station.node.followers()).filter(|&key| agents.is_candidate(key));
     let (mut linked, cycle): (Vec<_>, _) = (linked.take(PART_LEN).collect(), agents.cycle());
     let parts = results.chunks(PART_LEN).chain(results.is_empty().then_some(&[][..]));

@@ -289,7 +289,7 @@ pub(crate) async fn route(State(station): State<Arc<Station>>) -> Json<Value> {
 }
 
 fn view(station: &Station, hosting_since: Instant) -> HostView {
-    let is_linked = |key| key == station.key() || station.mesh.alive(key).is_some();
+    let is_linked = |key| key == station.key() || station.alive(key).is_some();
     HostView {
         now: clock::now(),
         hosted: hosting_since.elapsed(),

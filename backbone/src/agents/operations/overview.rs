@@ -93,6 +93,8 @@ pub(super) struct Overview {
 
 impl Statement for Overview {
     const DOMAIN: &'static str = "coopmint operations state";
+    /// Room for the longest report of every node.
+    const MAX_LEN: usize = 3 << 20;
 }
 
 impl Overview {

@@ -41,6 +41,7 @@ pub(super) struct Report {
 
 impl Statement for Report {
     const DOMAIN: &'static str = "coopmint operations report";
+    const MAX_LEN: usize = MAX_LEN;
 }
 
 impl Report {
