@@ -14,14 +14,15 @@
 pub mod agents;
 #[doc(hidden)]
 pub mod calls;
+mod evidence;
 mod joining;
 #[doc(hidden)]
 pub mod mesh;
 mod routes;
-mod station;
 mod voter;
+mod wiring;
 
 pub use coopmint_engine::agents::{Signed, Statement};
 pub use joining::anchor::Anchor;
 pub use joining::{Contact, seed};
-pub use station::{Settings, Station};
+pub use wiring::{Settings, Station};

@@ -3,7 +3,6 @@
 //! It decides nothing. It is one task beside the cores, and admission never waits for it.
 
 mod host;
-pub(crate) mod inquiry;
 mod minting;
 mod votes;
 
@@ -20,6 +19,7 @@ use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
 use tokio::task::JoinSet;
 use tokio::time::sleep_until;
 
+use crate::evidence::checks;
 use crate::mesh::{self, Delivery, Event, Gossip, Outbox};
 use crate::{Station, calls};
 use minting::Inheritance;
@@ -232,7 +232,7 @@ impl Voter {
             Action::LeaveUpstream => station.relay().leave_upstream(),
             Action::Examine(key, payments) => {
                 let terms = (self.rejected_at, station.settings.mint.max_block_weight);
-                let examine = move || inquiry::examine(&node, payments, terms);
+                let examine = move || checks::examine(&node, payments, terms);
                 self.jobs.spawn_blocking(move || Some(Input::Examined(key, examine())));
             }
             Action::Submit(key, Payment(bytes)) => {
@@ -321,7 +321,7 @@ impl Voter {
         let node = self.station.node.clone();
         self.jobs.spawn_blocking(move || {
             let _permit = permit;
-            inquiry::check_charge(&node, &evidence);
+            checks::check_charge(&node, &evidence);
             None
         });
     }
@@ -333,7 +333,7 @@ impl Voter {
         if differs && !self.station.is_convict(checkpoint.signer) {
             self.jobs.spawn_blocking(move || {
                 let _permit = permit;
-                inquiry::compare(&node, &checkpoint);
+                checks::compare(&node, &checkpoint);
                 None
             });
         }

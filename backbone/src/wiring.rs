@@ -23,6 +23,7 @@ use tokio::task::JoinSet;
 
 use crate::agents::operations::{self, Operations};
 use crate::agents::{Installation, Installer, duties};
+use crate::evidence::checks;
 use crate::joining::{self, Card, Contact, Directory, MAX_NAME_LEN, SEEDS_AT_ONCE};
 use crate::mesh::{self, Mesh};
 use crate::voter::{self, Request};
@@ -213,7 +214,7 @@ impl Station {
     pub(crate) async fn certify(&self, certificates: Vec<Certificate>, from: Provenance) {
         let take = move |node: &Node, certificate: Certificate| {
             // The mint's signature on both of two histories is lost once one is set aside.
-            certificate.decision.checkpoint.iter().for_each(|it| voter::inquiry::compare(node, it));
+            certificate.decision.checkpoint.iter().for_each(|it| checks::compare(node, it));
             node.ledger().certify(&certificate.into(), from)
         };
         if certificates.is_empty() {

@@ -6,7 +6,7 @@ use coopmint_protocol::{Checkpoint, LogIndex};
 use coopmint_relay::Node;
 
 /// Convicts, if the charge holds as far as can be told without a replay.
-pub(super) fn check_charge(node: &Node, evidence: &Evidence) {
+pub(crate) fn check_charge(node: &Node, evidence: &Evidence) {
     if node.ledger().trust().is_some_and(|trust| evidence.check(&trust).is_ok()) {
         node.convict(evidence);
     }
@@ -22,7 +22,7 @@ pub(crate) fn compare(node: &Node, checkpoint: &Checkpoint) {
 /// The first of `payments` that a mint owes a place.
 ///
 /// `rejected_at` is an entry that has rejected them. If it can be proved false, that convicts.
-pub(super) fn examine(
+pub(crate) fn examine(
     node: &Node,
     payments: Vec<Payment>,
     (rejected_at, max_block_weight): (Option<LogIndex>, Option<u64>),
