@@ -27,8 +27,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use bitcoin::Address;
+use coopmint_backbone::Settings;
 use coopmint_backbone::agents::Installation;
-use coopmint_backbone::{Settings, Station};
 use coopmint_engine::{Committer, Error, Ledger, Schedule};
 use coopmint_gateway::{P2pServer, rpc_routes};
 use coopmint_relay::meters::Site;
@@ -117,11 +117,11 @@ pub(crate) fn run(plan: Plan) -> Result<Sequel> {
             if settings.advertise.is_none() {
                 tracing::warn!("without --advertise, this node can be neither audited nor seated");
             }
-            let (station, work) = Station::open(node.clone(), *settings, rpc_listen);
-            (Some(reward), Some((station, runtime.spawn(node.vital("voter", work)))))
+            let (backbone, work) = coopmint_backbone::join(node.clone(), *settings, rpc_listen);
+            (Some(reward), Some((backbone, runtime.spawn(node.vital("voter", work)))))
         }
     };
-    let (station, voting) = backbone.unzip();
+    let (backbone, voting) = backbone.unzip();
     if let Some((reward, interval)) = reward.zip(block_interval) {
         let node = node.clone();
         threads.spawn("clock", move || seal_on_the_clock(&node, interval, &reward))?;
@@ -178,20 +178,20 @@ pub(crate) fn run(plan: Plan) -> Result<Sequel> {
     tracing::info!("ready: payments on {listen}, JSON-RPC and API on http://{rpc_listen}");
     let mut sequel = Sequel::Exit;
     let served = runtime.block_on(async {
-        let release = async { Some(station.as_ref()?.release_due().await) };
+        let release = async { Some(backbone.as_ref()?.release_due().await) };
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
             () = node.stopping() => {
-                if station.as_ref().is_some_and(|station| station.needs_seed()) {
+                if backbone.as_ref().is_some_and(|backbone| backbone.needs_seed()) {
                     sequel = Sequel::Seed;
                 }
             }
             Some(due) = release => sequel = Sequel::Install(due),
         }
         tracing::info!("stopping");
-        if let Some(station) = station.filter(|_| node.failure().is_none()) {
-            tokio::task::spawn_blocking(move || station.step_down(STEP_DOWN_TIME)).await?;
+        if let Some(backbone) = backbone.filter(|_| node.failure().is_none()) {
+            tokio::task::spawn_blocking(move || backbone.step_down(STEP_DOWN_TIME)).await?;
         }
         // Sockets first, while the committer can still sign for what they have taken.
         node.stop();

@@ -17,8 +17,10 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 
-use crate::calls::{self, Call};
-use crate::{Signed, Station};
+use crate::Signed;
+use crate::calls::{self, Call, CallError};
+use crate::joining::Discovery;
+use crate::replica::Replica;
 
 /// A link that has carried nothing for this long is made anew: TCP may have backed off for longer.
 const STALE: Duration = Duration::from_millis(2500);
@@ -78,24 +80,29 @@ pub(crate) type Delivery = (NodeKey, Event, Option<OwnedSemaphorePermit>);
 
 /// The ends of the links, for whoever takes their events.
 pub(crate) struct Mesh {
+    replica: Arc<Replica>,
+    discovery: Arc<Discovery>,
     /// Every event holds one of its peer's permits, but for the end of a link whose hello did.
     events: mpsc::UnboundedSender<Delivery>,
     permits: parking_lot::Mutex<BTreeMap<NodeKey, Arc<Semaphore>>>,
 }
 
 /// Reports the end of a link, however its task ends.
-struct Heard<'a>(&'a Mesh, NodeKey);
+struct HangUpGuard<'a>(&'a Mesh, NodeKey);
 
-impl Drop for Heard<'_> {
+impl Drop for HangUpGuard<'_> {
     fn drop(&mut self) {
         let _the_voter_may_have_stopped = self.0.events.send((self.1, Event::HungUp, None));
     }
 }
 
 impl Mesh {
-    pub(crate) fn new() -> (Mesh, mpsc::UnboundedReceiver<Delivery>) {
-        let (events, taken) = mpsc::unbounded_channel();
-        (Mesh { events, permits: Default::default() }, taken)
+    pub(crate) fn new(
+        replica: Arc<Replica>,
+        discovery: Arc<Discovery>,
+        events: mpsc::UnboundedSender<Delivery>,
+    ) -> Mesh {
+        Mesh { replica, discovery, events, permits: Default::default() }
     }
 
     async fn tell(&self, key: NodeKey, event: Event) {
@@ -104,83 +111,82 @@ impl Mesh {
         let permit = permits.acquire_owned().await.ok();
         let _the_voter_may_have_stopped = self.events.send((key, event, permit));
     }
-}
 
-/// Keeps a link to every other member, for as long as this node is one.
-pub(crate) async fn keep(station: Arc<Station>) {
-    let (mut tasks, mut dialled) = (JoinSet::new(), BTreeMap::<NodeKey, AbortHandle>::new());
-    loop {
-        let (roster, us) = (station.roster(), station.key());
-        let is_wanted = |key| key != us && roster.has(us) && roster.has(key);
-        dialled.iter().filter(|(key, _)| !is_wanted(**key)).for_each(|(_, task)| task.abort());
-        dialled.retain(|&key, _| is_wanted(key));
-        station.mesh.permits.lock().retain(|&key, _| roster.has(key));
-        for key in roster.keys().filter(|&key| is_wanted(key)) {
-            dialled.entry(key).or_insert_with(|| tasks.spawn(dial(station.clone(), key)));
-        }
-        while tasks.try_join_next().is_some() {}
-        station.roster_changed(&roster).await;
-    }
-}
-
-async fn dial(station: Arc<Station>, key: NodeKey) {
-    loop {
-        if let Err(cause) = speak(&station, key).await {
-            tracing::debug!("no link to super peer {key}: {cause}");
-        }
-        sleep(REDIAL).await;
-    }
-}
-
-async fn speak(station: &Station, key: NodeKey) -> Result<(), String> {
-    let Link { mut reader, mut writer, .. } = station.dial(key).await?;
-    let (outbox, mut queued) = mpsc::channel(OUTBOX_LEN);
-    station.mesh.tell(key, Event::Dialled(outbox)).await;
-    let writing = async {
-        while let Some(message) = queued.recv().await {
-            writer.send(&message).await.map_err(|error| error.to_string())?;
-        }
-        Ok(())
-    };
-    // The other end answers only with certificates, and with a sign of life.
-    let reading = async {
+    /// Keeps a link to every other member, for as long as this node is one.
+    pub(crate) async fn keep(self: Arc<Self>) {
+        let (mut tasks, mut dialled) = (JoinSet::new(), BTreeMap::<NodeKey, AbortHandle>::new());
         loop {
-            let message =
-                timeout(STALE, reader.receive()).await.map_err(|_| "it has fallen silent")?;
-            station.learn(calls::read(message.map_err(|error| error.to_string())?)?).await;
-        }
-    };
-    tokio::select! { end = writing => end, end = reading => end }
-}
-
-/// Listens to a link that a peer has made. One that is no member is only told what it has missed.
-pub(crate) async fn listen(station: &Station, link: Link, hello: Box<Hello>) -> Result<(), String> {
-    let Link { peer, mut reader, mut writer } = link;
-    let (key, mesh, Heartbeat { changes, decided, .. }) =
-        (peer.key, &station.mesh, hello.heartbeat);
-    let news = calls::message(&station.decisions().news_for(changes, decided));
-    writer.send(&news).await.map_err(|error| error.to_string())?;
-    if !station.node.is_member(key) {
-        return Err("it is no super peer".into());
-    }
-    mesh.tell(key, Event::Hello(hello)).await;
-    let _heard = Heard(mesh, key);
-    let hearing = async {
-        while station.node.is_member(key) {
-            let message =
-                timeout(STALE, reader.receive()).await.map_err(|_| "it has fallen silent")?;
-            // A later release may say things that this one does not know.
-            if let Ok(gossip) = calls::read(message.map_err(|error| error.to_string())?) {
-                mesh.tell(key, Event::Gossip(gossip)).await;
+            let (roster, us) = (self.replica.roster(), self.replica.key());
+            let is_wanted = |key| key != us && roster.has(us) && roster.has(key);
+            dialled.iter().filter(|(key, _)| !is_wanted(**key)).for_each(|(_, task)| task.abort());
+            dialled.retain(|&key, _| is_wanted(key));
+            self.permits.lock().retain(|&key, _| roster.has(key));
+            for key in roster.keys().filter(|&key| is_wanted(key)) {
+                dialled.entry(key).or_insert_with(|| tasks.spawn(self.clone().dial(key)));
             }
+            while tasks.try_join_next().is_some() {}
+            self.replica.roster_changed(&roster).await;
         }
-        Ok(())
-    };
-    let nodding = async {
-        while writer.send(&calls::message(&[(); 0])).await.is_ok() {
-            sleep(STALE / 3).await;
+    }
+
+    async fn dial(self: Arc<Self>, key: NodeKey) {
+        loop {
+            if let Err(cause) = self.speak(key).await {
+                tracing::debug!("no link to super peer {key}: {cause}");
+            }
+            sleep(REDIAL).await;
         }
-        Ok(())
-    };
-    tokio::select! { end = hearing => end, end = nodding => end }
+    }
+
+    async fn speak(&self, key: NodeKey) -> Result<(), CallError> {
+        let Link { mut reader, mut writer, .. } = self.discovery.dial(key).await?;
+        let (outbox, mut queued) = mpsc::channel(OUTBOX_LEN);
+        self.tell(key, Event::Dialled(outbox)).await;
+        let writing = async {
+            while let Some(message) = queued.recv().await {
+                writer.send(&message).await?;
+            }
+            Ok(())
+        };
+        // The other end answers only with certificates, and with a sign of life.
+        let reading = async {
+            loop {
+                let message =
+                    timeout(STALE, reader.receive()).await.map_err(|_| CallError::Silent)?;
+                self.replica.learn(calls::read(message?)?).await;
+            }
+        };
+        tokio::select! { end = writing => end, end = reading => end }
+    }
+
+    /// Listens to a link that a peer has made. One that is no member is only told what it has missed.
+    pub(crate) async fn listen(&self, link: Link, hello: Box<Hello>) -> Result<(), CallError> {
+        let Link { peer, mut reader, mut writer } = link;
+        let (key, Heartbeat { changes, decided, .. }) = (peer.key, hello.heartbeat);
+        let news = calls::message(&self.replica.decisions().news_for(changes, decided));
+        writer.send(&news).await?;
+        if !self.replica.node.is_member(key) {
+            return Err(CallError::NoSuperPeer);
+        }
+        self.tell(key, Event::Hello(hello)).await;
+        let _hang_up = HangUpGuard(self, key);
+        let hearing = async {
+            while self.replica.node.is_member(key) {
+                let message =
+                    timeout(STALE, reader.receive()).await.map_err(|_| CallError::Silent)?;
+                // A later release may say things that this one does not know.
+                if let Ok(gossip) = calls::read(message?) {
+                    self.tell(key, Event::Gossip(gossip)).await;
+                }
+            }
+            Ok(())
+        };
+        let keepalive = async {
+            while writer.send(&calls::message(&[(); 0])).await.is_ok() {
+                sleep(STALE / 3).await;
+            }
+            Ok(())
+        };
+        tokio::select! { end = hearing => end, end = keepalive => end }
+    }
 }

@@ -17,6 +17,17 @@ use crate::{Node, ProvenRecord};
 /// Keeps an answer far below the longest message of a link.
 const MAX_ACTIVITY_LEN: usize = 512 << 10;
 
+/// Why a backbone does not let a node follow this one.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub enum FollowerRefusal {
+    /// The ledger bans its key.
+    #[error("the follower's key is banned")]
+    Banned,
+    /// Other super peers have more room.
+    #[error("this super peer has its share of the followers")]
+    HasItsShare,
+}
+
 /// The part of a node that speaks with the super peers.
 pub trait Backbone: Send + Sync {
     /// Adds to the answer of `/api/status`.
@@ -26,7 +37,7 @@ pub trait Backbone: Send + Sync {
     /// Its routes under `/api`.
     fn routes(self: Arc<Self>) -> Router;
     /// Why `key` may not follow this node just now, if it may not.
-    fn refusal(&self, key: NodeKey) -> Option<String>;
+    fn refusal(&self, key: NodeKey) -> Option<FollowerRefusal>;
     /// Serves a link from `address` that has opened with `call`.
     fn answer(
         self: Arc<Self>,

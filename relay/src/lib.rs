@@ -34,7 +34,7 @@ mod tier;
 mod window;
 
 pub use activity::{Action, Activity, ProvenRecord, Record, Stamp, activity_id};
-pub use backbone::Backbone;
+pub use backbone::{Backbone, FollowerRefusal};
 pub use budget::holder;
 pub use http::auxpow::{BadChainId, NotCommitted, aux_chain, describe_proof};
 pub use http::{Failure, HttpServer};

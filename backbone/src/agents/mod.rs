@@ -2,7 +2,5 @@
 
 pub(crate) mod duties;
 pub(crate) mod operations;
-mod queries;
 
-pub(crate) use coopmint_engine::agents::{Agent, Agents, period};
-pub use duties::{Installation, Installer};
+pub use duties::install::{Installation, Installer};

@@ -8,8 +8,7 @@ use std::str::FromStr;
 use std::sync::Arc;
 
 use coopmint_protocol::{Checkpoint, Hash, LogIndex};
-
-use crate::Station;
+use coopmint_relay::Node;
 
 /// The ledger's root at one size. It is written `SIZE:ROOT`.
 #[derive(Clone, Copy)]
@@ -18,6 +17,11 @@ pub struct Anchor {
     root: Hash,
 }
 
+/// The text is not an [`Anchor`].
+#[derive(Debug, thiserror::Error)]
+#[error("expected SIZE:ROOT, as `coopmint status` shows it")]
+pub struct BadAnchor;
+
 impl From<Checkpoint> for Anchor {
     fn from(checkpoint: Checkpoint) -> Anchor {
         Anchor { size: checkpoint.size, root: checkpoint.root }
@@ -25,14 +29,14 @@ impl From<Checkpoint> for Anchor {
 }
 
 impl FromStr for Anchor {
-    type Err = &'static str;
+    type Err = BadAnchor;
 
     fn from_str(text: &str) -> Result<Anchor, Self::Err> {
         let parse = |(size, root): (&str, &str)| {
             Some(Anchor { size: LogIndex(size.parse().ok()?), root: root.parse().ok()? })
         };
         let anchor = text.trim().split_once(':').and_then(parse);
-        anchor.ok_or("expected SIZE:ROOT, as `coopmint status` shows it")
+        anchor.ok_or(BadAnchor)
     }
 }
 
@@ -42,27 +46,26 @@ impl fmt::Display for Anchor {
     }
 }
 
-impl Station {
-    /// Why this node's ledger cannot be trusted yet.
-    pub(crate) fn adrift(&self) -> Option<String> {
-        let anchor = self.settings.anchor.filter(|anchor| self.ledger().size() < anchor.size)?;
-        Some(format!("the ledger has not reached the checkpoint at entry {}", anchor.size))
+impl Anchor {
+    /// Why a ledger of `size` final entries cannot be trusted yet.
+    pub(crate) fn why_unreached(self, size: LogIndex) -> Option<String> {
+        (size < self.size)
+            .then(|| format!("the ledger has not reached the checkpoint at entry {}", self.size))
     }
 }
 
 /// Stops the node if its final ledger goes against the anchor.
-pub(crate) async fn keep(station: Arc<Station>) {
-    let Some(anchor) = station.settings.anchor else { return };
-    if station.ledger().reach(anchor.size).await.is_err() {
+pub(crate) async fn keep(node: Arc<Node>, anchor: Anchor) {
+    if node.ledger().reach(anchor.size).await.is_err() {
         return;
     }
-    match station.node.blocking(move |node| node.ledger().log().head_at(anchor.size)).await {
+    match node.blocking(move |node| node.ledger().log().head_at(anchor.size)).await {
         Ok(head) if head.root == anchor.root => {}
-        Ok(head) => station.node.fail(format!(
+        Ok(head) => node.fail(format!(
             "the ledger goes against --checkpoint {anchor}: its root there is {}. If the \
              checkpoint is right, start again with only the node's key, and other peers",
             head.root
         )),
-        Err(error) => station.node.fail(error),
+        Err(error) => node.fail(error),
     }
 }

@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use coopmint_engine::{
@@ -19,9 +19,11 @@ use coopmint_relay::link::{Identity, Message};
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use super::{ASKED, Answered, Contact, Directory, canvass, entrances};
-use crate::Station;
-use crate::calls::{self, Call};
+use super::directory::{Contact, Directory};
+use super::discovery::Discovery;
+use super::listing::{ASKED, Answered, ask_all, resolve_bootstrap};
+use crate::calls::{self, Call, CallError};
+use crate::replica::Replica;
 
 /// Hashing a snapshot of a world's coins takes minutes, and only the first caller waits for it.
 const DIGEST_TIME: Duration = Duration::from_secs(900);
@@ -92,30 +94,34 @@ fn snapshots_past(held: LogIndex, peers: &[Answered]) -> Vec<(LogIndex, Vec<&Ans
 }
 
 /// Stops the node once it is behind and gets nowhere, if a seed would get it further.
-pub(crate) async fn keep_up(station: Arc<Station>) {
+pub(crate) async fn keep_up(
+    replica: Arc<Replica>,
+    discovery: Arc<Discovery>,
+    needs_seed: Arc<AtomicBool>,
+) {
     let is_behind = || {
-        !station.decisions().is_level() || station.relay().upstream_size() > station.ledger().size()
+        !replica.decisions().is_level() || replica.relay().upstream_size() > replica.ledger().size()
     };
     loop {
-        let (held, was_behind) = (station.ledger().marks().held, is_behind());
+        let (held, was_behind) = (replica.ledger().marks().held, is_behind());
         sleep(STUCK_AFTER).await;
-        if !was_behind || !is_behind() || station.ledger().marks().held != held {
+        if !was_behind || !is_behind() || replica.ledger().marks().held != held {
             continue;
         }
-        let (us, contacts) = (&station.identity, station.entrances());
-        let mut lineage = Lineage::clone(&station.lineage());
-        let peers = survey(us, station.ledger().chain(), &contacts, &mut lineage).await;
+        let (us, contacts) = (&replica.identity, &discovery.contacts);
+        let mut lineage = Lineage::clone(&replica.lineage());
+        let peers = survey(us, replica.ledger().chain(), contacts, &mut lineage).await;
         let has_pruned = |key| peers.iter().any(|peer| peer.key == key && !can_feed(peer, held));
         for (size, holders) in snapshots_past(held, &peers) {
             let is_needed = lineage.roster().is_credible(has_pruned);
             let is_there =
                 is_needed && vouched(us, lineage.roster(), &holders, size).await.is_some();
-            if is_there && station.ledger().marks().held == held {
+            if is_there && replica.ledger().marks().held == held {
                 tracing::warn!(
                     "the super peers no longer have entry {held}: starting again, from a seed"
                 );
-                station.needs_seed.store(true, Relaxed);
-                return station.node.stop();
+                needs_seed.store(true, Relaxed);
+                return replica.node.stop();
             }
         }
     }
@@ -128,13 +134,13 @@ async fn survey(
     contacts: &[Contact],
     lineage: &mut Lineage,
 ) -> Vec<Answered> {
-    let mut next = entrances(chain, contacts).await;
+    let mut next = resolve_bootstrap(chain, contacts).await;
     let is_local = next.iter().any(|contact| contact.address.ip().is_loopback());
     let mut directory = Directory::new(chain.id(), contacts, is_local);
     let (mut answered, mut asked) = (BTreeMap::new(), BTreeSet::from([us.key.public()]));
     while !next.is_empty() {
         let known = lineage.changes.len();
-        for mut answer in canvass(us, next, None, known).await {
+        for mut answer in ask_all(us, next, None, known).await {
             answer
                 .listing
                 .changes
@@ -173,7 +179,7 @@ async fn vouched(
             let mut link = calls::dial(&us, address, Some(key)).await?;
             let digest =
                 calls::ask::<SnapshotDigest>(&mut link, &Call::Digest(size), DIGEST_TIME).await?;
-            Ok::<_, String>((key, digest))
+            Ok::<_, CallError>((key, digest))
         });
     }
     let mut said: BTreeMap<NodeKey, SnapshotDigest> = BTreeMap::new();

@@ -7,20 +7,20 @@ use axum::extract::{Query, State};
 use axum::routing::get;
 use axum::{Json, Router};
 use bitcoin::{Address, Script};
+use coopmint_engine::agents::{Agent, Agents, period};
 use coopmint_engine::treasury;
 use coopmint_protocol::NodeKey;
-use coopmint_relay::Failure;
-use coopmint_relay::clock;
+use coopmint_relay::{Failure, clock};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use super::Shared;
-use crate::Station;
-use crate::agents::{Agent, Agents, operations, period};
+use crate::replica::Replica;
+
+type Shared = State<Arc<Replica>>;
 
 const PAGE_LEN: usize = 1000;
 
-pub(super) fn routes() -> Router<Arc<Station>> {
+pub(super) fn routes() -> Router<Arc<Replica>> {
     Router::new()
         .route("/agents", get(agents))
         .route("/calendar", get(calendar))
@@ -30,7 +30,6 @@ pub(super) fn routes() -> Router<Arc<Station>> {
         .route("/audits", get(audits))
         .route("/bans", get(bans))
         .route("/release", get(release))
-        .route("/operations", get(operations::route))
 }
 
 /// Which part of a list is wanted: that about one node, or all from a place on.
@@ -64,39 +63,39 @@ fn next_turn(seconds: u32) -> u64 {
     (u64::from(period(clock::now(), seconds)) + 1) * u64::from(seconds)
 }
 
-async fn agents(State(station): Shared) -> Json<Value> {
-    let (agents, name) = (station.agents(), |key| station.node.name(key));
-    let mint = json!({ "agent": "mint", "host": station.ledger().mint().map(name) });
+async fn agents(State(replica): Shared) -> Json<Value> {
+    let (agents, name) = (replica.agents(), |key| replica.node.name(key));
+    let mint = json!({ "agent": "mint", "host": replica.ledger().mint().map(name) });
     let others =
         Agent::ALL.map(|agent| json!({ "agent": agent, "host": name(agents.host(agent)) }));
     Json([mint].into_iter().chain(others).collect())
 }
 
-async fn calendar(State(station): Shared) -> Json<Value> {
-    let (agents, rules) = (station.agents(), station.rules);
+async fn calendar(State(replica): Shared) -> Json<Value> {
+    let (agents, rules) = (replica.agents(), replica.rules);
     let entry =
-        |(agent, &key): (&Agent, _)| json!({ "agent": agent, "host": station.node.name(key) });
+        |(agent, &key): (&Agent, _)| json!({ "agent": agent, "host": replica.node.name(key) });
     let away = agents.roster().keys().filter(|&key| agents.attendance(key).away);
     Json(json!({
         "cycle": agents.cycle(),
         "closed": agents.state.configuration.is_closed,
         "seed": agents.state.configuration.seed,
         "hosts": agents.state.hosts.calendar.iter().map(entry).collect::<Vec<_>>(),
-        "away": away.map(|key| station.node.name(key)).collect::<Vec<_>>(),
+        "away": away.map(|key| replica.node.name(key)).collect::<Vec<_>>(),
         "next_cycle": next_turn(rules.cycle_seconds),
         "next_dividend": next_turn(rules.dividend_seconds),
         "next_audit": next_turn(rules.audit_seconds),
     }))
 }
 
-async fn stakes(State(station): Shared, part: Wanted) -> Result<Json<Value>, Failure> {
-    let (agents, Query(part), name) = (station.agents(), part?, |key| station.node.name(key));
+async fn stakes(State(replica): Shared, part: Wanted) -> Result<Json<Value>, Failure> {
+    let (agents, Query(part), name) = (replica.agents(), part?, |key| replica.node.name(key));
     let (stakes, scores) = (&agents.state.stakes, &agents.state.configuration.scores);
     let offers = stakes.offers.iter().map(|(outpoint, offer)| (offer.node, (outpoint, offer)));
     Ok(Json(json!({
         "cycle": agents.cycle(),
-        "offers_close": next_turn(station.rules.cycle_seconds),
-        "min_stake_sat": station.rules.min_stake_sat,
+        "offers_close": next_turn(replica.rules.cycle_seconds),
+        "min_stake_sat": replica.rules.min_stake_sat,
         "total_sat": agents.total_stake(),
         "nodes": part.of(agents.staked(), |key, weight| json!({ "key": name(key), "stake_sat": weight, "score": scores.get(&key) })),
         "offers": part.of(offers, |key, (outpoint, offer)| json!({
@@ -109,8 +108,8 @@ async fn stakes(State(station): Shared, part: Wanted) -> Result<Json<Value>, Fai
     })))
 }
 
-async fn dividends(State(station): Shared) -> Json<Value> {
-    let agents = station.agents();
+async fn dividends(State(replica): Shared) -> Json<Value> {
+    let agents = replica.agents();
     let reward = &agents.state.reward;
     Json(json!({
         "treasury": address(&agents, treasury()),
@@ -120,8 +119,8 @@ async fn dividends(State(station): Shared) -> Json<Value> {
     }))
 }
 
-async fn votes(State(station): Shared) -> Json<Value> {
-    let agents = station.agents();
+async fn votes(State(replica): Shared) -> Json<Value> {
+    let agents = replica.agents();
     let (votes, policy) = (&agents.state.votes, &agents.state.votes.policy);
     let open = votes.open.iter().take(PAGE_LEN).map(|(id, poll)| {
         let [for_sat, against_sat] = agents.tally(poll);
@@ -138,7 +137,7 @@ async fn votes(State(station): Shared) -> Json<Value> {
         "policy": {
             "shares": policy.shares,
             "free_percent": policy.free_percent,
-            "officers": policy.officers.iter().map(|&key| station.node.name(key)).collect::<Vec<_>>(),
+            "officers": policy.officers.iter().map(|&key| replica.node.name(key)).collect::<Vec<_>>(),
             "grantees": grantees.collect::<Vec<_>>(),
         },
         "total_sat": agents.total_stake(),
@@ -147,14 +146,14 @@ async fn votes(State(station): Shared) -> Json<Value> {
     }))
 }
 
-async fn audits(State(station): Shared, part: Wanted) -> Result<Json<Value>, Failure> {
-    let (agents, Query(part)) = (station.agents(), part?);
+async fn audits(State(replica): Shared, part: Wanted) -> Result<Json<Value>, Failure> {
+    let (agents, Query(part)) = (replica.agents(), part?);
     let marks = agents.state.audit.marks.iter().map(|(&key, mark)| (key, mark));
     Ok(Json(
         part.of(marks, |key, mark| {
             json!({
-                "key": station.node.name(key),
-                "time": u64::from(mark.period) * u64::from(station.rules.audit_seconds),
+                "key": replica.node.name(key),
+                "time": u64::from(mark.period) * u64::from(replica.rules.audit_seconds),
                 "passed": agents.has_passed(key),
                 "failure": mark.failure,
             })
@@ -163,16 +162,16 @@ async fn audits(State(station): Shared, part: Wanted) -> Result<Json<Value>, Fai
     ))
 }
 
-async fn bans(State(station): Shared) -> Json<Value> {
-    let agents = station.agents();
+async fn bans(State(replica): Shared) -> Json<Value> {
+    let agents = replica.agents();
     let bans = agents.state.audit.bans.iter().map(|(&key, ban)| {
-        json!({ "key": station.node.name(key), "cause": ban.cause, "epoch": ban.epoch, "time": ban.time.seconds() })
+        json!({ "key": replica.node.name(key), "cause": ban.cause, "epoch": ban.epoch, "time": ban.time.seconds() })
     });
     Json(bans.collect())
 }
 
-async fn release(State(station): Shared) -> Json<Value> {
-    let (agents, name) = (station.agents(), |key| station.node.name(key));
+async fn release(State(replica): Shared) -> Json<Value> {
+    let (agents, name) = (replica.agents(), |key| replica.node.name(key));
     Json(json!(agents.state.provisioning.rollout.as_ref().map(|rollout| {
         let outcomes = rollout
             .outcomes

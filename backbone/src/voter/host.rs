@@ -7,34 +7,40 @@ use coopmint_finality::message::Payment;
 use coopmint_finality::{Decisions, Host};
 use coopmint_protocol::{Checkpoint, Epoch, LogIndex, NodeKey, Roster, Timestamp};
 
-use crate::Station;
+use crate::evidence::Convictions;
+use crate::replica::Replica;
 
 /// More than a complaint has room for.
 const OLDEST_PAYMENTS: usize = 16;
 
-impl Host for Station {
+pub(super) struct NodeHost<'a> {
+    pub(super) replica: &'a Replica,
+    pub(super) convictions: &'a Convictions,
+}
+
+impl Host for NodeHost<'_> {
     fn decisions(&self) -> Decisions {
-        Station::decisions(self)
+        self.replica.decisions()
     }
 
     fn called_roster(&self) -> Roster {
-        self.agents().roster().clone()
+        self.replica.agents().roster().clone()
     }
 
     fn held(&self) -> LogIndex {
-        self.ledger().marks().held
+        self.replica.ledger().marks().held
     }
 
     fn held_epoch(&self) -> Epoch {
-        self.ledger().held_epoch()
+        self.replica.ledger().held_epoch()
     }
 
     fn checkpoint_covering(&self, index: LogIndex) -> Option<Checkpoint> {
-        self.ledger().checkpoint_covering(index).ok()
+        self.replica.ledger().checkpoint_covering(index).ok()
     }
 
     fn holds(&self, checkpoint: &Checkpoint) -> bool {
-        self.ledger().holds(checkpoint)
+        self.replica.ledger().holds(checkpoint)
     }
 
     /// One that is in the ledger was checked as it came.
@@ -45,34 +51,34 @@ impl Host for Station {
     }
 
     fn date(&self, index: LogIndex) -> Option<Timestamp> {
-        self.ledger().date(index).ok()
+        self.replica.ledger().date(index).ok()
     }
 
     fn is_convict(&self, key: NodeKey) -> bool {
-        Station::is_convict(self, key)
+        self.convictions.has(&self.replica.agents(), key)
     }
 
     fn preferred_deputy(&self) -> NodeKey {
-        self.host_of(Agent::Recovery)
+        self.replica.agents().host(Agent::Recovery)
     }
 
     fn is_snapshot_due(&self) -> bool {
-        self.ledger().is_landmark_due()
+        self.replica.ledger().is_landmark_due()
     }
 
     fn waiting_since(&self) -> Option<Instant> {
-        self.relay().forwarding.waiting_since()
+        self.replica.relay().forwarding.waiting_since()
     }
 
     fn is_answered(&self) -> bool {
-        self.relay().forwarding.is_answered()
+        self.replica.relay().forwarding.is_answered()
     }
 
     fn oldest_payments(&self) -> Vec<Payment> {
-        self.relay().forwarding.oldest(OLDEST_PAYMENTS).into_iter().map(Payment).collect()
+        self.replica.relay().forwarding.oldest(OLDEST_PAYMENTS).into_iter().map(Payment).collect()
     }
 
     fn followers(&self) -> u32 {
-        self.public_followers() as u32
+        self.replica.public_followers() as u32
     }
 }

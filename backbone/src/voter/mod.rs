@@ -2,6 +2,7 @@
 //!
 //! It decides nothing. It is one task beside the cores, and admission never waits for it.
 
+mod handle;
 mod host;
 mod minting;
 mod votes;
@@ -10,38 +11,37 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use coopmint_engine::{Error, Evidence};
+use coopmint_engine::{Error, Evidence, MintOptions};
 use coopmint_finality::message::{Message, Payment};
-use coopmint_finality::{Action, Config, HandoverError, Input, Keys, Machine, Now, Route};
-use coopmint_protocol::{Checkpoint, Epoch, LogIndex, NodeKey};
+use coopmint_finality::{Action, Config, Input, Keys, Machine, Now, Route, Status};
+use coopmint_protocol::{Epoch, LogIndex, NodeKey};
 use coopmint_relay::{Upstream, clock, link};
-use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot};
+use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tokio::time::sleep_until;
 
-use crate::evidence::checks;
+use crate::calls;
+use crate::evidence::{Charges, Convictions, checks};
+use crate::joining::Discovery;
 use crate::mesh::{self, Delivery, Event, Gossip, Outbox};
-use crate::{Station, calls};
+use crate::replica::Replica;
+use crate::settings::Settings;
+pub(crate) use handle::VoterHandle;
+use handle::{Request, Requester};
+use host::NodeHost;
 use minting::Inheritance;
 use votes::VoteFiles;
 
 /// How often the machine's status is shown anew, and its route's addresses are looked up.
 const REFRESH: Duration = Duration::from_millis(100);
 
-/// An operator who waits for a move.
-pub(crate) type Requester = std::sync::mpsc::Sender<Result<NodeKey, HandoverError>>;
-
-/// What the rest of the node has for the voter.
-pub(crate) enum Request {
-    HandOver(Option<NodeKey>, Requester),
-    /// This entry rejects a payment that the node has forwarded.
-    Doubt(LogIndex, Payment),
-    /// The node has convicted a mint.
-    Accuse,
-}
-
-struct Voter {
-    station: Arc<Station>,
+pub(crate) struct Voter {
+    replica: Arc<Replica>,
+    discovery: Arc<Discovery>,
+    convictions: Arc<Convictions>,
+    /// Shows the rest of the node where the machine stood a moment ago.
+    status: watch::Sender<Status>,
+    mint_options: MintOptions,
     machine: Machine,
     /// Away while a write is under way.
     votes: Option<VoteFiles>,
@@ -55,8 +55,7 @@ struct Voter {
     requesters: Vec<Requester>,
     /// The entry that the input under way is about.
     rejected_at: Option<LogIndex>,
-    /// The checkpoint in each peer's last charge, until the ledger can be compared with it.
-    accused: BTreeMap<NodeKey, Checkpoint>,
+    charges: Charges,
     next_refresh: Instant,
 }
 
@@ -64,44 +63,27 @@ fn now() -> Now {
     Now { instant: Instant::now(), time: clock::now() }
 }
 
-/// Runs until the node has stopped, and its sockets have had their last answers.
-pub(crate) async fn run(
-    station: Arc<Station>,
-    mut links: mpsc::UnboundedReceiver<Delivery>,
-    mut requests: mpsc::Receiver<Request>,
-) {
-    let node = station.node.clone();
-    let mut voter = match Voter::open(station) {
-        Ok(voter) => voter,
-        Err(error) => return node.fail(error),
-    };
-    let stopped = async {
-        node.stopping().await;
-        node.drained().await;
-    };
-    tokio::select! {
-        Err(error) = voter.work(&mut links, &mut requests) => node.fail(error),
-        () = stopped => {}
-    }
-    voter.term.1 = None;
-    voter.term.0.join_next().await;
-}
-
 impl Voter {
-    fn open(station: Arc<Station>) -> Result<Voter, Error> {
-        let (settings, us) = (&station.settings, &station.identity);
+    pub(crate) fn open(
+        replica: Arc<Replica>,
+        discovery: Arc<Discovery>,
+        convictions: Arc<Convictions>,
+        status: watch::Sender<Status>,
+        settings: &Settings,
+    ) -> Result<Voter, Error> {
+        let us = &replica.identity;
         let (votes, past_votes, abstains_to) = VoteFiles::open(&settings.data_dir)?;
         let config = Config {
             keys: Keys::new(us.key.clone(), us.chain_id),
             run: rand::random(),
-            term_seconds: station.rules.term_seconds,
+            term_seconds: replica.rules.term_seconds,
             max_tail: settings.mint.max_tail,
             past_votes,
             abstains_to,
             vote_at_once: settings.vote_at_once,
         };
         Ok(Voter {
-            machine: Machine::new(now(), config, &station.decisions()),
+            machine: Machine::new(now(), config, &replica.decisions()),
             votes: Some(votes),
             outboxes: BTreeMap::new(),
             route: Route::default(),
@@ -110,10 +92,33 @@ impl Voter {
             inheritance: Inheritance::new(&settings.data_dir),
             requesters: Vec::new(),
             rejected_at: None,
-            accused: BTreeMap::new(),
+            charges: Charges::new(replica.clone(), convictions.clone()),
             next_refresh: Instant::now(),
-            station,
+            mint_options: settings.mint.clone(),
+            replica,
+            discovery,
+            convictions,
+            status,
         })
+    }
+
+    /// Runs until the node has stopped, and its sockets have had their last answers.
+    pub(crate) async fn run(
+        mut self,
+        mut links: mpsc::UnboundedReceiver<Delivery>,
+        mut requests: mpsc::Receiver<Request>,
+    ) {
+        let node = self.replica.node.clone();
+        let stopped = async {
+            node.stopping().await;
+            node.drained().await;
+        };
+        tokio::select! {
+            Err(error) = self.work(&mut links, &mut requests) => node.fail(error),
+            () = stopped => {}
+        }
+        self.term.1 = None;
+        self.term.0.join_next().await;
     }
 
     async fn work(
@@ -121,7 +126,7 @@ impl Voter {
         links: &mut mpsc::UnboundedReceiver<Delivery>,
         requests: &mut mpsc::Receiver<Request>,
     ) -> Result<std::convert::Infallible, Error> {
-        let mut marks = self.station.ledger().watch();
+        let mut marks = self.replica.ledger().watch();
         let mut input = Input::Wake;
         loop {
             marks.mark_unchanged();
@@ -131,6 +136,7 @@ impl Voter {
                 Some((from, event, permit)) = links.recv() => self.take_event(from, event, permit),
                 Some(request) = requests.recv() => self.take_request(request),
                 Some(done) = self.jobs.join_next() => done.ok().flatten(),
+                Some(()) = self.charges.checked() => None,
                 Some(_) = self.term.0.join_next() => Some(Input::MintStopped),
                 _ = marks.changed(), if !self.machine.is_resting() => None,
                 () = sleep_until(self.machine.next_wake().into()) => None,
@@ -141,12 +147,13 @@ impl Voter {
 
     /// Steps the machine, and does what it asks. Says whether a decision has come of that.
     async fn step(&mut self, input: Input) -> Result<bool, Error> {
-        let (station, decided) = (self.station.clone(), self.station.decided());
-        for action in self.machine.step(now(), input, &*station) {
+        let decided = self.replica.decided();
+        let host = NodeHost { replica: &self.replica, convictions: &self.convictions };
+        for action in self.machine.step(now(), input, &host) {
             self.act(action).await?;
         }
         self.rejected_at = None;
-        Ok(station.decided() != decided)
+        Ok(self.replica.decided() != decided)
     }
 
     fn take_event(
@@ -164,7 +171,7 @@ impl Voter {
             Event::Hello(hello) => Message::Hello(hello),
             Event::Gossip(Gossip::Heartbeat(heartbeat)) => {
                 if let Some(held) = heartbeat.held {
-                    self.compare(held, permit);
+                    self.charges.compare(held, permit);
                 }
                 return Some(Input::Message(from, Message::Heartbeat(heartbeat)));
             }
@@ -174,11 +181,11 @@ impl Voter {
             }
             Event::Gossip(Gossip::Complaint(payments)) => Message::Complaint(payments),
             Event::Gossip(Gossip::Evidence(evidence)) => {
-                self.take_charge(from, evidence, permit);
+                self.charges.take(from, evidence, permit);
                 return None;
             }
             Event::Gossip(Gossip::Handover(signed)) => {
-                self.inheritance.take_signed(&self.station.node, signed);
+                self.inheritance.take_signed(&self.replica.node, signed);
                 return None;
             }
         };
@@ -203,7 +210,7 @@ impl Voter {
     }
 
     async fn act(&mut self, action: Action) -> Result<(), Error> {
-        let (station, node) = (self.station.clone(), self.station.node.clone());
+        let node = self.replica.node.clone();
         match action {
             Action::StartVotes(log) => self.write(move |votes| votes.start(&log)).await?,
             Action::AppendVotes(more) => self.write(move |votes| votes.append(&more)).await?,
@@ -213,7 +220,7 @@ impl Voter {
                 );
                 self.write(move |votes| votes.abstain(to)).await?;
             }
-            Action::Certify(certificates, from) => station.certify(certificates, from).await,
+            Action::Certify(certificates, from) => self.replica.certify(certificates, from).await,
             Action::Send(key, message) => {
                 let is_hello = matches!(message, Message::Hello(_));
                 self.send(key, mesh::encode(message));
@@ -229,9 +236,9 @@ impl Voter {
                 self.route = route;
                 self.follow();
             }
-            Action::LeaveUpstream => station.relay().leave_upstream(),
+            Action::LeaveUpstream => self.replica.relay().leave_upstream(),
             Action::Examine(key, payments) => {
-                let terms = (self.rejected_at, station.settings.mint.max_block_weight);
+                let terms = (self.rejected_at, self.mint_options.max_block_weight);
                 let examine = move || checks::examine(&node, payments, terms);
                 self.jobs.spawn_blocking(move || Some(Input::Examined(key, examine())));
             }
@@ -262,30 +269,29 @@ impl Voter {
     ) -> Result<(), Error> {
         let mut votes = self.votes.take().expect("each write is awaited");
         let (written, votes) =
-            self.station.node.blocking(move |_| (write(&mut votes), votes)).await;
+            self.replica.node.blocking(move |_| (write(&mut votes), votes)).await;
         self.votes = Some(votes);
         written
     }
 
     fn send(&self, key: NodeKey, message: link::Message) {
-        self.outboxes
-            .get(&key)
-            .into_iter()
-            .for_each(|it| drop(it.try_send(message.clone().into())));
+        if let Some(outbox) = self.outboxes.get(&key) {
+            let _a_slow_peer_loses_it = outbox.try_send(message.into());
+        }
     }
 
     fn follow(&self) {
         let Route { upstream, fetch, is_detour } = self.route;
         let located =
-            |key| Some(Upstream { address: self.station.address_of(key)?, key: Some(key) });
-        self.station
+            |key| Some(Upstream { address: self.discovery.address_of(key)?, key: Some(key) });
+        self.replica
             .relay()
             .route((upstream.and_then(located), is_detour), fetch.and_then(located));
     }
 
     fn start_mint(&mut self, epoch: Epoch) {
         tracing::info!("this node is the mint of epoch {epoch}");
-        let (node, options) = (self.station.node.clone(), self.station.settings.mint.clone());
+        let (node, options) = (self.replica.node.clone(), self.mint_options.clone());
         self.inheritance.take_own(&node);
         let ((stay, over), (ready, is_ready)) = (oneshot::channel(), oneshot::channel());
         self.jobs.spawn(async { is_ready.await.ok() });
@@ -300,64 +306,26 @@ impl Voter {
 
     /// Sends `key` the proof against each mint that is not condemned on record yet.
     fn accuse(&self, key: NodeKey) {
-        let (agents, charges) = (self.station.agents(), self.station.charges());
-        for evidence in charges
-            .iter()
-            .filter(|it| agents.can_charge(it.accused().signer, it.accused().epoch).is_ok())
-        {
-            self.send(key, calls::message(&Gossip::Evidence(Evidence::clone(evidence).into())));
-        }
-    }
-
-    fn take_charge(
-        &mut self,
-        from: NodeKey,
-        evidence: Box<Evidence>,
-        permit: Option<OwnedSemaphorePermit>,
-    ) {
-        // An invalid entry that only others were shown takes a replay to judge. But once the mint
-        // has shown this node something else in its place, there are two histories, which take none.
-        self.accused.insert(from, *evidence.accused());
-        let node = self.station.node.clone();
-        self.jobs.spawn_blocking(move || {
-            let _permit = permit;
-            checks::check_charge(&node, &evidence);
-            None
-        });
-    }
-
-    /// Looks into a checkpoint that the ledger has got past and does not hold.
-    fn compare(&mut self, checkpoint: Checkpoint, permit: Option<OwnedSemaphorePermit>) {
-        let (node, ledger) = (self.station.node.clone(), self.station.ledger());
-        let differs = checkpoint.size <= ledger.marks().held && !ledger.holds(&checkpoint);
-        if differs && !self.station.is_convict(checkpoint.signer) {
-            self.jobs.spawn_blocking(move || {
-                let _permit = permit;
-                checks::compare(&node, &checkpoint);
-                None
-            });
+        for evidence in self.convictions.unrecorded(&self.replica.agents()) {
+            self.send(key, calls::message(&Gossip::Evidence(Evidence::clone(&evidence).into())));
         }
     }
 
     fn refresh(&mut self) {
-        let (station, now) = (self.station.clone(), Instant::now());
+        let now = Instant::now();
         if now < self.next_refresh {
             return;
         }
         self.next_refresh = now + REFRESH;
         self.outboxes.retain(|_, outbox| !outbox.is_closed());
-        let status = self.machine.status(now, &station.decisions());
-        let before = station.status.send_replace(status.clone());
+        let status = self.machine.status(now, &self.replica.decisions());
+        let before = self.status.send_replace(status.clone());
         if let Some(grievance) = status.grievance.filter(|_| before.grievance != status.grievance) {
             tracing::warn!("{grievance}");
         }
-        if station.node.is_member(station.key()) {
+        if self.replica.is_member() {
             self.follow();
         }
-        let held = station.ledger().marks().held;
-        let (reached, ahead): (BTreeMap<_, _>, _) =
-            std::mem::take(&mut self.accused).into_iter().partition(|(_, it)| it.size <= held);
-        self.accused = ahead;
-        reached.into_values().for_each(|accused| self.compare(accused, None));
+        self.charges.review();
     }
 }

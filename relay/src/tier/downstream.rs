@@ -21,13 +21,12 @@ use crate::activity::{Action, Stamp};
 use crate::admission::{Sender, Source};
 use crate::budget::{self, Connection, SMALL_LEN};
 use crate::link::{Identity, Link, LinkError, LinkReader, LinkWriter, Message, Peer};
-use crate::listener::{ConnectionPermit, RESERVED_SLOTS};
+use crate::listener::{self, ConnectionPermit, RESERVED_SLOTS};
 use crate::pending::{Answers, Pending};
 use crate::slots::{Slot, Slots, WhenFull};
 use crate::submissions::Submissions;
-use crate::{Limits, Node};
+use crate::{FollowerRefusal, Limits, Node};
 
-const FULL: &str = "the node has as many followers as it takes";
 const PIECE_LEN: usize = 256 << 10;
 /// This near the end, the log is in memory and may be read without leaving the runtime.
 const NEAR_ENTRIES: u64 = 4096;
@@ -55,6 +54,21 @@ struct Downstream {
     introduced: Notify,
 }
 
+/// Why a link gets no slot. The peer is told.
+#[derive(Debug, thiserror::Error)]
+enum Refusal {
+    #[error("a node cannot follow itself, or another with its key")]
+    OwnKey,
+    #[error("the follower's key is not on the allow-list")]
+    NotAllowed,
+    #[error("{}", .0.message)]
+    Listener(listener::Refusal),
+    #[error(transparent)]
+    Backbone(#[from] FollowerRefusal),
+    #[error("the node has as many followers as it takes")]
+    Full,
+}
+
 /// The slots that links take, once their keys are proved.
 pub(super) struct LinkSlots {
     followers: Slots<IpAddr>,
@@ -73,17 +87,17 @@ impl LinkSlots {
         node: &Node,
         (key, address): (NodeKey, SocketAddr),
         (permit, first): (&mut ConnectionPermit, &Message),
-    ) -> Result<Option<Slot>, String> {
+    ) -> Result<Option<Slot>, Refusal> {
         let Limits { allow_keys, known_followers, .. } = &node.limits;
         if key == node.key {
-            return Err("a node cannot follow itself, or another with its key".into());
+            return Err(Refusal::OwnKey);
         }
         if is_known(node, key) {
             permit.slot = self.reserved.take(key).expect("the oldest makes way");
         } else if !allow_keys.is_empty() {
-            return Err("the follower's key is not on the allow-list".into());
+            return Err(Refusal::NotAllowed);
         } else if permit.is_spare {
-            return Err(permit.refusal().message);
+            return Err(Refusal::Listener(permit.refusal()));
         }
         if node.is_member(key)
             || known_followers.contains(&key)
@@ -92,7 +106,7 @@ impl LinkSlots {
             return Ok(None);
         }
         node.backbone.get().and_then(|backbone| backbone.refusal(key)).map_or(Ok(()), Err)?;
-        self.followers.take(budget::holder(address.ip())).map(Some).ok_or_else(|| FULL.into())
+        self.followers.take(budget::holder(address.ip())).map(Some).ok_or(Refusal::Full)
     }
 }
 
@@ -122,7 +136,7 @@ pub(super) async fn serve(node: Arc<Node>, us: Identity, arrival: Arrival, slots
         Ok(slot) => slot,
         Err(refusal) => {
             tracing::debug!("no link with {address}: {refusal}");
-            let goodbye = Message::Goodbye(refusal);
+            let goodbye = Message::Goodbye(refusal.to_string());
             let _a_courtesy = timeout(HEARTBEAT_EVERY, link.writer.send(&goodbye)).await;
             return;
         }

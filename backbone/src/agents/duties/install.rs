@@ -13,9 +13,11 @@ use bitcoin::hashes::{Hash as _, sha256};
 use coopmint_engine::agents::{Agents, Deed, Manifest, Outcome, Phase};
 use coopmint_engine::replace_file;
 use coopmint_protocol::Hash;
+use coopmint_relay::Node;
 use serde::{Deserialize, Serialize};
+use tokio::sync::watch;
 
-use crate::Station;
+use super::submit::record;
 
 const DIR: &str = "release";
 const FILES: &str = "files";
@@ -104,46 +106,48 @@ impl Installation {
     }
 }
 
-pub(super) async fn obey(station: Arc<Station>, agents: Arc<Agents>) {
-    let Some(rollout) = agents.rollout() else { return };
-    let (release, manifest, is_revert) =
-        (rollout.release, rollout.manifest.clone(), rollout.phase == Phase::Reverting);
-    let data_dir = station.settings.data_dir.clone();
-    let installation =
-        Installation { release, version: manifest.version.clone(), is_revert, data_dir };
-    let outcome = match (installation.outcome(), station.settings.installer.clone()) {
-        (_, Installer::OnTrial) => return std::future::pending().await,
-        (Some(outcome), _) => outcome,
-        (None, Installer::Declines) => Outcome::Declined,
-        (None, Installer::From(source)) => {
-            let staging = installation.clone();
-            let staged = station.node.blocking(move |_| {
-                if is_revert { Ok(()) } else { staging.stage(&source, &manifest) }
-            });
-            match staged.await {
-                Ok(()) => return station.stop_for(installation).await,
-                Err(cause) => {
-                    tracing::warn!("declining release {}: {cause}", installation.version);
-                    Outcome::Declined
-                }
-            }
-        }
-    };
-    station.record([Deed::Installed { release, outcome }]).await;
+/// This node's part in a rollout.
+pub(crate) struct Releases {
+    pub(crate) node: Arc<Node>,
+    pub(crate) installer: Installer,
+    pub(crate) data_dir: PathBuf,
+    /// Set once the node is to stop for a release.
+    pub(crate) due: watch::Sender<Option<Installation>>,
 }
 
-impl Station {
+impl Releases {
+    pub(super) async fn obey(self: Arc<Self>, agents: Arc<Agents>) {
+        let Some(rollout) = agents.rollout() else { return };
+        let (release, manifest, is_revert) =
+            (rollout.release, rollout.manifest.clone(), rollout.phase == Phase::Reverting);
+        let data_dir = self.data_dir.clone();
+        let installation =
+            Installation { release, version: manifest.version.clone(), is_revert, data_dir };
+        let outcome = match (installation.outcome(), self.installer.clone()) {
+            (_, Installer::OnTrial) => return std::future::pending().await,
+            (Some(outcome), _) => outcome,
+            (None, Installer::Declines) => Outcome::Declined,
+            (None, Installer::From(source)) => {
+                let staging = installation.clone();
+                let staged = self.node.blocking(move |_| {
+                    if is_revert { Ok(()) } else { staging.stage(&source, &manifest) }
+                });
+                match staged.await {
+                    Ok(()) => return self.stop_for(installation).await,
+                    Err(cause) => {
+                        tracing::warn!("declining release {}: {cause}", installation.version);
+                        Outcome::Declined
+                    }
+                }
+            }
+        };
+        record(&self.node, [Deed::Installed { release, outcome }]).await;
+    }
+
     async fn stop_for(&self, installation: Installation) {
         let verb = if installation.is_revert { "revert" } else { "install" };
         tracing::info!("stopping in order to {verb} release {}", installation.version);
-        self.installation.send_replace(Some(installation));
+        self.due.send_replace(Some(installation));
         std::future::pending().await
-    }
-
-    /// Waits until the node is to stop for a release, and says what is to be done then.
-    pub async fn release_due(&self) -> Installation {
-        let mut due = self.installation.subscribe();
-        let due = due.wait_for(Option::is_some).await.expect("the station holds the sender");
-        due.clone().expect("it was waited for")
     }
 }

@@ -4,29 +4,35 @@
 //! reads the final state, sees what is due from it, and puts that on record. A deed that is
 //! refused or lost is simply due again.
 
-mod install;
+pub(crate) mod install;
 pub(crate) mod polls;
 mod rollout;
 mod rounds;
+mod submit;
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use coopmint_engine::MAX_RECORD_LEN;
 use coopmint_engine::agents::{Agent, Agents, Deed, period, pledge_of};
-use coopmint_protocol::{Event, Hash, NodeKey, Timestamp};
-use coopmint_relay::clock;
+use coopmint_protocol::{Hash, NodeKey, Timestamp};
+use coopmint_relay::link::Identity;
+use coopmint_relay::{Node, clock};
 use tokio::task::{AbortHandle, JoinSet};
 use tokio::time::sleep;
 
-use crate::Station;
-pub use install::{Installation, Installer};
+use crate::evidence::Convictions;
+use crate::joining::Seeder;
+use crate::liveness::Liveness;
+use crate::replica::Replica;
+use install::Releases;
+use polls::Poller;
+use submit::{RETRY, record, submit};
 
 const TICK: Duration = Duration::from_millis(100);
-/// The pause after a deed that was refused.
-const RETRY: Duration = Duration::from_millis(500);
 /// A host that has been silent for this long is missed.
 const GONE: Duration = Duration::from_millis(1500);
 /// So is one that leaves a duty undone for this long.
@@ -49,10 +55,22 @@ enum Job {
 
 type Work = Pin<Box<dyn Future<Output = ()> + Send>>;
 /// Works a deed out, which may take long.
-type Deliberation = Box<dyn FnOnce(&Agents) -> Option<Deed> + Send>;
+type MakeDeed = Box<dyn FnOnce(&Agents) -> Option<Deed> + Send>;
+
+/// What the duties are done with.
+pub(crate) struct Duties {
+    pub(crate) replica: Arc<Replica>,
+    pub(crate) liveness: Liveness,
+    pub(crate) poller: Poller,
+    pub(crate) convictions: Arc<Convictions>,
+    pub(crate) seeder: Arc<Seeder>,
+    pub(crate) releases: Arc<Releases>,
+    /// Where others can reach this node, if they can.
+    pub(crate) advertise: Option<SocketAddr>,
+}
 
 struct DutyRunner {
-    station: Arc<Station>,
+    with: Duties,
     jobs: JoinSet<()>,
     running: BTreeMap<Job, AbortHandle>,
     /// Since when each host has been silent, and each agent's duty undone.
@@ -60,21 +78,22 @@ struct DutyRunner {
     undone: BTreeMap<(Agent, NodeKey), (Instant, u64)>,
 }
 
-pub(crate) async fn keep(station: Arc<Station>) {
+pub(crate) async fn keep(duties: Duties) {
+    let replica = duties.replica.clone();
     let mut runner = DutyRunner {
-        station,
+        with: duties,
         jobs: JoinSet::new(),
         running: BTreeMap::new(),
         silent: BTreeMap::new(),
         undone: BTreeMap::new(),
     };
     loop {
-        sleep(if runner.station.node.is_member(runner.station.key()) { TICK } else { RETRY }).await;
+        sleep(if replica.is_member() { TICK } else { RETRY }).await;
         while runner.jobs.try_join_next().is_some() {}
         runner.running.retain(|_, job| !job.is_finished());
         // Behind the others, or without a quorum, a deed would only lengthen a tail that is stuck.
-        if runner.station.is_level() && runner.station.node.stalled().is_none() {
-            runner.review(&runner.station.agents());
+        if replica.is_level() && replica.node.stalled().is_none() {
+            runner.review(&replica.agents());
         } else {
             runner.silent.clear();
             runner.undone.clear();
@@ -82,57 +101,26 @@ pub(crate) async fn keep(station: Arc<Station>) {
     }
 }
 
-impl Station {
-    /// Puts deeds on record, in order. Returns once they are final, or a little after if any is refused.
-    pub(crate) async fn record(&self, deeds: impl IntoIterator<Item = Deed>) {
-        let sign = |deed: Deed| deed.sign(&self.identity.key, self.identity.chain_id, clock::now());
-        self.submit(&deeds.into_iter().map(sign).collect::<Vec<_>>()).await;
-    }
-
-    async fn submit(&self, submissions: &[Vec<u8>]) {
-        let is_refused = |event: &Event| matches!(event, Event::Rejected { .. });
-        let answers = self.node.submit_all(submissions).await;
-        if !answers.is_ok_and(|events| !events.is_empty() && !events.iter().any(is_refused)) {
-            sleep(RETRY).await;
-        }
-    }
-
-    /// The secret that this node pledges in `cycle`. Nobody else can work it out, and it needs no disk.
-    fn secret(&self, cycle: u64) -> Hash {
-        let message = [&self.identity.chain_id.0.0[..], &cycle.to_le_bytes()].concat();
-        Hash(blake3::hash(&self.identity.key.sign("coopmint lot", &message)).into())
-    }
-}
-
 impl DutyRunner {
-    fn start<F: Future<Output = ()> + Send + 'static>(
-        &mut self,
-        job: Job,
-        work: impl FnOnce(Arc<Station>) -> F,
-    ) {
-        if !self.running.contains_key(&job) {
-            self.running.insert(job, self.jobs.spawn(work(self.station.clone())));
-        }
+    fn start(&mut self, job: Job, work: impl Future<Output = ()> + Send + 'static) {
+        self.running.entry(job).or_insert_with(|| self.jobs.spawn(work));
     }
 
-    fn record(&mut self, job: Job, deed: impl FnOnce(&Station) -> Deed) {
-        self.start(job, |station| {
-            let deed = deed(&station);
-            async move { station.record([deed]).await }
-        });
+    fn record(&mut self, job: Job, deed: impl FnOnce(&Identity) -> Deed) {
+        if !self.running.contains_key(&job) {
+            let (node, deed) = (self.with.replica.node.clone(), deed(&self.with.replica.identity));
+            self.start(job, async move { record(&node, [deed]).await });
+        }
     }
 
     fn review(&mut self, agents: &Arc<Agents>) {
-        let (us, now) = (self.station.key(), clock::now());
+        let (us, now) = (self.with.replica.key(), clock::now());
         self.press_charges(agents);
         if agents.is_banned(us) {
             return;
         }
-        let address = self
-            .station
-            .settings
-            .advertise
-            .filter(|_| agents.weight(us) > 0 && !agents.is_founder(us));
+        let address =
+            self.with.advertise.filter(|_| agents.weight(us) > 0 && !agents.is_founder(us));
         if let Some(address) = address.filter(|&address| agents.may_change_card(us, address, now)) {
             self.record(Job::Card, |_| Deed::Card { address });
         }
@@ -141,9 +129,9 @@ impl DutyRunner {
             .and_then(|rollout| rollout.step)
             .is_some_and(|step| step.key == us && !step.has_installed)
         {
-            self.start(Job::Install, |station| install::obey(station, agents.clone()));
+            self.start(Job::Install, self.with.releases.clone().obey(agents.clone()));
         }
-        if agents.roster().has(us) && self.station.node.is_member(us) {
+        if agents.roster().has(us) && self.with.replica.node.is_member(us) {
             self.serve_as_member(agents, now);
             Agent::ALL.into_iter().for_each(|agent| self.attend_to(agents, agent, now));
         }
@@ -151,12 +139,10 @@ impl DutyRunner {
 
     /// Reports what this node has caught a mint at.
     fn press_charges(&mut self, agents: &Agents) {
-        let us = self.station.key();
-        for evidence in self.station.charges() {
+        let us = self.with.replica.key();
+        for evidence in self.with.convictions.unrecorded(agents) {
             let (key, epoch) = (evidence.accused().signer, evidence.accused().epoch);
-            if agents.can_charge(key, epoch).is_err()
-                || self.running.contains_key(&Job::Charge(key))
-            {
+            if self.running.contains_key(&Job::Charge(key)) {
                 continue;
             }
             if agents.roster().has(us) && !agents.has_witnessed(us, key) {
@@ -171,7 +157,7 @@ impl DutyRunner {
 
     fn serve_as_member(&mut self, agents: &Arc<Agents>, now: Timestamp) {
         let (us, configuration, cycle) =
-            (self.station.key(), &agents.state.configuration, agents.cycle());
+            (self.with.replica.key(), &agents.state.configuration, agents.cycle());
         let attendance = agents.attendance(us);
         if attendance.away {
             self.record(Job::Return, |_| Deed::Present { turn: attendance.turn });
@@ -181,22 +167,22 @@ impl DutyRunner {
         }
         let pledged = configuration.pledges.get(&us).map(|pledge| pledge.0);
         if pledged < Some(cycle) {
-            let secret = |station: &Station| pledged.map(|pledged| station.secret(pledged));
-            self.record(Job::Lot, |station| Deed::Lot {
+            self.record(Job::Lot, |us| Deed::Lot {
                 cycle,
-                secret: secret(station),
-                pledge: pledge_of(station.secret(cycle)),
+                secret: pledged.map(|pledged| secret(us, pledged)),
+                pledge: pledge_of(secret(us, cycle)),
             });
         }
         let due = period(now, agents.rules.audit_seconds);
         if configuration.reports.get(&us).is_none_or(|report| report.0 < due) {
-            self.start(Job::Probes, |station| rounds::probe(station, agents.clone(), due));
+            let (poller, liveness) = (self.with.poller.clone(), self.with.liveness.clone());
+            self.start(Job::Probes, rounds::probe(poller, liveness, agents.clone(), due));
         }
     }
 
     /// Does an agent's work if it is hosted here, and otherwise sees that its host does.
     fn attend_to(&mut self, agents: &Arc<Agents>, agent: Agent, now: Timestamp) {
-        let (us, host, heir) = (self.station.key(), agents.host(agent), agents.heir(agent));
+        let (us, host, heir) = (self.with.replica.key(), agents.host(agent), agents.heir(agent));
         let audit = matches!(agent, Agent::Audit | Agent::SecondaryAudit)
             .then(|| agents.audit_due(agent, now))
             .flatten();
@@ -215,39 +201,40 @@ impl DutyRunner {
             let (cycle, state) = (agents.cycle(), agents.brief(agent));
             self.record(Job::Handover(agent), |_| Deed::Handover { agent, cycle, to: heir, state });
         } else {
-            duty.into_iter().for_each(|duty| self.start(Job::Duty(agent), |_| duty));
+            duty.into_iter().for_each(|duty| self.start(Job::Duty(agent), duty));
             if let Some(due) = audit.filter(|_| {
                 agents.close_due(now).is_none() && !agents.state.configuration.is_closed
             }) {
-                self.start(Job::Poll(agent), |station| {
-                    rounds::audit(station, agents.clone(), agent, due)
-                });
+                self.start(
+                    Job::Poll(agent),
+                    rounds::audit(self.with.poller.clone(), agents.clone(), agent, due),
+                );
             }
         }
     }
 
     /// The work that is due from an agent's host, besides the audits' polls.
     fn duty(&self, agents: &Arc<Agents>, agent: Agent, now: Timestamp) -> Option<Work> {
-        let (station, agents, tip) =
-            (self.station.clone(), agents.clone(), self.station.ledger().tip().height);
-        let think = |deed: Deliberation| -> Option<Work> {
-            let (station, agents) = (station.clone(), agents.clone());
+        let (node, agents) = (self.with.replica.node.clone(), agents.clone());
+        let tip = node.ledger().tip().height;
+        let work_out = |deed: MakeDeed| -> Option<Work> {
+            let (node, agents) = (node.clone(), agents.clone());
             Some(Box::pin(async move {
-                station.record(station.node.blocking(move |_| deed(&agents)).await).await
+                record(&node, node.blocking(move |_| deed(&agents)).await).await
             }))
         };
         match agent {
             Agent::Configuration if agents.state.configuration.is_closed => {
-                think(Box::new(|it| Some(it.next_seating())))
+                work_out(Box::new(|it| Some(it.next_seating())))
             }
             Agent::Configuration => agents
                 .close_due(now)
-                .and_then(|period| think(Box::new(move |_| Some(Deed::Close { period })))),
+                .and_then(|period| work_out(Box::new(move |_| Some(Deed::Close { period })))),
             Agent::Reward if !agents.state.reward.due.is_empty() => {
-                Some(Box::pin(async move { station.submit(&agents.unpaid()).await }))
+                Some(Box::pin(async move { submit(&node, &agents.unpaid()).await }))
             }
             Agent::Reward if agents.is_dividend_due(now, tip) => {
-                think(Box::new(move |it| it.next_dividend(now, tip)))
+                work_out(Box::new(move |it| it.next_dividend(now, tip)))
             }
             Agent::Audit => agents
                 .state
@@ -256,14 +243,16 @@ impl DutyRunner {
                 .keys()
                 .next()
                 .copied()
-                .and_then(|key| think(Box::new(move |_| Some(Deed::Ban { key })))),
+                .and_then(|key| work_out(Box::new(move |_| Some(Deed::Ban { key })))),
             Agent::Recovery if agents.to_replace().next().is_some() => {
-                think(Box::new(Agents::next_recovery))
+                work_out(Box::new(Agents::next_recovery))
             }
-            Agent::Provisioning if agents.rollout().is_some() => {
-                Some(Box::pin(rollout::conduct(station, agents)))
-            }
-            Agent::Seed => Some(Box::pin(ready_the_seed(station))),
+            Agent::Provisioning if agents.rollout().is_some() => Some(Box::pin(rollout::conduct(
+                self.with.replica.clone(),
+                self.with.liveness.clone(),
+                agents,
+            ))),
+            Agent::Seed => Some(Box::pin(hash_newest_snapshot(node, self.with.seeder.clone()))),
             _ => None,
         }
     }
@@ -285,7 +274,7 @@ impl DutyRunner {
     }
 
     fn watch_presence(&mut self, agents: &Agents, key: NodeKey) {
-        if self.station.alive(key).is_some() {
+        if self.with.liveness.alive(key).is_some() {
             self.silent.remove(&key);
         } else if self.silent.entry(key).or_insert_with(Instant::now).elapsed() > GONE {
             self.miss(agents, key);
@@ -294,18 +283,24 @@ impl DutyRunner {
 
     fn miss(&mut self, agents: &Agents, key: NodeKey) {
         let attendance = agents.attendance(key);
-        if !attendance.away && !attendance.missed_by.contains(&self.station.key()) {
+        if !attendance.away && !attendance.missed_by.contains(&self.with.replica.key()) {
             self.record(Job::Miss(key), |_| Deed::Absent { key, turn: attendance.turn });
         }
     }
 }
 
 /// The seed agent hashes each new snapshot ahead of time, so that no joining node waits for that.
-async fn ready_the_seed(station: Arc<Station>) {
-    if let Some(&newest) = station.ledger().snapshot_sizes().unwrap_or_default().first()
-        && let Err(cause) = station.digest(newest).await
+async fn hash_newest_snapshot(node: Arc<Node>, seeder: Arc<Seeder>) {
+    if let Some(&newest) = node.ledger().snapshot_sizes().unwrap_or_default().first()
+        && let Err(cause) = seeder.digest(newest).await
     {
         tracing::warn!("cannot hash the snapshot at entry {newest}: {cause}");
     }
     sleep(IDLE).await;
+}
+
+/// The secret that this node pledges in `cycle`. Nobody else can work it out, and it needs no disk.
+fn secret(us: &Identity, cycle: u64) -> Hash {
+    let message = [&us.chain_id.0.0[..], &cycle.to_le_bytes()].concat();
+    Hash(blake3::hash(&us.key.sign("coopmint lot", &message)).into())
 }

@@ -9,13 +9,13 @@ use coopmint_engine::agents::Probe;
 use coopmint_engine::{Error, Ledger};
 use coopmint_protocol::{ChainId, Checkpoint, Hash, LogIndex, NodeKey};
 use coopmint_relay::link::{Link, Message};
-use coopmint_relay::{Action, ProvenRecord, Record};
+use coopmint_relay::{Action, Node, ProvenRecord, Record};
 use rand::Rng;
-use serde::{Deserialize, Serialize};
 use tokio::time::sleep;
 
-use crate::Station;
-use crate::calls::{self, ANSWER_TIME, Call};
+use crate::calls::{self, ANSWER_TIME, Call, Poll};
+use crate::joining::Discovery;
+use crate::replica::Replica;
 
 /// A poll reads this many runs of entries, each from a random place.
 const SAMPLES: usize = 8;
@@ -29,20 +29,11 @@ const RECORDS: u64 = 32;
 /// Payments may change places in a relay's queue, but not by this long.
 const OVERTAKING_US: u64 = 10_000_000;
 
-/// One question.
-#[derive(Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub enum Poll {
-    /// For its final checkpoint.
-    Tip,
-    /// For the hash, under a fresh key, of the entries from each of these on.
-    Bytes(Hash, Vec<LogIndex>),
-    /// For many bytes.
-    Bulk,
-    /// For the end of a chain of hashes that starts here.
-    Work(Hash),
-    /// For the last records of its activity log, with their proofs.
-    Activity,
+/// The asking side of polls.
+#[derive(Clone)]
+pub(crate) struct Poller {
+    pub(crate) replica: Arc<Replica>,
+    pub(crate) discovery: Arc<Discovery>,
 }
 
 /// Why a poll gets no answer.
@@ -75,14 +66,14 @@ pub(super) enum AuditFailure {
 
 /// Only super peers are answered, since each answer costs more than its question.
 pub(crate) async fn answer(
-    station: &Station,
+    node: &Arc<Node>,
     asker: NodeKey,
     poll: Poll,
 ) -> Result<Message, PollError> {
-    if !station.node.is_member(asker) {
+    if !node.is_member(asker) {
         return Err(PollError::NoSuperPeer);
     }
-    let answering = station.node.blocking(move |node| match poll {
+    let answering = node.blocking(move |node| match poll {
         Poll::Tip => node.ledger().checkpoint().map(|tip| calls::message(&tip)),
         Poll::Bytes(nonce, places) => {
             Ok(calls::message(&fingerprint(node.ledger(), nonce, &places).ok()))
@@ -131,8 +122,8 @@ async fn ask<T: serde::de::DeserializeOwned>(
 }
 
 /// Checks that a node has this ledger's tip, and its bytes at random places. Returns a round trip.
-async fn check_chain(station: &Station, link: &mut Link) -> Result<Duration, AuditFailure> {
-    let (ledger, deadline) = (station.ledger(), Instant::now() + LAG);
+async fn check_chain(node: &Arc<Node>, link: &mut Link) -> Result<Duration, AuditFailure> {
+    let (ledger, deadline) = (node.ledger(), Instant::now() + LAG);
     let size = ledger.size();
     let latency = loop {
         let (tip, latency) = ask::<Option<Checkpoint>>(link, Poll::Tip).await?;
@@ -147,7 +138,7 @@ async fn check_chain(station: &Station, link: &mut Link) -> Result<Duration, Aud
         }
     };
     let nonce = Hash(rand::random());
-    let choosing = station.node.blocking(move |node| {
+    let choosing = node.blocking(move |node| {
         // An auditor that prunes can ask only for what it has itself.
         let random = (0..SAMPLES).map(|_| LogIndex(rand::thread_rng().gen_range(0..size.0.max(1))));
         let kept =
@@ -161,14 +152,15 @@ async fn check_chain(station: &Station, link: &mut Link) -> Result<Duration, Aud
 }
 
 /// Audits a node: its chain and, unless it may have been the mint, what its log says it did.
-pub(super) async fn audit(station: Arc<Station>, key: NodeKey) -> Result<(), AuditFailure> {
-    let link = &mut station.dial(key).await.map_err(|_| AuditFailure::Unreachable)?;
-    check_chain(&station, link).await?;
+pub(super) async fn audit(poller: Poller, key: NodeKey) -> Result<(), AuditFailure> {
+    let Poller { replica, discovery } = poller;
+    let link = &mut discovery.dial(key).await.map_err(|_| AuditFailure::Unreachable)?;
+    check_chain(&replica.node, link).await?;
     let (proven, _) = ask::<Vec<ProvenRecord>>(link, Poll::Activity).await?;
-    let records = open_activity(&proven, key, station.identity.chain_id)
+    let records = open_activity(&proven, key, replica.identity.chain_id)
         .ok_or(AuditFailure::UnsignedActivity)?;
     // A mint's outputs are the ledger, which every node has replayed already.
-    let may_mint = station.agents().state.configuration.ever_seated.contains(&key);
+    let may_mint = replica.agents().state.configuration.ever_seated.contains(&key);
     (may_mint || forwards_all(&records)).then_some(()).ok_or(AuditFailure::DroppedPayment)
 }
 
@@ -203,9 +195,10 @@ fn forwards_all(records: &[Record]) -> bool {
 }
 
 /// Measures a node. `None` is one that does not answer, or answers wrongly.
-pub(super) async fn probe(station: Arc<Station>, key: NodeKey) -> Option<Probe> {
-    let link = &mut station.dial(key).await.ok()?;
-    let Ok(latency) = check_chain(&station, link).await else { return Some(Probe::default()) };
+pub(super) async fn probe(poller: Poller, key: NodeKey) -> Option<Probe> {
+    let Poller { replica, discovery } = poller;
+    let link = &mut discovery.dial(key).await.ok()?;
+    let Ok(latency) = check_chain(&replica.node, link).await else { return Some(Probe::default()) };
     let (bulk, transfer) = ask::<String>(link, Poll::Bulk).await.ok()?;
     let start = Hash(rand::random());
     let (end, working) = ask::<Hash>(link, Poll::Work(start)).await.ok()?;
@@ -218,7 +211,7 @@ pub(super) async fn probe(station: Arc<Station>, key: NodeKey) -> Option<Probe> 
         work_us: micros(working.saturating_sub(latency)),
         has_chain: true,
     };
-    (end == station.node.blocking(move |_| work(start)).await).then_some(probe)
+    (end == replica.node.blocking(move |_| work(start)).await).then_some(probe)
 }
 
 #[cfg(test)]

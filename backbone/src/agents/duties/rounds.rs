@@ -11,8 +11,9 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
-use super::polls;
-use crate::Station;
+use super::polls::{self, Poller};
+use super::submit::record;
+use crate::liveness::Liveness;
 
 const POLLS_AT_ONCE: usize = 32;
 /// The most nodes in one record.
@@ -31,34 +32,34 @@ pub(super) fn is_late(rules: &BackboneRules, now: Timestamp) -> bool {
 
 /// Polls `keys` within the first half of what is left of the audit's period and of the cycle.
 async fn round<T: Send + 'static, F: Future<Output = T> + Send + 'static>(
-    station: &Arc<Station>,
+    poller: &Poller,
     keys: Vec<NodeKey>,
-    poll: fn(Arc<Station>, NodeKey) -> F,
+    poll: fn(Poller, NodeKey) -> F,
 ) -> Vec<(NodeKey, T)> {
-    let periods = [station.rules.audit_seconds, station.rules.cycle_seconds];
+    let periods = [poller.replica.rules.audit_seconds, poller.replica.rules.cycle_seconds];
     let window = periods
         .map(|seconds| left_of(seconds, clock::now()) / 2)
         .into_iter()
         .min()
         .unwrap_or_default();
-    let (seats, mut polling) = (Arc::new(Semaphore::new(POLLS_AT_ONCE)), JoinSet::new());
+    let (permits, mut polling) = (Arc::new(Semaphore::new(POLLS_AT_ONCE)), JoinSet::new());
     for key in keys {
-        let (station, seats, wait) =
-            (station.clone(), seats.clone(), window.mul_f64(rand::thread_rng().r#gen()));
+        let (poller, permits, wait) =
+            (poller.clone(), permits.clone(), window.mul_f64(rand::thread_rng().r#gen()));
         polling.spawn(async move {
             sleep(wait).await;
-            let _seat = seats.acquire().await;
-            (key, poll(station, key).await)
+            let _permit = permits.acquire().await;
+            (key, poll(poller, key).await)
         });
     }
     polling.join_all().await
 }
 
 /// An auditor's round. It passes itself, being at work; the other auditor polls it as well.
-pub(super) async fn audit(station: Arc<Station>, agents: Arc<Agents>, agent: Agent, period: u32) {
-    let others = agents.staked().map(|(key, _)| key).filter(|&key| key != station.key());
-    let mut results = round(&station, others.collect(), polls::audit).await;
-    results.push((station.key(), Ok(())));
+pub(super) async fn audit(poller: Poller, agents: Arc<Agents>, agent: Agent, period: u32) {
+    let others = agents.staked().map(|(key, _)| key).filter(|&key| key != poller.replica.key());
+    let mut results = round(&poller, others.collect(), polls::audit).await;
+    results.push((poller.replica.key(), Ok(())));
     let parts = results.len().div_ceil(PART_LEN);
     let deeds = results.chunks(PART_LEN).zip(1..).map(|(part, number)| Deed::Audit {
         agent,
@@ -70,14 +71,16 @@ pub(super) async fn audit(station: Arc<Station>, agents: Arc<Agents>, agent: Age
             .collect(),
         last: number == parts,
     });
-    station.record(deeds.collect::<Vec<_>>()).await;
+    record(&poller.replica.node, deeds.collect::<Vec<_>>()).await;
 }
 
 /// A super peer's round of the candidates that it is given.
-pub(super) async fn probe(station: Arc<Station>, agents: Arc<Agents>, period: u32) {
-    let results = round(&station, agents.to_probe(station.key()).collect(), polls::probe).await;
-    let members = agents.roster().keys().filter(|&key| station.alive(key).is_some());
-    let linked = members.chain(station.node.followers()).filter(|&key| agents.is_candidate(key));
+pub(super) async fn probe(poller: Poller, liveness: Liveness, agents: Arc<Agents>, period: u32) {
+    let results =
+        round(&poller, agents.to_probe(poller.replica.key()).collect(), polls::probe).await;
+    let members = agents.roster().keys().filter(|&key| liveness.alive(key).is_some());
+    let linked =
+        members.chain(poller.replica.node.followers()).filter(|&key| agents.is_candidate(key));
     let (mut linked, cycle): (Vec<_>, _) = (linked.take(PART_LEN).collect(), agents.cycle());
     let parts = results.chunks(PART_LEN).chain(results.is_empty().then_some(&[][..]));
     let deed = |probes: &[_]| Deed::Probes {
@@ -86,5 +89,5 @@ pub(super) async fn probe(station: Arc<Station>, agents: Arc<Agents>, period: u3
         probes: probes.to_vec(),
         linked: std::mem::take(&mut linked),
     };
-    station.record(parts.map(deed).collect::<Vec<_>>()).await;
+    record(&poller.replica.node, parts.map(deed).collect::<Vec<_>>()).await;
 }

@@ -10,8 +10,8 @@ use std::time::Duration;
 use coopmint_protocol::{ChainId, LogIndex, NodeKey, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use super::OperationsError;
 use super::alerts::{self, Alert, Kind, Subject, Troubles};
+use super::error::OperationsError;
 use super::report::Report;
 use crate::{Signed, Statement};
 

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use coopmint_protocol::{ChainId, LogIndex, Timestamp};
-use coopmint_relay::clock;
 use coopmint_relay::meters::{Flow, Purpose, Quantiles, Reading, Storage};
+use coopmint_relay::{Node, clock};
 use serde::{Deserialize, Serialize};
 
-use super::OperationsError;
-use crate::joining::MAX_NAME_LEN;
-use crate::{Signed, Statement, Station};
+use super::error::OperationsError;
+use crate::joining::directory::MAX_NAME_LEN;
+use crate::{Signed, Statement};
 
 /// The longest report, as JSON. An honest one is under half of it.
 const MAX_LEN: usize = 2048;
@@ -64,12 +64,12 @@ pub(super) struct Reporter {
 }
 
 impl Reporter {
-    pub(super) fn new(station: &Station) -> Reporter {
-        Reporter { last: station.node.reading(), stalled_since: None, at: Instant::now() }
+    pub(super) fn new(node: &Node) -> Reporter {
+        Reporter { last: node.reading(), stalled_since: None, at: Instant::now() }
     }
 
-    pub(super) fn report(&mut self, station: &Station) -> Report {
-        let (then, node) = (std::mem::replace(self, Reporter::new(station)), &station.node);
+    pub(super) fn report(&mut self, node: &Node, name: &str) -> Report {
+        let then = std::mem::replace(self, Reporter::new(node));
         let stalled = node.stalled();
         self.stalled_since = stalled.as_ref().and(then.stalled_since.or(Some(self.at)));
         let stalled =
@@ -85,7 +85,7 @@ impl Reporter {
         let turned_away = |it: &Reading| it.connections.values().map(|it| it.turned_away).sum();
         Report {
             time: clock::now(),
-            name: station.settings.name.clone(),
+            name: name.into(),
             version: env!("CARGO_PKG_VERSION").into(),
             minting: node.mint().is_some(),
             final_size: node.ledger().size(),

@@ -4,16 +4,19 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use coopmint_protocol::NodeKey;
+use coopmint_relay::Node;
 use coopmint_relay::meters::{Flow, Purpose, Quantiles};
+use parking_lot::Mutex;
 use serde_json::{Value, json};
 
 use super::alerts::{self, Alert, Subject};
 use super::overview::{Churn, NodeEntry, Outage, Overview};
 use super::report::Report;
-use crate::Station;
+use crate::joining::directory::Directory;
 
 pub(super) struct View<'a> {
-    pub(super) station: &'a Station,
+    pub(super) node: &'a Node,
+    pub(super) directory: &'a Mutex<Directory>,
     pub(super) overview: &'a Overview,
     /// Who has signed it.
     pub(super) host: Option<NodeKey>,
@@ -21,8 +24,8 @@ pub(super) struct View<'a> {
 }
 
 impl View<'_> {
-    pub(super) fn to_json(&self) -> Value {
-        let (overview, node) = (self.overview, &self.station.node);
+    pub(super) fn to_json(&self, bans: Vec<(NodeKey, String)>) -> Value {
+        let (overview, node) = (self.overview, self.node);
         let churn =
             |field: fn(&Churn) -> u32| sum(overview.churn.values().map(field).map(u64::from));
         let up = overview.up().count();
@@ -60,7 +63,7 @@ impl View<'_> {
             "outages": list(overview.outages.iter().rev(), |outage| self.outage(outage)),
             "floods": Value::from_iter(overview.up().filter_map(flood)),
             "sybil_clusters": list(overview.clusters(|key| node.is_member(key)), cluster),
-            "bans": list(super::bans(self.station), ban),
+            "bans": list(bans, ban),
             "alerts": list(overview.alerts.iter().rev(), |alert| self.alert(alert)),
         })
     }
@@ -72,14 +75,14 @@ impl View<'_> {
     /// What its operator calls a node.
     fn name(&self, key: NodeKey) -> String {
         let reported = self.overview.nodes.get(&key).map(|entry| entry.report.name.clone());
-        let on_card = || Some(self.station.directory.lock().card(key)?.name.clone());
+        let on_card = || Some(self.directory.lock().card(key)?.name.clone());
         reported.or_else(on_card).unwrap_or_default()
     }
 
     fn node(&self, key: NodeKey, entry: &NodeEntry) -> Value {
         let mut fields = json!(entry.report);
-        fields["key"] = json!(self.station.node.name(key));
-        fields["super_peer"] = json!(self.station.node.is_member(key));
+        fields["key"] = json!(self.node.name(key));
+        fields["super_peer"] = json!(self.node.is_member(key));
         fields["up"] = json!(entry.up);
         fields["lag"] = json!(entry.lag);
         fields["first_seen_us"] = json!(entry.first_seen);
@@ -109,7 +112,7 @@ impl View<'_> {
 
     fn outage(&self, outage: &Outage) -> Value {
         json!({
-            "key": self.station.node.name(outage.key),
+            "key": self.node.name(outage.key),
             "name": self.name(outage.key),
             "was_mint": outage.was_mint,
             "from_us": outage.from,
@@ -119,7 +122,7 @@ impl View<'_> {
 
     fn alert(&self, alert: &Alert) -> Value {
         let (subject, name) = match alert.subject {
-            Subject::Node(key) => (self.station.node.name(key).to_string(), self.name(key)),
+            Subject::Node(key) => (self.node.name(key).to_string(), self.name(key)),
             Subject::Network(first) => (cidr(first), String::new()),
         };
         json!({
