@@ -8,27 +8,20 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use coopmint_engine::{Era, Error, LIGHT_WORK, Outcome, Shortfall};
-use coopmint_protocol::LogIndex;
+use coopmint_protocol::{Event, LogIndex};
 
 use crate::Node;
 use crate::budget::{Connection, Deposit, Resource};
-use crate::collateral::{BATCH_ENTRIES, TXID_ENTRIES};
+use crate::collateral::{BATCH_ENTRIES, Collateral, TXID_ENTRIES};
 use crate::meters::Stopwatch;
 use crate::pending::{Answers, Pending};
 use crate::queue::{AdmissionJob, SLICE, UNEARNED_SLICE};
-use crate::submissions::Submissions;
+use crate::submissions::{Source, Submissions, verdicts};
 use crate::tier::Destination;
 
 /// Once a forwarded batch has taken this long, only light payments are taken from it. Its answer
 /// must come well before its sender takes the mint for deaf.
 const MAX_BATCH_TIME: Duration = Duration::from_millis(600);
-
-/// Who handed this node a payment.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Source {
-    Client,
-    Follower,
-}
 
 /// One stream of submissions.
 pub(crate) struct Sender {
@@ -154,6 +147,12 @@ impl Node {
         Ok(answers)
     }
 
+    /// Submits payments or records in order, and waits for the final entry that answers each.
+    pub async fn submit_all(&self, submissions: &[Vec<u8>]) -> Result<Vec<Event>, Error> {
+        let fitting = submissions.iter().filter(|bytes| Submissions::takes(bytes));
+        verdicts(&self.ledger, &self.submit(Submissions::pack(fitting)).await?)
+    }
+
     async fn take_as_relay(
         &self,
         sender: &mut Sender,
@@ -166,8 +165,8 @@ impl Node {
             let destination = *destinations.borrow_and_update();
             let taken = match destination {
                 Destination::Queue => {
-                    let collateral =
-                        self.unless_stopping(self.collateral(&connection, batch)).await?;
+                    let taking = Collateral::take(&self.ledger, &self.window, &connection, batch);
+                    let collateral = self.unless_stopping(taking).await?;
                     let front = batch.take_front(collateral.len());
                     connection
                         .excused(forwarding.push(front, sender.source, Some(collateral)))

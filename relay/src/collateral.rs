@@ -12,7 +12,6 @@ use std::time::{Duration, Instant};
 use coopmint_engine::{Ledger, is_paid, unpaid_entries};
 use coopmint_protocol::{Event, LogIndex};
 
-use crate::Node;
 use crate::budget::{Account, Connection, Deposit, Resource};
 use crate::queue::{SLICE, UNEARNED_SLICE};
 use crate::submissions::Submissions;
@@ -68,6 +67,40 @@ impl Settlement {
 }
 
 impl Collateral {
+    /// Covers the front of `batch`, waiting if need be.
+    pub(crate) async fn take(
+        ledger: &Ledger,
+        window: &Arc<Window>,
+        sender: &Connection,
+        batch: &Submissions,
+    ) -> Collateral {
+        let (account, window) = (&sender.account, window.clone());
+        if account.is_known() {
+            let (work, sent_at) = (vec![Duration::ZERO; batch.len()], ledger.marks().held);
+            return Collateral { window, cover: None, work, sent_at };
+        }
+        let mut cover = loop {
+            account.pace(Resource::Checks).await;
+            // The address's other connections may have run it into debt during the wait.
+            match sender.excused(find_cover(ledger, &window, account, batch)).await {
+                Some(cover) if !account.must_wait(Resource::Checks) => break cover,
+                Some(cover) => cover.entries.refund(),
+                None => {}
+            }
+        };
+        let (mut work, mut total) = (Vec::with_capacity(cover.slots.len()), Duration::ZERO);
+        for each in ledger.work_estimates().each(batch.iter().take(cover.slots.len())) {
+            work.push(each);
+            total += each;
+            if total >= SLICE {
+                break;
+            }
+        }
+        cover.slots.fit(work.len(), total);
+        let checks = account.owe(Resource::Checks, total.as_secs_f64());
+        Collateral { window, cover: Some((cover, checks)), work, sent_at: ledger.marks().held }
+    }
+
     /// The number of submissions that it is for.
     pub(crate) fn len(&self) -> usize {
         self.work.len()
@@ -111,82 +144,56 @@ impl Collateral {
     }
 }
 
-impl Node {
-    /// Covers the front of `batch`, waiting if need be.
-    pub(crate) async fn collateral(&self, sender: &Connection, batch: &Submissions) -> Collateral {
-        let (account, window) = (&sender.account, self.window.clone());
-        if account.is_known() {
-            let (work, sent_at) = (vec![Duration::ZERO; batch.len()], self.ledger.marks().held);
-            return Collateral { window, cover: None, work, sent_at };
-        }
-        let mut cover = loop {
-            account.pace(Resource::Checks).await;
-            // The address's other connections may have run it into debt during the wait.
-            match sender.excused(self.find_cover(account, batch)).await {
-                Some(cover) if !account.must_wait(Resource::Checks) => break cover,
-                Some(cover) => cover.entries.refund(),
-                None => {}
-            }
-        };
-        let (mut work, mut total) = (Vec::with_capacity(cover.slots.len()), Duration::ZERO);
-        for each in self.ledger.work_estimates().each(batch.iter().take(cover.slots.len())) {
-            work.push(each);
-            total += each;
-            if total >= SLICE {
-                break;
-            }
-        }
-        cover.slots.fit(work.len(), total);
-        let checks = account.owe(Resource::Checks, total.as_secs_f64());
-        Collateral { window, cover: Some((cover, checks)), work, sent_at: self.ledger.marks().held }
-    }
-
-    /// Waits for slots and entries. `None` means that the account must wait for checks first.
-    async fn find_cover(&self, account: &Arc<Account>, batch: &Submissions) -> Option<Cover> {
-        let turn = batch.len().min(account.entries_per_turn() as usize).min(MAX_OPEN_TURN);
-        if account.earned_entries() < REJECTION_ENTRIES {
-            if let Some(slots) = self.window.try_open(turn)
-                && let Some(entries) = account.try_take(Resource::Entries, turn as f64)
-            {
-                return Some(Cover { slots, entries });
-            }
-            // Checks are coming, so the thread's other tasks go first.
-            tokio::task::yield_now().await;
-        }
-        let mut slots = self.window.for_payer(account, batch.len()).await;
-        if account.must_wait(Resource::Checks) {
-            return None;
-        }
-        let earned = account.take_earned_entries(slots.len(), REJECTION_ENTRIES);
-        if let Some((entries, count)) = earned.or_else(|| self.vet(account, batch, slots.len())) {
-            slots.fit(count, Duration::ZERO);
+/// Waits for slots and entries. `None` means that the account must wait for checks first.
+async fn find_cover(
+    ledger: &Ledger,
+    window: &Arc<Window>,
+    account: &Arc<Account>,
+    batch: &Submissions,
+) -> Option<Cover> {
+    let turn = batch.len().min(account.entries_per_turn() as usize).min(MAX_OPEN_TURN);
+    if account.earned_entries() < REJECTION_ENTRIES {
+        if let Some(slots) = window.try_open(turn)
+            && let Some(entries) = account.try_take(Resource::Entries, turn as f64)
+        {
             return Some(Cover { slots, entries });
         }
-        drop(slots);
-        let _turn = account.open_line.lock().await;
-        let entries = account.take(Resource::Entries, turn as f64).await;
-        Some(Cover { slots: self.window.open(turn).await, entries })
+        // Checks are coming, so the thread's other tasks go first.
+        tokio::task::yield_now().await;
     }
+    let mut slots = window.for_payer(account, batch.len()).await;
+    if account.must_wait(Resource::Checks) {
+        return None;
+    }
+    let earned = account.take_earned_entries(slots.len(), REJECTION_ENTRIES);
+    if let Some((entries, count)) = earned.or_else(|| vet(ledger, account, batch, slots.len())) {
+        slots.fit(count, Duration::ZERO);
+        return Some(Cover { slots, entries });
+    }
+    drop(slots);
+    let _turn = account.open_line.lock().await;
+    let entries = account.take(Resource::Entries, turn as f64).await;
+    Some(Cover { slots: window.open(turn).await, entries })
+}
 
-    /// Checks up to `most` at the front of `batch` for a moment. Takes a deposit for those that
-    /// pass, since a rival may yet beat them, and returns it with their number.
-    fn vet(
-        &self,
-        account: &Arc<Account>,
-        batch: &Submissions,
-        most: usize,
-    ) -> Option<(Deposit, usize)> {
-        let affordable = (account.free_entries() + OVERDRAFT_ENTRIES) / REJECTION_ENTRIES;
-        let payments = batch.iter().take(most.min(affordable as usize));
-        let start = Instant::now();
-        let in_time = payments.enumerate().map_while(|(at, payment)| {
-            (at == 0 || start.elapsed() < UNEARNED_SLICE).then_some(payment)
-        });
-        let count = self.ledger.forecast().vet(in_time, UNEARNED_SLICE);
-        if count == 0 {
-            account.charge(Resource::Checks, start.elapsed().min(SLICE));
-            return None;
-        }
-        Some((account.overdraw_entries(count as f64 * REJECTION_ENTRIES), count))
+/// Checks up to `most` at the front of `batch` for a moment. Takes a deposit for those that
+/// pass, since a rival may yet beat them, and returns it with their number.
+fn vet(
+    ledger: &Ledger,
+    account: &Arc<Account>,
+    batch: &Submissions,
+    most: usize,
+) -> Option<(Deposit, usize)> {
+    let affordable = (account.free_entries() + OVERDRAFT_ENTRIES) / REJECTION_ENTRIES;
+    let payments = batch.iter().take(most.min(affordable as usize));
+    let start = Instant::now();
+    let in_time = payments.enumerate().map_while(|(at, payment)| {
+        (at == 0 || start.elapsed() < UNEARNED_SLICE).then_some(payment)
+    });
+    let count = ledger.forecast().vet(in_time, UNEARNED_SLICE);
+    if count == 0 {
+        account.charge(Resource::Checks, start.elapsed().min(SLICE));
+        return None;
     }
+    Some((account.overdraw_entries(count as f64 * REJECTION_ENTRIES), count))
 }

@@ -151,6 +151,13 @@ impl Listener {
     }
 }
 
+/// A connection to the native listener that has asked for a link.
+pub(crate) struct LinkArrival {
+    pub(crate) stream: std::net::TcpStream,
+    pub(crate) address: SocketAddr,
+    pub(crate) permit: ConnectionPermit,
+}
+
 /// Why a connection is turned away or ended.
 #[derive(Debug)]
 pub struct Refusal {

@@ -5,19 +5,22 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bitcoin::{Address, Amount};
-use coopmint_engine::{CLOCK_TOLERANCE, Ledger, Mint};
+use coopmint_engine::{CLOCK_TOLERANCE, Error, Ledger, Mint};
 use coopmint_protocol::{LogIndex, NodeKey, SigningKey};
 use tokio::sync::{Mutex, mpsc, watch};
 
-use crate::activity::Activity;
+use crate::activity::{Activity, ProvenRecord};
 use crate::budget::Budgets;
+use crate::listener::LinkArrival;
 use crate::meters::History;
 use crate::queue::AdmissionQueue;
 use crate::readers::Readers;
-use crate::tier::{Arrival, Destination, Peers, Relay};
+use crate::tier::{Destination, Peers, Relay};
 use crate::window::Window;
 use crate::{Backbone, Limits, Transport, clock};
 
+/// Keeps an answer far below the longest message of a link.
+const MAX_ACTIVITY_LEN: usize = 512 << 10;
 /// How long connections have to take their last answers when the node stops.
 pub(crate) const GRACE: Duration = Duration::from_secs(3);
 
@@ -54,7 +57,7 @@ pub struct Node {
     pub(crate) peers: Peers,
     pub(crate) history: History,
     /// Connections that the cores hand over, since they ask for a link.
-    pub(crate) link_arrivals: (mpsc::Sender<Arrival>, Mutex<mpsc::Receiver<Arrival>>),
+    pub(crate) link_arrivals: (mpsc::Sender<LinkArrival>, Mutex<mpsc::Receiver<LinkArrival>>),
     /// One per core.
     pub(crate) queues: Vec<AdmissionQueue>,
     /// For what would hold a core too long.
@@ -121,6 +124,41 @@ impl Node {
     /// Its backbone, if its chain has one.
     pub fn backbone(&self) -> Option<&Arc<dyn Backbone>> {
         self.backbone.get()
+    }
+
+    /// Joins the node to its backbone. It comes before any socket is served.
+    pub fn attach(&self, backbone: Arc<dyn Backbone>) {
+        assert!(self.backbone.set(backbone).is_ok(), "a node has one backbone");
+    }
+
+    /// The node's key.
+    pub fn secret(&self) -> &SigningKey {
+        &self.secret
+    }
+
+    /// Whether `key` is a super peer of the newest roster.
+    pub fn is_member(&self, key: NodeKey) -> bool {
+        let lineage = self.ledger.lineage();
+        lineage.is_some_and(|all| all.trust.rosters().last().is_some_and(|roster| roster.has(key)))
+    }
+
+    /// The nodes that follow this one.
+    pub fn followers(&self) -> Vec<NodeKey> {
+        self.peers.followers()
+    }
+
+    /// The last records of the activity log, at most `count`, each with its proof.
+    pub fn recent_activity(&self, count: u64) -> Result<Vec<ProvenRecord>, Error> {
+        let (checkpoint, mut records, mut len) = (self.activity.checkpoint(), Vec::new(), 0);
+        for index in (checkpoint.size.0.saturating_sub(count)..checkpoint.size.0).rev() {
+            let record = self.activity.prove(LogIndex(index), checkpoint)?;
+            len += record.body.len();
+            records.insert(0, record);
+            if len > MAX_ACTIVITY_LEN {
+                break;
+            }
+        }
+        Ok(records)
     }
 
     /// The size of the longest ledger that an upstream has shown.

@@ -4,6 +4,13 @@ use coopmint_engine::{Error, Ledger};
 use coopmint_protocol::frame::MAX_PAYLOAD_LEN;
 use coopmint_protocol::{Event, LogIndex};
 
+/// Who handed this node a payment.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Source {
+    Client,
+    Follower,
+}
+
 const MAX_LEN: usize = 128 << 10;
 
 /// A few transactions in one buffer.

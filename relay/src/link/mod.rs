@@ -8,6 +8,7 @@ mod message;
 
 use std::io;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use bitcoin::secp256k1::ecdh::SharedSecret;
 use bitcoin::secp256k1::{PublicKey, SECP256K1, rand};
@@ -29,6 +30,7 @@ const PROOF: u8 = 34;
 /// How that frame begins: its version and its kind.
 pub(crate) const OPENING: [u8; 2] = [1, JOIN];
 
+pub(crate) const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 const MAX_HANDSHAKE_LEN: usize = 1 << 10;
 const MAX_MESSAGE_LEN: usize = 4 << 20;
 /// No forwarded batch is longer, nor any call that opens a link.

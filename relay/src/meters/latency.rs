@@ -1,26 +1,12 @@
 //! How long payments wait for their answers, in buckets.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use coopmint_protocol::Level;
 use serde::{Deserialize, Serialize};
 
-use super::{Stripe, ours, total};
-
-/// Each bucket's upper bound. One more bucket takes the rest.
-const BOUNDS_US: [u64; 24] = [
-    250, 500, 1000, 2000, 3000, 5000, 7500, 10_000, 15_000, 20_000, 30_000, 50_000, 75_000,
-    100_000, 150_000, 200_000, 300_000, 500_000, 750_000, 1_000_000, 2_000_000, 5_000_000,
-    10_000_000, 30_000_000,
-];
-const BUCKETS: usize = BOUNDS_US.len() + 1;
-
-#[derive(Default)]
-pub(super) struct Cells {
-    counts: [AtomicU64; BUCKETS],
-    sum_us: AtomicU64,
-}
+use super::stripes::{BOUNDS_US, BUCKETS, Cells, Stripe, ours, total};
 
 fn cells(stripe: &Stripe, level: Level) -> &Cells {
     match level {

@@ -8,9 +8,10 @@ mod history;
 mod latency;
 mod sampling;
 mod socket;
+mod stripes;
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use serde::{Deserialize, Serialize};
 
@@ -19,9 +20,7 @@ pub use history::{Reading, Sample, Site, Storage, Verdicts};
 pub use latency::Quantiles;
 pub(crate) use latency::{Histogram, Stopwatch};
 pub use socket::Metered;
-
-/// Threads beyond this many share stripes, which is still correct.
-const STRIPES: usize = 32;
+use stripes::{LISTENERS, PURPOSES, ours, total};
 
 /// What bytes are moved for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -73,34 +72,8 @@ pub struct Connections {
     pub turned_away: u64,
 }
 
-#[repr(align(128))]
-#[derive(Default)]
-struct Stripe {
-    received: [AtomicU64; Purpose::ALL.len()],
-    sent: [AtomicU64; Purpose::ALL.len()],
-    opened: [AtomicU64; ListenerKind::ALL.len()],
-    closed: [AtomicU64; ListenerKind::ALL.len()],
-    turned_away: [AtomicU64; ListenerKind::ALL.len()],
-    throttled: AtomicU64,
-    submitted: AtomicU64,
-    to_accepted: latency::Cells,
-    to_final: latency::Cells,
-}
-
-static ALL: std::sync::LazyLock<[Stripe; STRIPES]> = std::sync::LazyLock::new(Default::default);
-
-fn ours() -> &'static Stripe {
-    static THREADS: AtomicUsize = AtomicUsize::new(0);
-    thread_local!(static OURS: &'static Stripe = &ALL[THREADS.fetch_add(1, Relaxed) % STRIPES]);
-    OURS.with(|stripe| *stripe)
-}
-
-fn total(cell: impl Fn(&Stripe) -> &AtomicU64) -> u64 {
-    ALL.iter().map(|stripe| cell(stripe).load(Relaxed)).sum()
-}
-
 impl Purpose {
-    const ALL: [Purpose; 6] = {
+    const ALL: [Purpose; PURPOSES] = {
         use Purpose::*;
         [Clients, Feed, Forwarding, Backbone, P2p, Http]
     };
@@ -123,7 +96,8 @@ impl Purpose {
 }
 
 impl ListenerKind {
-    const ALL: [ListenerKind; 3] = [ListenerKind::Native, ListenerKind::Http, ListenerKind::P2p];
+    const ALL: [ListenerKind; LISTENERS] =
+        [ListenerKind::Native, ListenerKind::Http, ListenerKind::P2p];
 
     pub(crate) fn opened(self) {
         ours().opened[self as usize].fetch_add(1, Relaxed);

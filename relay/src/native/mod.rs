@@ -19,10 +19,10 @@ use tokio::task::JoinSet;
 use tokio::time::Instant;
 
 use crate::budget::{Connection, Resource};
-use crate::listener::{self, ConnectionPermit, Listener};
+use crate::listener::{self, ConnectionPermit, LinkArrival, Listener};
 use crate::meters::ListenerKind;
 use crate::node::GRACE;
-use crate::{Limits, ListenError, Node, link, tier};
+use crate::{Limits, ListenError, Node, link};
 pub use transport::Transport;
 
 const HELLO_TIME: Duration = Duration::from_secs(10);
@@ -148,7 +148,7 @@ impl Arrival {
         };
         match permit.keep(opening).await {
             Some((link::OPENING, _)) => {
-                let arrival = tier::Arrival { stream: stream.into_std()?, address: peer, permit };
+                let arrival = LinkArrival { stream: stream.into_std()?, address: peer, permit };
                 let _the_node_has_stopped = node.link_arrivals.0.try_send(arrival);
             }
             _ if permit.is_spare => listener::turn_away(&stream, &permit.refusal().goodbye()),

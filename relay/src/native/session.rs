@@ -18,10 +18,10 @@ use super::inbox::Inbox;
 use super::outbox::{Outbox, Outgoing};
 use super::transport::Socket;
 use crate::Node;
-use crate::admission::{Sender, Source};
+use crate::admission::Sender;
 use crate::budget::Connection;
 use crate::listener::Refusal;
-use crate::submissions::Submissions;
+use crate::submissions::{Source, Submissions};
 
 /// Batches that are ordered but whose receipts are not written yet.
 const MAX_UNANSWERED: usize = 128;

@@ -3,7 +3,7 @@
 //! The ledger is read from the log at the follower's own pace, so a slow one
 //! costs a piece of memory and holds nobody up.
 
-use std::net::{IpAddr, SocketAddr, TcpStream};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{
     AtomicU64,
@@ -15,16 +15,19 @@ use coopmint_protocol::{LogIndex, NodeKey, ReceiptRun};
 use tokio::sync::{Mutex, Notify, mpsc, oneshot};
 use tokio::time::timeout;
 
+use super::failure::{Endless, LinkFailure};
+use super::heartbeats::{HEARTBEAT_EVERY, Heartbeats};
 use super::peers::Direction;
-use super::{Endless, HANDSHAKE_TIME, HEARTBEAT_EVERY, Heartbeats, LinkFailure};
 use crate::activity::{Action, Stamp};
-use crate::admission::{Sender, Source};
+use crate::admission::Sender;
 use crate::budget::{self, Connection, SMALL_LEN};
-use crate::link::{Identity, Link, LinkError, LinkReader, LinkWriter, Message, Peer};
-use crate::listener::{self, ConnectionPermit, RESERVED_SLOTS};
+use crate::link::{
+    HANDSHAKE_TIME, Identity, Link, LinkError, LinkReader, LinkWriter, Message, Peer,
+};
+use crate::listener::{self, ConnectionPermit, LinkArrival, RESERVED_SLOTS};
 use crate::pending::{Answers, Pending};
 use crate::slots::{Slot, Slots, WhenFull};
-use crate::submissions::Submissions;
+use crate::submissions::{Source, Submissions};
 use crate::{FollowerRefusal, Limits, Node};
 
 const PIECE_LEN: usize = 256 << 10;
@@ -32,13 +35,6 @@ const PIECE_LEN: usize = 256 << 10;
 const NEAR_ENTRIES: u64 = 4096;
 /// Forwarded batches that are taken but not answered yet.
 const MAX_UNANSWERED: usize = 256;
-
-/// A connection to the native listener that has asked for a link.
-pub(crate) struct Arrival {
-    pub(crate) stream: TcpStream,
-    pub(crate) address: SocketAddr,
-    pub(crate) permit: ConnectionPermit,
-}
 
 /// A forwarded batch: its record in the activity log, and its answers to come.
 type Taken = (LogIndex, Vec<Pending>);
@@ -117,8 +113,13 @@ fn is_known(node: &Node, key: NodeKey) -> bool {
 }
 
 /// Serves a link until it ends.
-pub(super) async fn serve(node: Arc<Node>, us: Identity, arrival: Arrival, slots: Arc<LinkSlots>) {
-    let Arrival { stream, address, mut permit } = arrival;
+pub(super) async fn serve(
+    node: Arc<Node>,
+    us: Identity,
+    arrival: LinkArrival,
+    slots: Arc<LinkSlots>,
+) {
+    let LinkArrival { stream, address, mut permit } = arrival;
     let Ok(stream) = tokio::net::TcpStream::from_std(stream) else { return };
     let mut connection = Connection::new(node.budgets.of(address.ip()));
     let greet = async {

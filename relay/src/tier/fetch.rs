@@ -5,8 +5,11 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
+use super::failure::{Endless, LinkFailure};
+use super::heartbeats::HEARTBEAT_EVERY;
 use super::peers::Direction;
-use super::{Endless, HEARTBEAT_EVERY, LinkFailure, Upstream, upstream};
+use super::relay::Upstream;
+use super::upstream;
 use crate::Node;
 use crate::link::{Identity, Link, Message};
 

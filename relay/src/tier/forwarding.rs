@@ -13,10 +13,9 @@ use coopmint_protocol::{Epoch, LogIndex};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
 
-use crate::admission::Source;
 use crate::collateral::{Collateral, Settlement};
 use crate::pending::{Answers, Pending};
-use crate::submissions::Submissions;
+use crate::submissions::{Source, Submissions};
 
 /// The [cost](Submissions::cost) of all queued and unsettled payments. Senders wait beyond it.
 const MAX_COST: usize = 16 << 20;

@@ -3,36 +3,32 @@
 //! Payments go up, merged into batches. The ledger and the receipts come down.
 
 mod downstream;
+mod failure;
 mod fetch;
+mod following;
 mod forwarding;
+mod heartbeats;
 mod peers;
 mod primary;
 mod relay;
 mod term;
 mod upstream;
+mod upstream_link;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use coopmint_engine::{Error, Follower};
-use coopmint_protocol::{Checkpoint, LogIndex};
+use coopmint_engine::Follower;
 use tokio::task::JoinSet;
 
 use crate::Node;
-use crate::activity::{Action, is_signed_by};
-use crate::budget::Connection;
-use crate::link::{Heartbeat, Identity, LinkError, Peer};
-pub(crate) use downstream::Arrival;
+use crate::link::Identity;
 pub(crate) use forwarding::Destination;
 pub use forwarding::Forwarding;
 pub(crate) use peers::Peers;
 pub use relay::{Relay, Upstream};
 
-const HEARTBEAT_EVERY: Duration = Duration::from_secs(1);
-/// What the record of a heartbeat counts as in a follower's budget.
-const HEARTBEAT_ENTRIES: f64 = 3.0;
-const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 const PRUNE_EVERY: Duration = Duration::from_secs(60);
 
 /// Keeps the node's links until it stops. `api` is where peers find its HTTP API.
@@ -106,122 +102,5 @@ async fn keep_final(node: Arc<Node>) {
 fn report<T>(job: &str, outcome: Result<T, impl std::fmt::Display>) {
     if let Err(error) = outcome {
         tracing::warn!("cannot {job}: {error}");
-    }
-}
-
-/// Why a link ends.
-#[derive(Debug, thiserror::Error)]
-enum LinkFailure {
-    #[error(transparent)]
-    Link(#[from] LinkError),
-    /// The peer has broken the protocol, or is of no use.
-    #[error("{0}")]
-    Peer(String),
-    #[error("it is withholding the ledger or its answers")]
-    Withholding,
-    /// The peer has passed on something false that the mint signed. Evidence is saved.
-    #[error("{0}")]
-    Misconduct(String),
-    /// This node has failed, or has set a tail aside.
-    #[error(transparent)]
-    Local(#[from] Error),
-}
-
-impl LinkFailure {
-    fn peer(cause: impl ToString) -> LinkFailure {
-        LinkFailure::Peer(cause.to_string())
-    }
-}
-
-impl From<coopmint_log::Error> for LinkFailure {
-    fn from(error: coopmint_log::Error) -> LinkFailure {
-        LinkFailure::Local(error.into())
-    }
-}
-
-/// Every link loop runs until something breaks.
-type Endless = Result<std::convert::Infallible, LinkFailure>;
-
-/// The activity log's side of a link.
-impl Node {
-    /// Adds a record, first committing those before it if they are many.
-    async fn log(self: &Arc<Node>, action: Action) -> Result<LogIndex, LinkFailure> {
-        if self.activity.is_backed_up() {
-            self.commit_activity().await?;
-        }
-        Ok(self.activity.record(action, self.ledger.size()))
-    }
-
-    /// A checkpoint that covers the record at `index`.
-    async fn cover(self: &Arc<Node>, index: LogIndex) -> Result<Checkpoint, LinkFailure> {
-        match self.activity.checkpoint() {
-            checkpoint if checkpoint.size > index => Ok(checkpoint),
-            _ => self.commit_activity().await,
-        }
-    }
-
-    async fn commit_activity(self: &Arc<Node>) -> Result<Checkpoint, LinkFailure> {
-        let committed = self.unmetered(|node| node.activity.commit()).await;
-        Ok(committed.inspect_err(|error| self.fail_unless_disk_full(error))?)
-    }
-
-    fn fail_unless_disk_full(&self, error: &coopmint_log::Error) {
-        if !error.is_disk_full() {
-            self.fail(error);
-        }
-    }
-
-    /// Logs a peer's checkpoints, once its signature is checked.
-    async fn hear(
-        self: &Arc<Node>,
-        peer: Peer,
-        activity: Checkpoint,
-        ledger: Option<Checkpoint>,
-    ) -> Result<(), LinkFailure> {
-        if !is_signed_by(&activity, peer.key, self.ledger.chain().id()) {
-            return Err(LinkFailure::peer("its activity checkpoint is not signed by its key"));
-        }
-        let (activity, ledger) = (activity.into(), ledger.map(Box::new));
-        self.log(Action::Heard { peer: peer.key, activity, ledger }).await.map(drop)
-    }
-
-    /// Where this node stands. `theirs` is the size of the receiver's ledger, if it is downstream.
-    fn heartbeat(&self, theirs: Option<LogIndex>) -> Result<Box<Heartbeat>, LinkFailure> {
-        let (ledger, log) = (self.ledger.checkpoint()?, self.ledger.log());
-        let prefix = match ledger.zip(theirs) {
-            Some((ours, theirs)) if theirs < ours.size => {
-                Some((log.head_at(theirs)?, log.consistency(theirs, ours.size)?))
-            }
-            _ => None,
-        };
-        Ok(Box::new(Heartbeat { activity: self.activity.checkpoint(), ledger, prefix }))
-    }
-}
-
-/// Logs a peer's heartbeats, at their due pace and only when they bring news of the ledger.
-///
-/// An idle network's logs thus stand still, and a flood of heartbeats fills no disk. A stranger's are
-/// logged only out of what the budget has to spare.
-#[derive(Default)]
-struct Heartbeats {
-    last: Option<(Instant, Option<Checkpoint>)>,
-}
-
-impl Heartbeats {
-    async fn hear(
-        &mut self,
-        node: &Arc<Node>,
-        peer: Peer,
-        heartbeat: &Heartbeat,
-    ) -> Result<(), LinkFailure> {
-        let is_news = |(time, ledger): (Instant, _)| {
-            ledger != heartbeat.ledger && time.elapsed() >= HEARTBEAT_EVERY / 2
-        };
-        let may_log = |it: Arc<Connection>| it.account.take_spare_entries(HEARTBEAT_ENTRIES);
-        if self.last.is_none_or(is_news) && Connection::current().is_none_or(may_log) {
-            self.last = Some((Instant::now(), heartbeat.ledger));
-            node.hear(peer, heartbeat.activity, heartbeat.ledger).await?;
-        }
-        Ok(())
     }
 }

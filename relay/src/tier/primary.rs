@@ -17,10 +17,10 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until, timeout};
 
+use super::failure::{Endless, LinkFailure};
 use super::forwarding::{ForwardedBatch, ForwardingJob, MAX_BATCHES};
 use super::relay::State;
-use super::upstream::UpstreamLink;
-use super::{Endless, LinkFailure};
+use super::upstream_link::UpstreamLink;
 use crate::Node;
 use crate::activity::Action;
 use crate::collateral::Settlement;

@@ -6,18 +6,13 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use coopmint_engine::{
-    Error, Evidence, FeedReader, FollowError, Follower, Ledger, Marks, Mint, replace_file,
-};
+use coopmint_engine::{Error, Follower, Ledger, Mint};
 use coopmint_protocol::{Epoch, LogIndex, NodeKey};
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{Notify, mpsc, watch};
 
-use super::LinkFailure;
 use super::forwarding::{Forwarding, ForwardingJob};
-use crate::Node;
-use crate::link::Message;
 
 const EVIDENCE_DIR: &str = "evidence";
 
@@ -75,10 +70,10 @@ pub struct Relay {
     /// This node's mint, during a term of its own.
     pub(crate) minting: watch::Sender<Option<Arc<Mint>>>,
     pub(crate) ledger: Arc<Ledger>,
-    follower: Mutex<Option<Follower>>,
-    evidence_dir: PathBuf,
+    pub(super) follower: Mutex<Option<Follower>>,
+    pub(super) evidence_dir: PathBuf,
     /// What was said of each charge. One file is enough for it, however often it is met.
-    convictions: Mutex<BTreeMap<(NodeKey, Epoch, &'static str), String>>,
+    pub(super) convictions: Mutex<BTreeMap<(NodeKey, Epoch, &'static str), String>>,
 }
 
 impl Relay {
@@ -153,8 +148,10 @@ impl Relay {
 
     /// Why payments are waiting, if they are.
     pub(crate) fn stalled(&self) -> Option<String> {
-        let led = self.statuses.borrow().iter().any(|status| status.state == State::Primary);
-        (!led && self.minting.borrow().is_none()).then(|| "no upstream is being followed".into())
+        let has_primary =
+            self.statuses.borrow().iter().any(|status| status.state == State::Primary);
+        (!has_primary && self.minting.borrow().is_none())
+            .then(|| "no upstream is being followed".into())
     }
 
     pub(super) fn update(&self, rank: usize, change: impl FnOnce(&mut UpstreamStatus)) {
@@ -163,89 +160,5 @@ impl Relay {
 
     pub(super) fn close(&self) -> Result<(), Error> {
         self.follower.lock().take().map_or(Ok(()), Follower::close)
-    }
-}
-
-/// The follower's side of a node. All of it blocks.
-impl Node {
-    pub(super) fn with_follower<T>(
-        &self,
-        work: impl FnOnce(&mut Follower) -> T,
-    ) -> Result<T, Error> {
-        let mut follower = self.relay().ok_or(Error::Stopped)?.follower.lock();
-        follower.as_mut().map(work).ok_or(Error::Stopped)
-    }
-
-    /// Readies the ledger for a new upstream, or a term. Returns the reader of a new feed.
-    pub(super) fn restart_feed(&self) -> Result<(FeedReader, Marks), Error> {
-        let relay = self.relay().ok_or(Error::Stopped)?;
-        self.with_follower(|follower| {
-            follower.straighten().inspect_err(|error| self.fail(error))?;
-            let salvage = follower.salvage();
-            // The super peers have every tail between them, so relays leave it to them.
-            if self.is_member(self.key) {
-                relay.forwarding.salvage(salvage);
-            }
-            Ok((follower.new_feed(), self.ledger.marks()))
-        })?
-    }
-
-    /// What asks an upstream for the feed that `reader` is to read.
-    pub(super) fn subscription(&self, reader: &FeedReader) -> Message {
-        match self.ledger.lineage() {
-            Some(lineage) => Message::SubscribeTerms(reader.cursor(), lineage.changes.len() as u32),
-            None => Message::Subscribe(reader.cursor()),
-        }
-    }
-
-    /// Checks and stores pieces of the feed.
-    pub(super) fn take_feed(
-        &self,
-        mut reader: FeedReader,
-        pieces: &[Vec<u8>],
-    ) -> Result<FeedReader, LinkFailure> {
-        let followed = self.with_follower(|follower| follower.follow(&mut reader, pieces))?;
-        followed.map(|()| reader).map_err(|error| match error {
-            FollowError::Local(error) => {
-                match &error {
-                    Error::Log(error) => self.fail_unless_disk_full(error),
-                    Error::Stopped => {}
-                    error => self.fail(error),
-                }
-                LinkFailure::Local(error)
-            }
-            FollowError::BadFeed(cause) => LinkFailure::Peer(cause),
-            FollowError::Misconduct(evidence) => {
-                LinkFailure::Misconduct(self.keep_evidence(&evidence))
-            }
-        })
-    }
-
-    /// Acts on `evidence`, and then logs it.
-    pub fn convict(&self, evidence: &Evidence) {
-        let conviction = self.keep_evidence(evidence);
-        tracing::error!("{conviction}");
-    }
-
-    /// Saves `evidence`, under a name that the same evidence would get again, and says where.
-    pub(super) fn keep_evidence(&self, evidence: &Evidence) -> String {
-        let Some(relay) = self.relay() else { return evidence.to_string() };
-        let (accused, mut convictions) = (evidence.accused(), relay.convictions.lock());
-        let save = || {
-            let text = evidence.to_json() + "\n";
-            let name =
-                format!("{}-{:.12}.json", evidence.kind(), blake3::hash(text.as_bytes()).to_hex());
-            let path = relay.evidence_dir.join(name);
-            let saved = replace_file(&path, text.as_bytes());
-            self.backbone.get().into_iter().for_each(|backbone| backbone.witness(evidence));
-            match saved {
-                Ok(()) => format!("{evidence}; the evidence is in {}", path.display()),
-                Err(error) => format!("{evidence}; cannot write {}: {error}", path.display()),
-            }
-        };
-        convictions
-            .entry((accused.signer, accused.epoch, evidence.kind()))
-            .or_insert_with(save)
-            .clone()
     }
 }

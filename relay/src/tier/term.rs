@@ -5,8 +5,8 @@ use std::sync::Arc;
 use coopmint_engine::{Committer, Error, Mint, MintOptions, Retired};
 
 use super::forwarding::{Destination, ForwardedBatch};
-use crate::admission::Source;
 use crate::pending::Answers;
+use crate::submissions::Source;
 use crate::{Node, clock};
 
 impl Node {

@@ -12,17 +12,17 @@ use tokio::net::TcpStream;
 use tokio::sync::{Mutex, Notify};
 use tokio::time::{sleep, timeout};
 
+use super::failure::{Endless, LinkFailure};
+use super::heartbeats::{HEARTBEAT_EVERY, Heartbeats};
 use super::peers::Direction;
 use super::primary::Primary;
-use super::relay::State;
-use super::{Endless, HANDSHAKE_TIME, HEARTBEAT_EVERY, Heartbeats, LinkFailure, Relay, Upstream};
+use super::relay::{Relay, State, Upstream};
+use super::upstream_link::UpstreamLink;
 use crate::Node;
-use crate::link::{Heartbeat, Identity, Link, LinkError, LinkReader, LinkWriter, Message, Peer};
+use crate::link::{HANDSHAKE_TIME, Heartbeat, Identity, Link, LinkReader, Message};
 
 /// An upstream that has sent nothing for this long is taken for dead.
 const SILENCE: Duration = Duration::from_secs(5);
-/// A backbone replaces a mint sooner than that, and its nodes must keep up.
-const BACKBONE_HASTE: u32 = 2;
 const FIRST_RETRY: Duration = Duration::from_millis(50);
 const LAST_RETRY: Duration = Duration::from_secs(2);
 
@@ -106,27 +106,9 @@ async fn run_link(
     }
 }
 
-/// A link to an upstream.
-pub(super) struct UpstreamLink<'a> {
-    pub(super) node: &'a Arc<Node>,
-    pub(super) relay: &'a Relay,
-    pub(super) rank: usize,
-    pub(super) peer: Peer,
-    writer: Mutex<LinkWriter>,
-}
-
 impl UpstreamLink<'_> {
-    pub(super) async fn send(&self, message: &Message) -> Result<(), LinkError> {
-        self.writer.lock().await.send(message).await
-    }
-
     fn set_state(&self, state: State) {
         self.relay.update(self.rank, |status| status.state = state);
-    }
-
-    /// `time`, or less of it on a backbone.
-    pub(super) fn patience(&self, time: Duration) -> Duration {
-        if self.node.ledger.is_backbone() { time / BACKBONE_HASTE } else { time }
     }
 
     async fn heartbeat(&self) -> Endless {

@@ -9,6 +9,7 @@ use plotters::coord::ranged1d::{AsRangedCoord, ValueFormatter};
 use plotters::prelude::*;
 use serde::Deserialize;
 
+use super::response::{SVG, serve};
 use crate::http::request::{Failure, Params, Shared};
 use crate::meters::{SAMPLES, Sample};
 
@@ -71,7 +72,7 @@ pub(super) async fn chart(
         }
         _ => return Err(Failure::not_found("the charts are throughput and latency")),
     };
-    Ok(super::serve(super::SVG, drawn.map_err(Failure::bad_request)?))
+    Ok(serve(SVG, drawn.map_err(Failure::bad_request)?))
 }
 
 fn draw<Y: AsRangedCoord<Value = f64, CoordDescType: ValueFormatter<f64>>>(

@@ -4,20 +4,15 @@
 //! inline code, and turn no string into markup, so that what others have written stays text.
 
 mod chart;
+mod response;
 
 use std::sync::Arc;
 
 use axum::Router;
-use axum::http::header;
-use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 
 use crate::Node;
-
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
-    connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
-    require-trusted-types-for 'script'; trusted-types 'none'";
-const SVG: &str = "image/svg+xml";
+use response::{SVG, serve};
 
 macro_rules! assets {
     ($($kind:expr => [$($name:literal),*]),* $(,)?) => {
@@ -38,17 +33,6 @@ pub(super) fn routes(node: Arc<Node>) -> Router {
     assets.into_iter().chain([page]).fold(charts, |routes, (path, kind, text)| {
         routes.route(path, get(async move || serve(kind, text)))
     })
-}
-
-fn serve(kind: &'static str, body: impl IntoResponse) -> Response {
-    let headers = [
-        (header::CONTENT_TYPE, kind),
-        (header::CONTENT_SECURITY_POLICY, POLICY),
-        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (header::REFERRER_POLICY, "no-referrer"),
-        (header::CACHE_CONTROL, "no-cache"),
-    ];
-    (headers, body).into_response()
 }
 
 #[cfg(test)]
