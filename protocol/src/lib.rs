@@ -27,8 +27,10 @@ mod entry;
 pub mod frame;
 mod http;
 mod key;
+mod level;
 mod reason;
 mod receipt;
+mod receipt_error;
 mod roster;
 pub mod text;
 mod trust;
@@ -36,15 +38,18 @@ mod units;
 #[doc(hidden)]
 pub mod wire;
 
+pub use coopmint_log::{Hash, LogIndex};
+
 pub use chain::{BackboneRules, Chain, ChainError, ChainId, Fork, Founder, Rules};
 pub use checkpoint::Checkpoint;
 pub use client::{Client, ClientError, Receiver, Sender};
-pub use coopmint_log::{Hash, LogIndex};
 pub use entry::{Entry, Event};
 pub use http::{HttpClient, HttpError};
 pub use key::{KeyError, NodeKey, SigningKey};
+pub use level::Level;
 pub use reason::Reason;
-pub use receipt::{Level, Receipt, ReceiptError, ReceiptRun};
+pub use receipt::{Receipt, ReceiptRun};
+pub use receipt_error::ReceiptError;
 pub use roster::{Member, Roster};
 pub use trust::Trust;
 pub use units::{Epoch, Height, Timestamp};

@@ -1,75 +1,13 @@
 //! Receipts, and how they are checked offline.
 
-use std::fmt;
-
 use bitcoin::hashes::Hash as _;
 use bitcoin::{Transaction, Txid, Wtxid};
 use coopmint_log::{Hash, InclusionProof, LogIndex, RangeProof, body_hash, leaf_hash};
 use serde::{Deserialize, Serialize};
 
 use crate::certificate::Certificate;
-use crate::wire::{self, DecodeError};
-use crate::{ChainId, Checkpoint, Entry, Event, FORMAT_VERSION, Trust};
-
-/// How firm a receipt is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Level {
-    /// The mint has made the entry durable and signed for it.
-    Accepted,
-    /// The entry can never change. With one mint, accepted is final.
-    Final,
-}
-
-impl fmt::Display for Level {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Level::Accepted => "accepted",
-            Level::Final => "final",
-        })
-    }
-}
-
-/// Why a receipt proves nothing.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
-pub enum ReceiptError {
-    /// The text is not a receipt.
-    #[error("not a receipt: {0}")]
-    Syntax(String),
-    /// Written by a later release.
-    #[error(transparent)]
-    Version(#[from] DecodeError),
-    /// It belongs to another chain.
-    #[error("it is for chain {found}, not {expected}")]
-    WrongChain {
-        /// The trusted chain.
-        expected: ChainId,
-        /// The receipt's.
-        found: ChainId,
-    },
-    /// It is signed by a key that is not trusted.
-    #[error("it is signed by {0}, which is not a mint of this chain")]
-    WrongSigner(String),
-    /// The checkpoint was altered or forged.
-    #[error("the checkpoint's signature is invalid")]
-    Signature,
-    /// The entry or its proof was altered.
-    #[error("the proof does not lead from the entry to the checkpoint's root")]
-    Proof,
-    /// It claims more than it shows.
-    #[error("it claims to be final without a valid certificate")]
-    NotFinal,
-    /// Its certificate is by a roster that the trust has not followed the changes to.
-    #[error("it is certified by roster {0}: the chain of roster changes is needed to check it")]
-    LaterRoster(u32),
-    /// Its certificate is by a roster that was not in office at that point of the ledger.
-    #[error("it is certified by roster {0}, which did not make that decision")]
-    OutOfOffice(u32),
-    /// The text is not a chain of roster changes.
-    #[error("not a chain of roster changes: {0}")]
-    Rosters(String),
-}
+use crate::wire;
+use crate::{Checkpoint, Entry, Event, FORMAT_VERSION, Level, ReceiptError, Trust};
 
 /// An entry, its inclusion proof and a checkpoint. Believe none of it before [`Receipt::check`].
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -108,7 +108,7 @@ impl Trust {
             rosters.push(next.clone());
             let (number, epoch) = (decision.number, decision.term.epoch);
             self.ends.push(End { number, size: decision.size(), epoch });
-            // What held for a roster in office may not hold now.
+            // What held for the newest roster may not hold now.
             self.certified = Arc::default();
         }
         Ok(true)

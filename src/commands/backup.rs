@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 
-use super::Folder;
+use super::shared::Folder;
 use crate::data_dir::DataDir;
 
 #[derive(clap::Args)]

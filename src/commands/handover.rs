@@ -4,7 +4,7 @@ use anyhow::Result;
 use coopmint_protocol::{HttpClient, NodeKey};
 use serde_json::json;
 
-use super::Folder;
+use super::shared::Folder;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -11,7 +11,7 @@ use bitcoin::hashes::sha256d;
 use coopmint_engine::{ForkClaim, ForkFiles, has_ledger, import_fork};
 use coopmint_protocol::{BackboneRules, Chain, Fork, Founder, Rules, Timestamp};
 
-use super::Folder;
+use super::shared::Folder;
 use crate::data_dir::DataDir;
 use crate::progress::Meter;
 use crate::values;

@@ -4,7 +4,7 @@ use anyhow::Result;
 use bitcoin::{Network, PrivateKey};
 use coopmint_gateway::with_checksum;
 
-use super::Folder;
+use super::shared::Folder;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

@@ -7,7 +7,7 @@ use anyhow::Result;
 use coopmint_protocol::{Entry, LogIndex};
 use serde::{Deserialize, Serialize};
 
-use super::{Target, describe};
+use super::shared::{Target, describe};
 
 const PAGE_LEN: u64 = 1000;
 /// The start of the year 10000, which a date cannot show.

@@ -6,10 +6,8 @@ use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
-use clap::CommandFactory;
+use clap::Command;
 use clap_complete::Shell;
-
-use super::Cli;
 
 #[derive(clap::Args)]
 pub(super) struct ManPages {
@@ -23,15 +21,15 @@ pub(super) struct Completions {
     shell: Shell,
 }
 
-pub(super) fn man_pages(ManPages { dir }: &ManPages) -> Result<()> {
+pub(super) fn man_pages(ManPages { dir }: &ManPages, command: Command) -> Result<()> {
     fs::create_dir_all(dir)
-        .and_then(|()| clap_mangen::generate_to(Cli::command(), dir))
+        .and_then(|()| clap_mangen::generate_to(command, dir))
         .with_context(|| format!("cannot write to {}", dir.display()))
 }
 
-pub(super) fn completions(args: &Completions) -> Result<()> {
+pub(super) fn completions(args: &Completions, mut command: Command) -> Result<()> {
     // Through a buffer, since the generator panics if its reader goes away.
-    let (mut command, mut script) = (Cli::command(), Vec::new());
+    let mut script = Vec::new();
     let name = command.get_name().to_owned();
     clap_complete::generate(args.shell, &mut command, name, &mut script);
     Ok(io::stdout().write_all(&script)?)

@@ -12,22 +12,20 @@ mod log;
 mod manual;
 mod run;
 mod send;
+mod shared;
 mod stake;
 mod status;
 mod trace;
 mod verify;
 mod vote;
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use anyhow::Result;
-use clap::{Parser, Subcommand};
-use coopmint_protocol::{Entry, Event, HttpClient};
+use clap::{CommandFactory, Parser, Subcommand};
 use tracing::level_filters::LevelFilter;
 
-use crate::data_dir::{self, DataDir};
-use crate::{host, values};
+use crate::host;
 
 /// Bitcoin's transactions and blocks, without mining: a payment in, a signed receipt out.
 #[derive(Parser)]
@@ -109,54 +107,8 @@ impl Cli {
             Command::Install(args) => install::run(&args),
             Command::Backup(args) => backup::run(&args),
             Command::Bench(args) => bench::run(*args),
-            Command::ManPages(args) => manual::man_pages(&args),
-            Command::Completions(args) => manual::completions(&args),
+            Command::ManPages(args) => manual::man_pages(&args, Cli::command()),
+            Command::Completions(args) => manual::completions(&args, Cli::command()),
         }
-    }
-}
-
-#[derive(clap::Args)]
-struct Folder {
-    /// The node's data folder
-    #[arg(long, value_name = "DIR", default_value = data_dir::DEFAULT)]
-    data_dir: PathBuf,
-}
-
-impl Folder {
-    fn dir(&self) -> DataDir {
-        DataDir::at(&self.data_dir)
-    }
-}
-
-/// A node to ask: by its address, or by its folder.
-#[derive(clap::Args)]
-struct Target {
-    #[command(flatten)]
-    folder: Folder,
-    /// The node's --rpc-listen address, instead of its folder
-    #[arg(long, value_name = "ADDR", value_parser = values::socket_address)]
-    rpc: Option<SocketAddr>,
-}
-
-impl Target {
-    fn http(&self) -> Result<HttpClient> {
-        let in_folder = || self.folder.dir().running().map(|running| running.rpc_listen);
-        Ok(HttpClient::new(self.rpc.map_or_else(in_folder, Ok)?))
-    }
-}
-
-/// An entry in a few words.
-fn describe(entry: &Entry) -> String {
-    match entry.event {
-        Event::Accepted { txid, height, fee, .. } => {
-            format!("accepted {txid} into block {height}, fee {} sat", fee.to_sat())
-        }
-        Event::Rejected { hash, reason } => {
-            format!("rejected {hash} as {reason}: {}", reason.meaning())
-        }
-        Event::Seal { hash, height } => format!("sealed block {height}, {hash}"),
-        Event::EpochStart { mint } => format!("epoch {} starts, signed by {mint}", entry.epoch),
-        Event::Record { id } => format!("record {id}"),
-        other => format!("{other:?}"),
     }
 }

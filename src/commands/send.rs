@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use coopmint_protocol::{Client, Event, Level, Receipt, text};
 
+use super::shared::{Folder, describe};
 use super::verify::Expectation;
-use super::{Folder, describe};
 use crate::values;
 
 const MAX_FILE_LEN: usize = 256 << 20;

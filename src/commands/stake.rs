@@ -19,7 +19,7 @@ use coopmint_engine::offer_script;
 use coopmint_protocol::{Chain, Client, Event, HttpClient, NodeKey, SigningKey, Trust, text};
 use serde_json::json;
 
-use super::Folder;
+use super::shared::Folder;
 
 const MAX_PSBT_LEN: usize = 16 << 20;
 /// No input of a single key is larger once it is signed.

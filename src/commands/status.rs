@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use anyhow::{Context, Result};
 use serde_json::Value;
 
-use super::Target;
+use super::shared::Target;
 
 #[derive(clap::Args)]
 pub(super) struct Args {

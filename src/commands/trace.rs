@@ -19,8 +19,8 @@ use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::shared::{Target, describe};
 use super::verify::Expectation;
-use super::{Target, describe};
 
 const MAX_NODES: usize = 64;
 

@@ -10,7 +10,7 @@ use coopmint_protocol::{
 };
 use coopmint_sigverify::{Backend, Verifier};
 
-use super::describe;
+use super::shared::describe;
 use crate::data_dir::DataDir;
 use crate::progress::Meter;
 use crate::values;

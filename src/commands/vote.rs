@@ -12,7 +12,7 @@ use coopmint_engine::{Evidence, MAX_RECORD_LEN};
 use coopmint_protocol::{Client, Event, HttpClient, Timestamp, Trust, text};
 use serde_json::Value;
 
-use super::Folder;
+use super::shared::Folder;
 use crate::values;
 
 const MAX_EVIDENCE_LEN: usize = 4 * MAX_RECORD_LEN;

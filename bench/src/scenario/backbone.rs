@@ -4,8 +4,9 @@ use anyhow::{Result, ensure};
 use coopmint_devnet::Load;
 
 use super::cluster::Cluster;
+use super::figures::{micros_each, millis};
+use super::settings::Settings;
 use super::site::Site;
-use super::{Settings, micros_each, millis};
 use crate::{Delay, Report};
 
 /// Payments a second over delayed hops, unless a rate is given.

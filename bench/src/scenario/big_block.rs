@@ -15,8 +15,9 @@ use coopmint_devnet::{Load, Payments, Recording, Target, progress};
 use coopmint_protocol::Height;
 use serde_json::json;
 
+use super::figures::{mebibytes, micros_each, millis};
+use super::settings::Settings;
 use super::site::Site;
-use super::{Settings, mebibytes, micros_each, millis};
 use crate::Report;
 
 const REHEARSAL_DIVISOR: u32 = 10;

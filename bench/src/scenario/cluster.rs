@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use coopmint_devnet::{Audit, Devnet, Layout, Recording, Scratch, Target};
 
-use super::Settings;
+use super::settings::Settings;
 use super::site::{self, MAX_BLOCK_WEIGHT};
 
 const LOG_LINES_SHOWN: usize = 20;

@@ -4,8 +4,9 @@
 
 use anyhow::{Result, ensure};
 
+use super::figures::mebibytes;
+use super::settings::Settings;
 use super::site::Site;
-use super::{Settings, mebibytes};
 use crate::Report;
 
 pub(super) fn run(settings: &Settings) -> Result<Report> {

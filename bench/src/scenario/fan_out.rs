@@ -13,8 +13,9 @@ use coopmint_relay::link::{Identity, Link, Message};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 
+use super::figures::{micros_each, millis};
+use super::settings::{DEFAULT_RATE, Settings};
 use super::site::Site;
-use super::{DEFAULT_RATE, Settings, micros_each, millis};
 use crate::Report;
 
 const MAX_LAG: Duration = Duration::from_secs(60);

@@ -7,8 +7,9 @@ use anyhow::Result;
 use coopmint_devnet::Target;
 use coopmint_protocol::Client;
 
+use super::figures::millis;
+use super::settings::Settings;
 use super::site::Site;
-use super::{Settings, millis};
 use crate::Report;
 
 pub(super) fn run(settings: &Settings) -> Result<Report> {

@@ -8,7 +8,8 @@ use coopmint_devnet::{Devnet, Host, Recording, Tally};
 use serde_json::{Value, json};
 
 use super::cluster::Cluster;
-use super::{Settings, millis};
+use super::figures::millis;
+use super::settings::Settings;
 use crate::Report;
 
 /// Payments a second, unless a rate is given.

@@ -9,8 +9,9 @@ use std::num::NonZeroUsize;
 use anyhow::{Context, Result};
 use coopmint_devnet::{Load, Pace, Recording, crowd};
 
+use super::figures::mebibytes;
+use super::settings::Settings;
 use super::site::Site;
-use super::{Settings, mebibytes};
 use crate::Report;
 use crate::usage::{allow_open_files, most_memory};
 

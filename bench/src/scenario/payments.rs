@@ -6,8 +6,9 @@
 use anyhow::Result;
 use coopmint_devnet::{Target, grouped};
 
+use super::figures::micros_each;
+use super::settings::Settings;
 use super::site::Site;
-use super::{Settings, micros_each};
 use crate::{Report, baseline, plot};
 
 pub(super) fn run(settings: &Settings) -> Result<Report> {

@@ -3,8 +3,9 @@
 use anyhow::Result;
 use coopmint_devnet::Load;
 
+use super::figures::{micros_each, millis};
+use super::settings::{DEFAULT_RATE, Settings};
 use super::site::Site;
-use super::{DEFAULT_RATE, Settings, micros_each, millis};
 use crate::{Delay, Report};
 
 /// Client, relay, relay, mint and back, each of the six hops delayed.

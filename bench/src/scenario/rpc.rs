@@ -13,8 +13,9 @@ use coopmint_devnet::{Bitcoind, Payments, Wallet, progress};
 use coopmint_protocol::HttpClient;
 use serde_json::{Value, json};
 
+use super::figures::micros_each;
+use super::settings::Settings;
 use super::site::Site;
-use super::{Settings, micros_each};
 use crate::usage::cpu_time;
 use crate::{Report, baseline};
 

@@ -10,7 +10,8 @@ use coopmint_engine::stages;
 use coopmint_sigverify::Verifier;
 use serde_json::json;
 
-use super::{Settings, millis};
+use super::figures::millis;
+use super::settings::Settings;
 use crate::{Report, Shape};
 
 /// The large one and ten small ones take turns, so that a neighbour slows both alike.

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use coopmint_devnet::{NodeProcess, Scratch, Target};
 use serde_json::{Value, json};
 
-use super::Settings;
+use super::settings::Settings;
 use crate::Memory;
 
 /// The largest that a chain allows, so that no run fills a block.

@@ -4,8 +4,9 @@ use anyhow::Result;
 use coopmint_devnet::Target;
 use serde_json::{Value, json};
 
+use super::figures::micros_each;
+use super::settings::Settings;
 use super::site::Site;
-use super::{Settings, micros_each};
 use crate::{Report, plot};
 
 const SHARES_OF_PEAK: [f64; 8] = [0.02, 0.1, 0.25, 0.4, 0.55, 0.7, 0.8, 0.9];

@@ -4,22 +4,59 @@
 //! its channel closes and the other follows, so no failure leaves one waiting.
 
 use std::iter::StepBy;
+use std::num::NonZeroUsize;
 use std::ops::Range;
-use std::sync::atomic::Ordering;
+use std::panic::resume_unwind;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::mpsc;
-use std::thread;
-use std::time::Duration;
+use std::thread::{self, ScopedJoinHandle};
+use std::time::{Duration, Instant};
 
 use coopmint_protocol::{Client, ClientError, Level, Receiver, Sender};
+use indicatif::ProgressBar;
 
 use super::recording::{Answer, Sent, Transcript};
-use super::{Pace, Shared, join};
+use crate::Payments;
 
 /// The least time between an open loop's writes, for each of its connections, so that many
 /// connections take no more CPU from the node than few. What it adds to latency is counted.
 const TICK: Duration = Duration::from_micros(125);
+
 /// The most payments in one write, so that a sender far behind its schedule still sees `stop`.
 const MAX_BURST: usize = 1024;
+
+/// When payments are sent.
+#[derive(Clone, Copy, Debug)]
+pub enum Pace {
+    /// As fast as their answers are final. Latency counts from the send.
+    Closed {
+        /// The most that one connection leaves unanswered.
+        window: NonZeroUsize,
+    },
+    /// On a fixed schedule, whatever the node does. Latency counts from the scheduled time, so a
+    /// stall is charged to every payment that it delays.
+    Open {
+        /// Payments a second, over all connections. Above zero.
+        per_second: f64,
+    },
+}
+
+/// What the connections of one run share.
+pub(super) struct Shared<'a, 'run> {
+    pub(super) pace: Pace,
+    pub(super) connections: NonZeroUsize,
+    pub(super) payments: Payments<'a>,
+    pub(super) start: Instant,
+    /// In a closed loop, the first payment that no connection has claimed.
+    pub(super) unclaimed: AtomicUsize,
+    pub(super) stop: &'run AtomicBool,
+    pub(super) bar: ProgressBar,
+}
+
+/// A thread's result. Its panic goes on in the caller.
+pub fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
+    thread.join().unwrap_or_else(|panic| resume_unwind(panic))
+}
 
 /// Runs connection number `position` to its end.
 pub(super) fn drive(
@@ -86,7 +123,7 @@ struct Outbound<'a, 'run> {
 
 impl Outbound<'_, '_> {
     fn send_all(mut self, position: usize) -> Result<Vec<Sent>, ClientError> {
-        match self.run.load.pace {
+        match self.run.pace {
             Pace::Closed { window } => self.closed_loop(window.get())?,
             Pace::Open { per_second } => self.open_loop(position, per_second)?,
         }
@@ -115,7 +152,7 @@ impl Outbound<'_, '_> {
 
     /// Payment `n` is due at `n / per_second`, and the connections take turns.
     fn open_loop(&mut self, position: usize, per_second: f64) -> Result<(), ClientError> {
-        let (step, count) = (self.run.load.connections.get(), self.run.payments.len());
+        let (step, count) = (self.run.connections.get(), self.run.payments.len());
         let due = |payment: usize| Duration::from_secs_f64(payment as f64 / per_second);
         let (mut next, mut not_before) = (position, Duration::ZERO);
         while next < count && !self.run.stop.load(Ordering::Relaxed) {

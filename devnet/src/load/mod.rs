@@ -10,9 +10,8 @@ mod recording;
 
 use std::net::SocketAddr;
 use std::num::NonZeroUsize;
-use std::panic::resume_unwind;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::thread::{self, ScopedJoinHandle};
+use std::thread;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -20,24 +19,10 @@ use coopmint_protocol::{Client, Level};
 use indicatif::ProgressBar;
 
 use crate::{Payments, progress};
+use connection::Shared;
+pub use connection::{Pace, join};
 pub use crowd::crowd;
 pub use recording::{Finality, Recording, Tally};
-
-/// When payments are sent.
-#[derive(Clone, Copy, Debug)]
-pub enum Pace {
-    /// As fast as their answers are final. Latency counts from the send.
-    Closed {
-        /// The most that one connection leaves unanswered.
-        window: NonZeroUsize,
-    },
-    /// On a fixed schedule, whatever the node does. Latency counts from the scheduled time, so a
-    /// stall is charged to every payment that it delays.
-    Open {
-        /// Payments a second, over all connections. Above zero.
-        per_second: f64,
-    },
-}
 
 /// A way to send payments to a node.
 #[derive(Clone, Copy, Debug)]
@@ -48,17 +33,6 @@ pub struct Load {
     pub connections: NonZeroUsize,
     /// When they are sent.
     pub pace: Pace,
-}
-
-/// What the connections of one run share.
-struct Shared<'a, 'run> {
-    load: &'run Load,
-    payments: Payments<'a>,
-    start: Instant,
-    /// In a closed loop, the first payment that no connection has claimed.
-    unclaimed: AtomicUsize,
-    stop: &'run AtomicBool,
-    bar: ProgressBar,
 }
 
 impl Load {
@@ -97,7 +71,8 @@ impl Load {
         let clients: Result<Vec<_>, _> = (0..self.connections.get()).map(connect).collect();
         let clients = clients.with_context(|| format!("cannot connect to {}", self.node))?;
         let (start, unclaimed) = (Instant::now(), AtomicUsize::new(0));
-        let run = &Shared { load: self, payments, start, unclaimed, stop, bar };
+        let Load { pace, connections, .. } = *self;
+        let run = &Shared { pace, connections, payments, start, unclaimed, stop, bar };
         let transcripts = thread::scope(|scope| {
             let drive = |(at, client)| scope.spawn(move || connection::drive(run, at, client));
             let threads: Vec<_> = clients.into_iter().enumerate().map(drive).collect();
@@ -106,9 +81,4 @@ impl Load {
         let transcripts = transcripts.with_context(|| format!("load on {} failed", self.node))?;
         Ok(Recording { payments, start, transcripts })
     }
-}
-
-/// A thread's result. Its panic goes on in the caller.
-pub fn join<T>(thread: ScopedJoinHandle<'_, T>) -> T {
-    thread.join().unwrap_or_else(|panic| resume_unwind(panic))
 }

@@ -10,8 +10,7 @@ use coopmint_protocol::Height;
 use coopmint_relay::Node;
 use coopmint_relay::body::{PIECE_LEN, Parts};
 
-use super::wire::{MAX_PAYLOAD_LEN, Summary};
-use super::{End, Outbox};
+use super::wire::{End, MAX_PAYLOAD_LEN, Outbox, Summary};
 
 const MAX_HEADERS: usize = 2000;
 const MAX_HASHES: usize = 500;

@@ -18,35 +18,24 @@ mod blocks;
 mod intake;
 mod news;
 mod peer;
+mod version;
 mod wire;
 mod writer;
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 
-use bitcoin::p2p::ServiceFlags;
-use coopmint_engine::{Error, Ledger};
-use coopmint_protocol::Height;
 use coopmint_relay::listener::{self, Listener};
-use coopmint_relay::meters::{ListenerKind, Metered};
+use coopmint_relay::meters::ListenerKind;
 use coopmint_relay::{ListenError, Node};
-use tokio::net::tcp::OwnedWriteHalf;
 use tokio::task::JoinSet;
 
-/// The first version with wtxid relay (BIP 339).
-pub(crate) const PROTOCOL_VERSION: u32 = 70_016;
-pub(crate) const USER_AGENT: &str = concat!("/Coopmint:", env!("CARGO_PKG_VERSION"), "/");
+pub(crate) use peer::PEERS;
+pub(crate) use version::{PROTOCOL_VERSION, USER_AGENT, services};
+use wire::End;
 
 const MAX_PEERS: usize = 125;
-/// The blocks that a limited node promises to have (BIP 159).
-const RECENT_BLOCKS: u32 = 288;
-
-type Outbox = wire::Outbox<Metered<OwnedWriteHalf>>;
-
-/// The peers that have shaken hands.
-pub(crate) static PEERS: AtomicUsize = AtomicUsize::new(0);
 
 /// A bound listener for Bitcoin peers.
 pub struct P2pServer {
@@ -93,31 +82,4 @@ async fn serve(node: Arc<Node>, socket: tokio::net::TcpListener) {
             Some(_) = peers.join_next() => {}
         }
     }
-}
-
-/// What this node can offer, given the blocks that it still has.
-pub(crate) fn services(ledger: &Ledger) -> Result<ServiceFlags, Error> {
-    let blocks = match ledger.blocks().whole_from()? {
-        Height(0) => ServiceFlags::NETWORK | ServiceFlags::NETWORK_LIMITED,
-        from if from.plus(RECENT_BLOCKS) <= ledger.tip().height => ServiceFlags::NETWORK_LIMITED,
-        _ => ServiceFlags::NONE,
-    };
-    Ok(blocks | ServiceFlags::WITNESS)
-}
-
-/// Why a connection is over.
-#[derive(Debug, thiserror::Error)]
-enum End {
-    #[error("it closed the connection")]
-    Closed,
-    #[error("it sent nothing or read nothing for too long")]
-    Idle,
-    #[error("its place or its memory was needed for others")]
-    Displaced,
-    #[error("it sent {0}")]
-    Breach(&'static str),
-    #[error(transparent)]
-    Socket(#[from] io::Error),
-    #[error(transparent)]
-    Ledger(#[from] Error),
 }

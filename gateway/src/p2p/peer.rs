@@ -6,6 +6,7 @@
 use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
 use std::time::Duration;
 
 use bitcoin::p2p::message::NetworkMessage;
@@ -24,9 +25,12 @@ use tokio::time::Instant;
 
 use super::intake::Intake;
 use super::news::News;
-use super::wire::{self, Message};
+use super::version::{PROTOCOL_VERSION, USER_AGENT, services};
+use super::wire::{self, End, Message, Outbox};
 use super::writer::Writer;
-use super::{End, Outbox, PROTOCOL_VERSION, USER_AGENT};
+
+/// The peers that have shaken hands.
+pub(crate) static PEERS: AtomicUsize = AtomicUsize::new(0);
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(20);
 /// The first version in which a peer says whether it wants transactions.
@@ -50,7 +54,7 @@ pub(super) async fn serve(
     let (mut inbox, mut outbox) =
         (Inbox::new(read, magic), Outbox::new(write, magic, node.limits().idle));
     let news = shake_hands(node, address, &mut inbox, &mut outbox).await?;
-    let _counted = CountGuard::among(&super::PEERS);
+    let _counted = CountGuard::among(&PEERS);
     let (requests, queue) = mpsc::channel(MAX_REQUESTS);
     let reader = Reader { node, inbox, intake: Intake::new(node), requests };
     tokio::select! {
@@ -92,7 +96,7 @@ async fn shake_hands(
 }
 
 fn version(ledger: &Ledger, peer: SocketAddr) -> Result<VersionMessage, Error> {
-    let services = super::services(ledger)?;
+    let services = services(ledger)?;
     Ok(VersionMessage {
         version: PROTOCOL_VERSION,
         services,

@@ -4,17 +4,19 @@
 //! is dropped as it arrives. A length that a peer claims gets a buffer only once
 //! its address has room for it, and a count never does.
 
+use std::io;
 use std::time::Duration;
 
 use bitcoin::consensus::{Decodable, deserialize, deserialize_partial, serialize};
 use bitcoin::hashes::{Hash, HashEngine, sha256, sha256d};
 use bitcoin::p2p::Magic;
 use bitcoin::p2p::message::{MAX_INV_SIZE, NetworkMessage, RawNetworkMessage};
+use coopmint_engine::Error;
 use coopmint_relay::budget::{self, Hold};
+use coopmint_relay::meters::Metered;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufWriter};
+use tokio::net::tcp::OwnedWriteHalf;
 use tokio::time::{Instant, timeout, timeout_at};
-
-use super::End;
 
 /// The longest payload that Core sends or takes.
 pub(super) const MAX_PAYLOAD_LEN: usize = 4_000_000;
@@ -24,6 +26,23 @@ const COMMAND_LEN: usize = 12;
 const MAX_TRANSACTION_LEN: usize = 400_000;
 const MAX_LOCATOR_HASHES: usize = 101;
 const READ_LEN: usize = 16 << 10;
+
+/// Why a connection is over.
+#[derive(Debug, thiserror::Error)]
+pub(super) enum End {
+    #[error("it closed the connection")]
+    Closed,
+    #[error("it sent nothing or read nothing for too long")]
+    Idle,
+    #[error("its place or its memory was needed for others")]
+    Displaced,
+    #[error("it sent {0}")]
+    Breach(&'static str),
+    #[error(transparent)]
+    Socket(#[from] io::Error),
+    #[error(transparent)]
+    Ledger(#[from] Error),
+}
 
 pub(super) enum Message {
     /// Left as it came, for the engine to parse.
@@ -165,7 +184,7 @@ impl Summary {
 }
 
 /// Writes messages, and gives up on a peer that does not read them.
-pub(super) struct Outbox<W> {
+pub(super) struct Outbox<W = Metered<OwnedWriteHalf>> {
     socket: BufWriter<W>,
     magic: Magic,
     patience: Duration,

@@ -17,8 +17,9 @@ use coopmint_relay::body::{decode, stripped};
 use tokio::sync::mpsc::Receiver;
 use tokio::time::{Instant, sleep_until};
 
+use super::blocks;
 use super::news::News;
-use super::{End, Outbox, blocks};
+use super::wire::{End, Outbox};
 
 /// News gathers for this long, so that a busy ledger wakes each peer only so often.
 const NEWS_PAUSE: Duration = Duration::from_millis(50);

@@ -12,9 +12,10 @@ use coopmint_relay::body::Parts;
 
 use super::amount::MaxFeeRate;
 use super::object::{self, Object};
+use super::outcome::Outcome;
 use super::params::Params;
 use super::tx_entry::TxEntry;
-use super::{Code, Outcome, RpcError, error};
+use super::{Code, RpcError, error};
 
 const MAX_PACKAGE_LEN: usize = 25;
 

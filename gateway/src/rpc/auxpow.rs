@@ -6,8 +6,9 @@ use coopmint_protocol::Height;
 use coopmint_relay::{Node, aux_chain, describe_proof};
 use serde_json::json;
 
+use super::outcome::{Outcome, json};
 use super::params::Params;
-use super::{Code, Outcome, RpcError, json};
+use super::{Code, RpcError};
 
 fn aux_block(params: &Params) -> Result<(AuxChain, BlockHash), RpcError> {
     let chain = aux_chain(params.integer(0)?);

@@ -11,9 +11,10 @@ use coopmint_relay::Node;
 use coopmint_relay::body::{Parts, check_unpruned, decode, push_hex};
 
 use super::object::Object;
+use super::outcome::{Outcome, json};
 use super::params::Params;
 use super::tx_entry::{TxEntry, confirmations};
-use super::{Code, Outcome, RpcError, json, transaction};
+use super::{Code, RpcError, transaction};
 
 pub(super) fn count(node: &Node, _: &Params) -> Outcome {
     json(node.ledger().tip().height)

@@ -5,9 +5,10 @@ use coopmint_relay::Node;
 use serde_json::Value;
 
 use super::object::Object;
+use super::outcome::{Outcome, json};
 use super::params::Params;
+use super::script;
 use super::tx_entry::confirmations;
-use super::{Outcome, json, script};
 
 pub(super) fn tx_out(node: &Node, params: &Params) -> Outcome {
     let ledger = node.ledger();

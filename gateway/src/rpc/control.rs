@@ -11,8 +11,9 @@ use coopmint_relay::{Node, clock};
 use futures_util::FutureExt;
 use serde_json::json;
 
+use super::outcome::{Outcome, json};
 use super::params::Params;
-use super::{Code, Outcome, RpcError, json};
+use super::{Code, RpcError};
 
 const MAX_GENERATED: i32 = 100_000;
 /// How long a mint that is between two epochs is waited for.

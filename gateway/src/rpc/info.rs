@@ -8,8 +8,9 @@ use coopmint_relay::Node;
 use serde_json::{Value, json};
 
 use super::object::Object;
+use super::outcome::Outcome;
 use super::params::Params;
-use super::{Outcome, blocks, mempool};
+use super::{blocks, mempool};
 use crate::p2p;
 
 /// The release of Core whose interface is served. Clients choose their calls by it.

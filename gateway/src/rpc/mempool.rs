@@ -13,8 +13,9 @@ use coopmint_relay::body::Parts;
 
 use super::family::{Family, Member};
 use super::object::Object;
+use super::outcome::Outcome;
 use super::params::Params;
-use super::{Code, Outcome, RpcError};
+use super::{Code, RpcError};
 
 const MAX_TARGET: i32 = 1008;
 const ESTIMATE_MODES: [&str; 3] = ["unset", "economical", "conservative"];

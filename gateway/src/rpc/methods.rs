@@ -2,11 +2,11 @@
 
 use coopmint_relay::Node;
 
+use super::outcome::{Outcome, json};
 use super::params::{Params, Signature};
 use super::request::Request;
 use super::{
-    Outcome, RpcError, accept, auxpow, blocks, coins, control, info, json, mempool, proof,
-    transaction, utxo_stats,
+    RpcError, accept, auxpow, blocks, coins, control, info, mempool, proof, transaction, utxo_stats,
 };
 
 #[derive(Clone, Copy)]

@@ -16,6 +16,7 @@ mod info;
 mod mempool;
 mod methods;
 mod object;
+mod outcome;
 mod params;
 mod proof;
 mod request;
@@ -40,6 +41,7 @@ use tokio::sync::Semaphore;
 
 use error::{Code, RpcError};
 use methods::{Cost, Handler};
+use outcome::Outcome;
 use request::{Envelope, Request};
 
 const MAX_BATCH_LEN: usize = 50_000;
@@ -52,13 +54,6 @@ const LARGE_ANSWER_LEN: usize = 1 << 20;
 const MAX_BATCH_ANSWER_LEN: usize = 128 << 20;
 /// Longer answers are streamed. Any block that Core itself could hold is shorter.
 const WHOLE_ANSWER_LEN: usize = 32 << 20;
-
-/// A method's result as JSON text, or its error.
-type Outcome = Result<Parts, RpcError>;
-
-fn json(value: impl serde::Serialize) -> Outcome {
-    Ok(Parts::of(serde_json::to_vec(&value).expect("results have only string keys")))
-}
 
 struct Server {
     node: Arc<Node>,

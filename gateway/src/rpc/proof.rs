@@ -9,9 +9,10 @@ use bitcoin::{TxMerkleNode, Txid};
 use coopmint_engine::{Block, Ledger};
 use coopmint_relay::Node;
 
+use super::outcome::{Outcome, json};
 use super::params::{self, Params};
 use super::tx_entry::TxEntry;
-use super::{Code, Outcome, RpcError, blocks, json, transaction};
+use super::{Code, RpcError, blocks, transaction};
 
 const MAX_TXIDS: usize = 10_000;
 

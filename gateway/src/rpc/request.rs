@@ -6,7 +6,8 @@ use serde::{Deserialize, Deserializer};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use super::{Code, Outcome, RpcError};
+use super::outcome::Outcome;
+use super::{Code, RpcError};
 
 #[derive(Deserialize)]
 struct Fields<'a> {

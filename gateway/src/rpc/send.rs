@@ -13,8 +13,9 @@ use coopmint_relay::{Node, Submissions, budget, verdicts};
 use tokio::time::{Instant, sleep, timeout_at};
 
 use super::amount::{self, MaxFeeRate};
+use super::outcome::{Outcome, json};
 use super::params::Params;
-use super::{Code, Outcome, RpcError, json};
+use super::{Code, RpcError};
 
 /// How far behind the mint a node of a backbone may be.
 const LAG: Duration = Duration::from_secs(1);

@@ -11,9 +11,10 @@ use coopmint_protocol::Height;
 use coopmint_relay::Node;
 
 use super::object::Object;
+use super::outcome::{Outcome, json};
 use super::params::Params;
 use super::tx_entry::{TxEntry, confirmations};
-use super::{Code, Outcome, RpcError, asm, json, script};
+use super::{Code, RpcError, asm, script};
 
 pub(super) fn raw_transaction(node: &Node, params: &Params) -> Outcome {
     let ledger = node.ledger();

@@ -4,8 +4,9 @@ use coopmint_engine::{Error, SetHash};
 use coopmint_relay::Node;
 
 use super::object::Object;
+use super::outcome::Outcome;
 use super::params::Params;
-use super::{Code, Outcome, RpcError};
+use super::{Code, RpcError};
 
 pub(super) fn tx_out_set_info(node: &Node, params: &Params) -> Outcome {
     let _there_is_no_index_to_use = params.flag(2, true)?;

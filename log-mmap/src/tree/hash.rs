@@ -7,7 +7,11 @@ use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use super::{HEADER_LEN, Header};
+/// The length of an entry's header, in bytes.
+pub const HEADER_LEN: usize = 64;
+
+/// The part of an entry that outlives pruning. The log does not interpret it.
+pub type Header = [u8; HEADER_LEN];
 
 const LEAF_KEY: &[u8; 32] = b"coopmint log v1 merkle tree leaf";
 const NODE_KEY: &[u8; 32] = b"coopmint log v1 merkle tree node";

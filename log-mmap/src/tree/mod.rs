@@ -13,15 +13,9 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 pub use frontier::Frontier;
-pub use hash::{Hash, ParseHashError, body_hash, leaf_hash};
+pub use hash::{HEADER_LEN, Hash, Header, ParseHashError, body_hash, leaf_hash};
 pub(crate) use hash::{node_hash, root_of_peaks};
 pub use proof::{ConsistencyProof, InclusionProof, ProofError, RangeProof};
-
-/// The length of an entry's header, in bytes.
-pub const HEADER_LEN: usize = 64;
-
-/// The part of an entry that outlives pruning. The log does not interpret it.
-pub type Header = [u8; HEADER_LEN];
 
 /// The position of an entry, or the size of a log, which is the position of its next entry.
 #[derive(

@@ -5,6 +5,7 @@
 //! failure it cannot know what is on disk, so it refuses all further work.
 
 mod background;
+mod failure;
 mod recover;
 mod tail;
 
@@ -18,6 +19,7 @@ use crate::store::folder::{Folder, Lock};
 use crate::store::storage::RealDisk;
 use crate::tree::shape;
 use crate::{Batch, Error, MAX_NOTE_LEN, Reader, Storage, TreeHead};
+use failure::Failure;
 
 /// How a log is written. Any of it may differ from one run to the next.
 #[derive(Clone)]
@@ -161,25 +163,5 @@ impl fmt::Debug for Writer {
             .field("dir", &self.tail.shared.folder.dir)
             .field("head", &self.head())
             .finish()
-    }
-}
-
-/// How a change to the tail failed. Fatal unless the failing step says otherwise.
-enum Failure {
-    /// There was no space, and the files are still in a known state.
-    Full(Error),
-    Fatal(Error),
-}
-
-impl Failure {
-    /// For `map_err`, on a step that leaves nothing behind when it fails.
-    fn harmless(error: Error) -> Self {
-        if error.is_disk_full() { Self::Full(error) } else { Self::Fatal(error) }
-    }
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self::Fatal(error)
     }
 }

@@ -8,8 +8,8 @@
 
 use std::{mem, sync::Arc};
 
-use super::Failure;
 use super::background::BackgroundTask;
+use super::failure::Failure;
 use super::recover::Recovered;
 use crate::batch::Piece;
 use crate::format::Position;

@@ -6,7 +6,7 @@
 
 use std::ops::{Add, Neg, Sub};
 
-use super::{Element, TOP_BITS, TOP_MASK, WRAP_256, WRAP_260, propagate};
+use super::element::{Element, TOP_BITS, TOP_MASK, WRAP_256, WRAP_260, propagate};
 use crate::lanes::{LIMB_BITS, LIMB_MASK, Lanes};
 
 /// 16p = 2^260 - `WRAP_260`. Each limb is below 2^52, by less than 2^37.

@@ -3,7 +3,7 @@
 //! A chain of squarings keeps the multiplier waiting on its own results. So each step is taken
 //! for a whole slice of elements before the next, and the CPU overlaps their chains.
 
-use super::Element;
+use super::element::Element;
 use crate::lanes::Lanes;
 use crate::uint::U256;
 

@@ -5,7 +5,8 @@
 
 use std::ops::Add;
 
-use super::{Element, Loose, WRAP_260};
+use super::Loose;
+use super::element::{Element, WRAP_260};
 use crate::lanes::{LIMB_BITS, Lanes};
 
 /// A sum of `terms` products, in ten columns 52 bits apart.

@@ -3,10 +3,11 @@
 use secp256k1::PublicKey;
 
 use super::Fate::{Deferred, Proved, Refused, Valid};
+use super::assert_fates;
 use super::field::value_of;
 use super::forge::*;
 use super::naive::{MOD_N, MOD_P, around, small};
-use super::{assert_fates, seeded};
+use super::support::seeded;
 use crate::Check;
 use crate::claim::claims;
 use crate::digits::{HALF_BITS, KEY_WINDOW_BITS, KEY_WINDOWS, generator_digits, key_digits};

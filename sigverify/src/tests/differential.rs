@@ -9,7 +9,7 @@ use rand::seq::SliceRandom;
 
 use super::forge::{Part, signed};
 use super::naive::{MOD_N, awkward, small};
-use super::{report, seeded};
+use super::support::{report, seeded};
 use crate::Check;
 use crate::field::MODULUS;
 use crate::kernel::{MAX_BATCH, Prove};

@@ -5,7 +5,7 @@ use std::ops::{Add, BitAnd, BitOr, Shl, Shr, Sub};
 
 use rand::Rng;
 
-use super::{report, seeded};
+use super::support::{report, seeded};
 use crate::lanes::{Ifma, LIMB_BITS, LIMB_MASK, Lanes, Mask, Task, includes};
 
 #[derive(Clone, Copy)]

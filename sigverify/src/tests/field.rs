@@ -6,7 +6,7 @@ use rand::Rng;
 
 use super::eight::{Eight, read};
 use super::naive::{MOD_P, around, awkward, small};
-use super::seeded;
+use super::support::seeded;
 use crate::field::{Element, Loose, MODULUS, Pair, Wide, invert_all, square_root_candidates};
 use crate::lanes::{Ifma, LIMB_BITS, LIMB_MASK, Lanes, Task, includes};
 use crate::uint::U256;

@@ -9,27 +9,14 @@ mod field;
 mod forge;
 mod naive;
 mod scalar;
+mod support;
 mod vectors;
 mod verifier;
-
-use std::io::Write;
-
-use rand::SeedableRng;
-use rand::rngs::StdRng;
 
 use crate::kernel::Prove;
 use crate::lanes::{Ifma, Task};
 use crate::{Backend, Check, Verifier};
 use eight::Eight;
-
-fn seeded(seed: u64) -> StdRng {
-    StdRng::seed_from_u64(seed)
-}
-
-/// Prints past the test harness, which would swallow the output of a test that passes.
-fn report(line: &str) {
-    writeln!(std::io::stderr(), "{line}").unwrap();
-}
 
 /// The kernel's answers, which must be the same on every kind of lane.
 fn proved(checks: &[Check]) -> Vec<bool> {

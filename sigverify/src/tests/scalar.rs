@@ -2,7 +2,7 @@
 
 use super::forge::{LAMBDA, digit_value};
 use super::naive::{MOD_N, around, awkward};
-use super::seeded;
+use super::support::seeded;
 use crate::digits::{
     Digit, GENERATOR_WINDOW_BITS, HALF_BITS, KEY_WINDOW_BITS, generator_digits, key_digits,
 };

@@ -1,6 +1,7 @@
 //! The test vectors of BIP 340, read from the shared data beside the checkout.
 
-use super::{Fate, assert_fates, report};
+use super::support::report;
+use super::{Fate, assert_fates};
 use crate::Check;
 
 const PATH: &str = "../../shared/data/bip340/test-vectors.csv";

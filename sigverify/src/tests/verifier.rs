@@ -2,7 +2,8 @@
 
 use super::forge::{Part, signed};
 use super::naive::small;
-use super::{Fate, assert_fates, proved, seeded, verifiers};
+use super::support::seeded;
+use super::{Fate, assert_fates, proved, verifiers};
 use crate::kernel::MAX_BATCH;
 use crate::lanes::Ifma;
 use crate::uint::U256;

@@ -17,8 +17,8 @@ use coopmint_sigverify::{Backend, Verifier};
 use ipnet::IpNet;
 use tracing::level_filters::LevelFilter;
 
-use crate::commands::Folder;
 use crate::commands::install::ON_TRIAL;
+use crate::commands::shared::Folder;
 use crate::data_dir::DataDir;
 use crate::host;
 use crate::values::{self, BlockInterval};

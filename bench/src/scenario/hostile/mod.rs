@@ -6,26 +6,24 @@
 mod flood;
 mod senders;
 
-use std::fs;
 use std::num::NonZeroUsize;
 use std::path::Path;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{fs, thread};
 
 use anyhow::{Context, Result};
 use coopmint_devnet::{Load, Pace};
 use serde_json::{Value, json};
 
+use super::figures::mebibytes;
+use super::settings::Settings;
 use super::site::Site;
-use super::{Settings, mebibytes};
 use crate::Report;
 use crate::usage::{allow_open_files, most_memory};
-use senders::{SENDERS, Sender, Stage};
+use senders::{CONNECTIONS, SENDERS, Sender, Stage};
 
 const HONEST_PER_SECOND: f64 = 200.0;
 const HEAD_START: Duration = Duration::from_millis(500);
-/// Few enough that one sender can take them all.
-const CONNECTIONS: usize = 2000;
 
 /// The bound that the manual states for the disk, at the default limits.
 const ENTRY_LEN: f64 = 400.0;

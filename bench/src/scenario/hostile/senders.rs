@@ -20,10 +20,12 @@ use coopmint_protocol::{Client, Event, Level, LogIndex};
 use coopmint_relay::link::Message;
 use serde_json::{Value, json};
 
-use super::CONNECTIONS;
 use super::flood::{Flood, Talk};
 use crate::scenario::site::Site;
 use crate::{Shape, Specimen};
+
+/// Few enough that one sender can take them all.
+pub(super) const CONNECTIONS: usize = 2000;
 
 const ADDRESSES: u8 = 8;
 const BRIEFLY: Duration = Duration::from_millis(50);
