@@ -9,13 +9,11 @@ use std::sync::Arc;
 use bitcoin::{OutPoint, Script, ScriptBuf, TxOut};
 use coopmint_protocol::{Height, NodeKey, Reason};
 
-use crate::agents::{Agents, Notice};
+use crate::agents::{Agents, MAX_RECORD_LEN, Notice};
 use crate::blocks::Seal;
 use crate::rules::{Spend, Tx};
 use crate::treasury::{spends_treasury, treasury};
 
-/// The longest record.
-pub const MAX_RECORD_LEN: usize = 400_000;
 /// How every record begins.
 const RECORD_OPENING: &[u8] = b"{\"statement\":";
 /// `OP_RETURN`, a push of 37 bytes, a tag and a format version. The node key follows.

@@ -36,6 +36,7 @@ mod state;
 mod store;
 mod treasury;
 
+pub use agents::MAX_RECORD_LEN;
 pub use blocks::{AuxBlocks, AuxChain, Block, Draft, MAX_AUX_CHAINS, Seal};
 pub use census::{Census, SetHash};
 pub use coins::{Coin, CoinScript, Origin};
@@ -45,14 +46,14 @@ pub use evidence::{Evidence, Unproven};
 pub use feed::Feed;
 pub use follower::{FeedReader, FollowError, Follower, MAX_TAIL};
 pub use fork::{ForkClaim, ForkFiles, has_base, import_fork};
-pub use governance::{MAX_RECORD_LEN, offer_script};
-pub use ledger::{AUX_SEARCH_DEPTH, AuxPow, TooManyChains};
-pub use ledger::{Era, Ledger, Marks, MerkleBranch, Status};
+pub use governance::offer_script;
 pub use ledger::{
-    Fee, FinalBlocks, Forecast, Preview, Quote, SealedCoins, UnsealedTotals, WorkEstimates,
+    AUX_SEARCH_DEPTH, AuxPow, Era, Fee, FinalBlocks, Forecast, Ledger, Marks, MerkleBranch,
+    Preview, Quote, SealedCoins, Status, TooManyChains, UnsealedTotals, WorkEstimates,
 };
-pub use mint::unpaid_entries;
-pub use mint::{Committer, Counters, Mint, MintOptions, Outcome, Request, Retired, Shortfall};
+pub use mint::{
+    Committer, Counters, Mint, MintOptions, Outcome, Request, Retired, Shortfall, unpaid_entries,
+};
 pub use options::Options;
 pub use order::BACKLOG_BLOCKS;
 pub use policy::is_paid;

@@ -10,12 +10,15 @@ use coopmint_protocol::{ChainId, Epoch, Hash, Height, NodeKey, Roster, SigningKe
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use super::configuration::Probe;
-use super::provisioning::Outcome;
 use super::role::Agent;
 use super::signed::{Signed, Statement};
-use super::votes::Motion;
+use super::state::provisioning::Outcome;
+use super::state::score::Probe;
+use super::state::votes::Motion;
 use crate::evidence::Evidence;
+
+/// The longest record.
+pub const MAX_RECORD_LEN: usize = 400_000;
 
 /// A deed, and when its signer did it.
 #[derive(Debug, Serialize, Deserialize)]
@@ -29,7 +32,7 @@ pub struct Act {
 
 impl Statement for Act {
     const DOMAIN: &'static str = "coopmint act";
-    const MAX_LEN: usize = crate::MAX_RECORD_LEN;
+    const MAX_LEN: usize = MAX_RECORD_LEN;
 }
 
 /// One thing that a key does. A `period` counts that period's length from 1970.

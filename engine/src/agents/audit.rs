@@ -4,59 +4,18 @@
 //! enough. A ban needs a *finding*: proof that every node can check, or super peers with over a
 //! third of the stake who have each seen the fault themselves. Being slow or gone is neither.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use coopmint_protocol::{Epoch, Member, NodeKey, Timestamp, Trust};
-use imbl::OrdMap;
-use serde::{Deserialize, Serialize};
 
-use super::{Agent, Agents, RecordContext, Refusal, Ruling, period, require};
+use super::context::{RecordContext, period};
+use super::error::{Refusal, Ruling, require};
+use super::role::Agent;
+use super::state::Agents;
+use super::state::audit::{Finding, Mark};
 use crate::evidence::Evidence;
 
 pub(crate) const MAX_CAUSE_LEN: usize = 80;
-
-/// How a node has done in the last period that it was polled in.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Mark {
-    pub period: u32,
-    /// `None` is a pass.
-    pub failure: Option<String>,
-}
-
-/// What a key has been found to have done.
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Finding {
-    pub cause: String,
-    /// The term that it did it in, unless it is banned by vote.
-    pub epoch: Option<Epoch>,
-    pub time: Timestamp,
-}
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Audit {
-    /// The last period that each auditor has finished.
-    pub done: BTreeMap<Agent, u32>,
-    pub marks: OrdMap<NodeKey, Mark>,
-    /// Those that no ban has followed yet.
-    pub findings: OrdMap<NodeKey, Finding>,
-    pub bans: OrdMap<NodeKey, Finding>,
-    /// For each accused, the last epoch that each super peer has witnessed against.
-    witnesses: OrdMap<NodeKey, BTreeMap<NodeKey, Epoch>>,
-    /// Nothing up to this epoch counts against a key any more.
-    pardons: OrdMap<NodeKey, Epoch>,
-}
-
-impl Audit {
-    pub(super) fn ban_by_vote(&mut self, key: NodeKey, time: Timestamp) {
-        let by_vote = || Finding { cause: "a vote of the stake".into(), epoch: None, time };
-        let finding = self.findings.remove(&key).unwrap_or_else(by_vote);
-        self.bans.insert(key, finding);
-    }
-
-    pub(super) fn pardon(&mut self, key: NodeKey) {
-        self.pardons.extend(self.bans.remove(&key).and_then(|ban| Some((key, ban.epoch?))));
-    }
-}
 
 impl Agents {
     /// Whether `key` is banned.

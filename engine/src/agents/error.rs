@@ -2,7 +2,14 @@
 
 use coopmint_protocol::DecodeError;
 
-use super::{Agent, SignedError};
+use super::role::Agent;
+use super::signed::SignedError;
+
+pub(crate) type Ruling = Result<(), Refusal>;
+
+pub(crate) fn require(holds: bool, otherwise: Refusal) -> Ruling {
+    holds.then_some(()).ok_or(otherwise)
+}
 
 /// Why the text of the agents' state cannot be read.
 #[derive(Debug, thiserror::Error)]

@@ -10,6 +10,7 @@
 mod act;
 mod audit;
 mod configuration;
+mod context;
 mod error;
 mod hosts;
 mod provisioning;
@@ -18,65 +19,27 @@ mod reward;
 mod role;
 mod signed;
 mod stakes;
+mod state;
 mod votes;
 
-use std::sync::Arc;
-
 use bitcoin::{Amount, OutPoint, TxOut, Txid};
-use coopmint_protocol::{BackboneRules, Chain, Height, LogIndex, NodeKey, Roster, Timestamp, wire};
-use serde::{Deserialize, Serialize};
+use coopmint_protocol::{Height, NodeKey};
 use serde_json::{Value, json};
 
-pub use act::{Act, Deed};
-pub use configuration::{Probe, pledge_of};
+pub use act::{Act, Deed, MAX_RECORD_LEN};
+pub use configuration::pledge_of;
+use context::ACT_LIFE_US;
+pub use context::{RecordContext, period};
 pub use error::{LoadError, Refusal};
-pub use provisioning::{INSTALL_SECONDS, Manifest, Outcome, Phase};
+use error::{Ruling, require};
+pub use provisioning::INSTALL_SECONDS;
 pub use role::Agent;
 pub use signed::{Signed, SignedError, Statement};
 pub use stakes::least_offer;
-pub use votes::{Motion, Shares};
-
-const FORMAT: u64 = 1;
-/// How far an act's time may be from its entry's. It bounds how late a mint can play one in.
-const ACT_LIFE_US: u64 = 10 * 60 * 1_000_000;
-
-type Ruling = Result<(), Refusal>;
-
-fn require(holds: bool, otherwise: Refusal) -> Ruling {
-    holds.then_some(()).ok_or(otherwise)
-}
-
-/// The agents' state after some entry. Cheap to clone.
-#[derive(Clone)]
-pub struct Agents {
-    pub chain: Arc<Chain>,
-    pub rules: BackboneRules,
-    pub state: State,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct State {
-    format: u64,
-    pub stakes: stakes::Stakes,
-    pub votes: votes::Votes,
-    pub configuration: configuration::Configuration,
-    pub hosts: hosts::Hosts,
-    pub reward: reward::Reward,
-    pub audit: audit::Audit,
-    pub provisioning: provisioning::Provisioning,
-}
-
-/// The point of the ledger at which a record is judged.
-pub struct RecordContext<'a> {
-    /// The record's own entry.
-    pub index: LogIndex,
-    /// That entry's time.
-    pub time: Timestamp,
-    /// The last sealed block.
-    pub tip: Height,
-    /// Whether a coin exists.
-    pub is_unspent: &'a dyn Fn(&OutPoint) -> bool,
-}
+pub use state::provisioning::{Manifest, Outcome, Phase};
+pub use state::score::Probe;
+pub use state::votes::{Motion, Shares};
+pub use state::{Agents, State};
 
 /// What the agents are told of transactions and blocks.
 pub enum Notice {
@@ -88,45 +51,7 @@ pub enum Notice {
     Withdrawal(Txid),
 }
 
-/// The number of whole periods of `seconds` from 1970 to `time`.
-pub fn period(time: Timestamp, seconds: u32) -> u32 {
-    time.seconds() / seconds
-}
-
 impl Agents {
-    /// A chain's agents: those that `text` [encodes](Agents::encode), or else the first.
-    /// A lone mint's chain has none.
-    pub fn load(chain: &Chain, text: Option<&str>) -> Result<Option<Agents>, LoadError> {
-        let Some((rules, founders)) = chain.backbone().zip(chain.founding_roster()) else {
-            return Ok(None);
-        };
-        let state = match text {
-            Some(text) => serde_json::from_str(text)?,
-            None => State {
-                format: FORMAT,
-                stakes: stakes::Stakes::new(&founders),
-                votes: votes::Votes::new(chain),
-                hosts: hosts::Hosts::new(&founders, chain.id().0),
-                configuration: configuration::Configuration::new(founders, chain.id().0),
-                reward: reward::Reward::default(),
-                audit: audit::Audit::default(),
-                provisioning: provisioning::Provisioning::default(),
-            },
-        };
-        wire::check_version(state.format)?;
-        Ok(Some(Agents { chain: chain.clone().into(), rules, state }))
-    }
-
-    /// The super peers that the agents have seated. The backbone adopts them at its next decision.
-    pub fn roster(&self) -> &Roster {
-        &self.state.configuration.roster
-    }
-
-    /// The number of cycles that have begun.
-    pub fn cycle(&self) -> u64 {
-        self.state.configuration.cycle
-    }
-
     /// The state after `record`, or why it is refused.
     pub fn after(&self, record: &[u8], context: &RecordContext<'_>) -> Result<Agents, Refusal> {
         let signed = Signed::decode(record)?;
@@ -211,15 +136,5 @@ impl Agents {
             Notice::Withdrawal(txid) => next.state.reward.withdraw(txid)?,
         }
         Some(next)
-    }
-
-    /// The share of a block that free transactions may fill.
-    pub fn free_percent(&self) -> u8 {
-        self.state.votes.policy.free_percent
-    }
-
-    /// The state as text, which is the same on every node.
-    pub fn encode(&self) -> String {
-        serde_json::to_string(&self.state).expect("every map's keys are text or numbers")
     }
 }

@@ -7,7 +7,10 @@
 
 use coopmint_protocol::{Member, NodeKey, Roster};
 
-use super::{Agent, Agents, Deed, Refusal, Ruling, require};
+use super::act::Deed;
+use super::error::{Refusal, Ruling, require};
+use super::role::Agent;
+use super::state::Agents;
 
 impl Agents {
     /// The banned keys that still have a seat. The last super peer keeps its own.

@@ -7,12 +7,12 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 
-use bitcoin::{Amount, OutPoint, ScriptBuf, TxOut};
-use coopmint_protocol::{BackboneRules, NodeKey, Roster, Timestamp};
-use imbl::OrdMap;
-use serde::{Deserialize, Serialize};
+use bitcoin::{Amount, OutPoint, TxOut};
+use coopmint_protocol::{BackboneRules, NodeKey, Timestamp};
 
-use super::{Agents, Refusal, Ruling, require};
+use super::error::{Refusal, Ruling, require};
+use super::state::Agents;
+use super::state::stakes::Offer;
 
 /// A node changes its card at most this often, or once a cycle if that is shorter.
 const CARD_GAP_SECONDS: u32 = 60;
@@ -20,37 +20,6 @@ const CARD_GAP_SECONDS: u32 = 60;
 /// The smallest offer that is noted, in satoshis, so that dust cannot fill the table.
 pub fn least_offer(rules: &BackboneRules) -> u64 {
     rules.min_stake_sat.div_ceil(100)
-}
-
-#[derive(Clone, PartialEq, Serialize, Deserialize)]
-pub struct Offer {
-    pub node: NodeKey,
-    pub sat: u64,
-    /// The coin's script, which its dividends are paid to.
-    pub owner: ScriptBuf,
-}
-
-#[derive(Clone, Serialize, Deserialize)]
-pub struct Stakes {
-    /// Those of the last close, and all that have come since. Some may be spent.
-    pub offers: OrdMap<OutPoint, Offer>,
-    /// Those that count in this cycle.
-    pub fixed: OrdMap<OutPoint, Offer>,
-    /// Each node's fixed offers, with a founder's stake from the chain file.
-    pub(crate) weights: Arc<BTreeMap<NodeKey, u64>>,
-    pub cards: OrdMap<NodeKey, (SocketAddr, Timestamp)>,
-}
-
-impl Stakes {
-    pub(super) fn new(founders: &Roster) -> Stakes {
-        let weights = founders.members().iter().map(|member| (member.key, member.stake)).collect();
-        Stakes {
-            offers: OrdMap::new(),
-            fixed: OrdMap::new(),
-            weights: Arc::new(weights),
-            cards: OrdMap::new(),
-        }
-    }
 }
 
 impl Agents {

@@ -10,7 +10,7 @@ use bitcoin::BlockHash;
 use bitcoin::hashes::Hash;
 use serde::Serialize;
 
-use super::VERSION;
+use super::block::VERSION;
 use super::merkle::Node;
 use crate::hashing::sha256d;
 

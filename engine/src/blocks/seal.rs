@@ -14,8 +14,9 @@ use bitcoin::{
 };
 use coopmint_protocol::Chain;
 
+use super::block::{Block, VERSION};
 use super::merkle::Node;
-use super::{AuxBlocks, Block, Trees, VERSION};
+use super::{AuxBlocks, Trees};
 use crate::hashing::sha256d;
 
 /// Regtest's target, which every second nonce meets.

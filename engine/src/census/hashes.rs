@@ -9,8 +9,12 @@ use rand_chacha::ChaCha20Rng;
 use rayon::prelude::*;
 use sha2::{Digest, Sha256};
 
-use super::Unspent;
+use crate::coins::Coin;
 use crate::hashing::sha256;
+use crate::rules::OutPointBytes;
+
+/// A coin and its outpoint.
+pub(crate) type Unspent = (OutPointBytes, Coin);
 
 /// MuHash's modulus is this much less than 2^3072.
 const MODULUS_OFFSET: Limb = Limb::from_u32(1_103_717);

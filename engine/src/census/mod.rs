@@ -10,16 +10,13 @@ mod sort;
 use bitcoin::Amount;
 use bitcoin::hashes::sha256d;
 
-use crate::coins::Coin;
 use crate::rules::OutPointBytes;
+pub(crate) use hashes::Unspent;
 use hashes::{MuHash, SerializedHash};
 pub(crate) use sort::Sorter;
 
 /// What Core counts for a coin besides its script: outpoint, origin, amount and script length.
 const BOGOSIZE_OF_COIN: u64 = 36 + 4 + 8 + 2;
-
-/// A coin and its outpoint.
-pub(crate) type Unspent = (OutPointBytes, Coin);
 
 /// An outpoint's place in Core's order: the txid as serialised, then the output's number.
 pub(crate) type Rank = ([u8; 32], u32);

@@ -14,7 +14,8 @@ use std::path::Path;
 
 use rayon::slice::ParallelSliceMut;
 
-use super::{Unspent, rank};
+use super::hashes::Unspent;
+use super::rank;
 use crate::Error;
 use crate::coins::Coin;
 

@@ -3,34 +3,13 @@
 use std::collections::HashMap;
 
 use coopmint_log::{TreeHead, body_hash, leaf_hash};
-use coopmint_protocol::{Checkpoint, Entry, Event, LogIndex, Reason, ReceiptError, Trust};
+use coopmint_protocol::{Checkpoint, Entry, Event, LogIndex, Reason, Trust};
 use coopmint_sigverify::{Backend, Verifier};
 
-use super::{Charge, Evidence, Parent, SignedRun};
+use super::{Charge, Evidence, Parent, SignedRun, Unproven};
+use crate::Fault;
 use crate::coins::{Coin, Origin};
 use crate::rules::{self, Spend, Tx};
-use crate::{Error, Fault};
-
-/// Why evidence proves nothing.
-#[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
-pub enum Unproven {
-    /// The file is not evidence that this release can read.
-    #[error("{0}")]
-    Malformed(String),
-    /// A checkpoint or a receipt in it is not the mint's.
-    #[error(transparent)]
-    Unsigned(#[from] ReceiptError),
-    /// What it shows is not what it charges.
-    #[error("{0}")]
-    Unfounded(&'static str),
-    /// The charge depends on the coins or blocks of the time.
-    #[error("the mint signed these entries, but only a ledger up to entry {0} can judge them")]
-    NeedsLedger(LogIndex),
-    /// The ledger to check against has failed.
-    #[error(transparent)]
-    Ledger(#[from] Error),
-}
 
 pub(super) fn require(holds: bool, otherwise: &'static str) -> Result<(), Unproven> {
     holds.then_some(()).ok_or(Unproven::Unfounded(otherwise))

@@ -6,6 +6,7 @@
 mod check;
 mod gather;
 mod replay;
+mod unproven;
 
 use std::fmt;
 
@@ -14,7 +15,7 @@ use coopmint_protocol::wire::{check_version, hex};
 use coopmint_protocol::{Checkpoint, LogIndex, Receipt};
 use serde::{Deserialize, Serialize};
 
-pub use check::Unproven;
+pub use unproven::Unproven;
 
 const FORMAT: u64 = 1;
 

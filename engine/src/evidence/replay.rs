@@ -2,8 +2,8 @@
 
 use coopmint_protocol::{Chain, LogIndex, Trust};
 
-use super::check::{Unproven, require};
-use super::{Anchor, Charge, Evidence, SignedRun};
+use super::check::require;
+use super::{Anchor, Charge, Evidence, SignedRun, Unproven};
 use crate::options::Options;
 use crate::progress::Progress;
 use crate::replay::audit::replay_to;

@@ -4,6 +4,7 @@
 //! checked by every rule, changing nothing, and only then stored and shown. So
 //! a lie leaves the ledger as it was, and one that the mint signed leaves evidence.
 
+mod error;
 pub(crate) mod rewind;
 mod run;
 mod terms;
@@ -20,29 +21,13 @@ use crate::options::Options;
 use crate::progress::Progress;
 use crate::replay::{CheckLevel, Step};
 use crate::{Error, Evidence};
+pub use error::FollowError;
+pub(crate) use error::bad_feed;
 use run::{BATCH_LEN, Reading, Run};
 pub use terms::MAX_TAIL;
 
 /// The most that may wait for a checkpoint. A mint's groups are at most a quarter of this.
 const MAX_PENDING_LEN: usize = 64 << 20;
-
-/// Why a feed cannot be followed.
-#[derive(Debug, thiserror::Error)]
-pub enum FollowError {
-    /// This node has failed, through no fault of the sender.
-    #[error(transparent)]
-    Local(#[from] Error),
-    /// The feed is wrong, but nothing proves that the mint made it so.
-    #[error("{0}")]
-    BadFeed(String),
-    /// The mint has signed for something false.
-    #[error("{0}")]
-    Misconduct(Box<Evidence>),
-}
-
-pub(crate) fn bad_feed(cause: impl ToString) -> FollowError {
-    FollowError::BadFeed(cause.to_string())
-}
 
 /// The one writer of a ledger that another node mints.
 pub struct Follower {

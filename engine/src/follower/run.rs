@@ -6,7 +6,7 @@ use coopmint_protocol::wire::Fields;
 use coopmint_protocol::{Checkpoint, Entry, Event, LogIndex};
 use rayon::prelude::*;
 
-use super::{FollowError, bad_feed};
+use super::error::{FollowError, bad_feed};
 use crate::feed::Item;
 use crate::replay::RawEntry;
 

@@ -10,8 +10,9 @@ use coopmint_log::{ConsistencyProof, RangeProof, body_hash};
 use coopmint_protocol::certificate::Certificate;
 use coopmint_protocol::{Entry, Level, LogIndex, ReceiptRun, Timestamp};
 
+use super::Follower;
+use super::error::{FollowError, bad_feed};
 use super::run::{Reading, Run};
-use super::{FollowError, Follower, bad_feed};
 use crate::mint::{Committer, MAX_TAIL_LEN, Mint, MintOptions, Retired};
 use crate::replay::RawEntry;
 use crate::{Error, Evidence};

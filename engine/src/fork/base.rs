@@ -9,20 +9,20 @@
 //! | `fork/headers` | a manifest in JSON; then every header, raw |
 //! | `fork/coins` | the coins, in [pages](super::pages) |
 
-use std::fs;
-use std::io;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
+use bitcoin::Amount;
 use bitcoin::block::Header;
 use bitcoin::consensus::serialize;
 use coopmint_protocol::{Chain, Fork, Height};
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
+use super::headers;
 use super::pages::{PAGE_LEN, PageWriter, Pages};
-use super::{check_coins, headers};
 use crate::blocks::Block;
-use crate::census::{SetHash, Tally, Unspent};
+use crate::census::{Census, SetHash, Tally, Unspent};
 use crate::coins::{Coin, Coins, STANDARD_COIN_LEN};
 use crate::hashing::Salt;
 use crate::progress::{Progress, Task};
@@ -215,4 +215,20 @@ pub(crate) fn copy_base(data_dir: &Path, target: &Path) -> Result<(), Error> {
         store::sync(&to)?;
     }
     store::sync(&dir)
+}
+
+/// `census` has the serialised hash.
+pub(super) fn check_coins(census: &Census, fork: &Fork) -> io::Result<()> {
+    // The hash that was found is not shown: given back as the one to expect, it would prove nothing.
+    if census.hash != Some(fork.txoutset_hash) {
+        let expected = fork.txoutset_hash;
+        return Err(damaged(format!(
+            "its coins do not have the txoutset_hash {expected}: \
+             the file was altered, or the hash is another snapshot's"
+        )));
+    }
+    if census.amount > Amount::MAX_MONEY {
+        return Err(damaged("its coins are worth more than 21 million bitcoins"));
+    }
+    Ok(())
 }

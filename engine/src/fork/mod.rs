@@ -19,7 +19,6 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader};
 use std::path::Path;
 
-use bitcoin::Amount;
 use bitcoin::hashes::sha256d;
 use coopmint_protocol::{Fork, Height};
 
@@ -27,9 +26,9 @@ use crate::Error;
 use crate::census::{Census, SetHash, Tally};
 use crate::progress::{Progress, Task};
 use crate::store::sections::damaged;
-use base::NewBase;
 pub use base::has_base;
 pub(crate) use base::{Base, copy_base};
+use base::{NewBase, check_coins};
 use dump::Dump;
 
 const READ_BUFFER_LEN: usize = 1 << 20;
@@ -114,20 +113,4 @@ fn check_point<R>(dump: &Dump<R>, height: Height, fork: &Fork) -> io::Result<()>
         "it is a snapshot of {} at block {height} ({}), but the chain forks {} at block {} ({})",
         dump.network, dump.block, fork.network, fork.height, fork.block
     )))
-}
-
-/// `census` has the serialised hash.
-fn check_coins(census: &Census, fork: &Fork) -> io::Result<()> {
-    // The hash that was found is not shown: given back as the one to expect, it would prove nothing.
-    if census.hash != Some(fork.txoutset_hash) {
-        let expected = fork.txoutset_hash;
-        return Err(damaged(format!(
-            "its coins do not have the txoutset_hash {expected}: \
-             the file was altered, or the hash is another snapshot's"
-        )));
-    }
-    if census.amount > Amount::MAX_MONEY {
-        return Err(damaged("its coins are worth more than 21 million bitcoins"));
-    }
-    Ok(())
 }

@@ -8,8 +8,10 @@ use bitcoin::constants::genesis_block;
 use bitcoin::hashes::Hash;
 use bitcoin::hex::DisplayHex;
 use bitcoin::secp256k1::constants::GENERATOR_X;
-use bitcoin::{BlockHash, CompactTarget, Network, OutPoint, ScriptBuf, Transaction, TxIn, TxOut};
-use bitcoin::{absolute, transaction};
+use bitcoin::{
+    Amount, BlockHash, CompactTarget, Network, OutPoint, ScriptBuf, Transaction, TxIn, TxOut,
+    absolute, transaction,
+};
 use coopmint_protocol::{Chain, Event, SigningKey, Timestamp};
 use coopmint_sigverify::{Backend, Verifier};
 use rand::rngs::StdRng;

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use coopmint_log::{Batch, Writer};
 use coopmint_protocol::{Checkpoint, Epoch, SigningKey};
 
-use super::{Mint, Queue, Tally};
+use super::{Queue, Tally};
 use crate::{Error, Ledger};
 
 const DISK_FULL_PAUSE: Duration = Duration::from_millis(100);
@@ -46,15 +46,16 @@ impl Drop for Shared {
 }
 
 impl Committer {
-    pub(super) fn new(mint: &Mint, writer: Writer, key: SigningKey) -> Committer {
-        let Mint { ledger, queue, tally, .. } = mint;
-        let shared = Shared {
-            ledger: ledger.clone(),
-            queue: queue.clone(),
-            tally: tally.clone(),
-            retired: false,
-        };
-        Committer { writer, key, epoch: ledger.state.order.lock().epoch, shared }
+    pub(super) fn new(
+        ledger: Arc<Ledger>,
+        queue: Arc<Queue>,
+        tally: Arc<Tally>,
+        writer: Writer,
+        key: SigningKey,
+    ) -> Committer {
+        let epoch = ledger.state.order.lock().epoch;
+        let shared = Shared { ledger, queue, tally, retired: false };
+        Committer { writer, key, epoch, shared }
     }
 
     /// Signs for a new epoch's first entry, and for a tail that a crash left unsigned.

@@ -131,7 +131,13 @@ impl Mint {
     }
 
     fn with_committer(self, writer: Writer, key: SigningKey) -> Result<(Mint, Committer), Error> {
-        let mut committer = Committer::new(&self, writer, key);
+        let mut committer = Committer::new(
+            self.ledger.clone(),
+            self.queue.clone(),
+            self.tally.clone(),
+            writer,
+            key,
+        );
         committer.commit_recovered()?;
         Ok((self, committer))
     }

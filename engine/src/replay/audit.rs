@@ -4,7 +4,7 @@ use coopmint_log::{Hash, Reader, TreeHead};
 use coopmint_protocol::certificate::Certificate;
 use coopmint_protocol::{Chain, Checkpoint, Event, LogIndex, NodeKey, Trust};
 
-use super::{CheckLevel, Replay};
+use super::input::{CheckLevel, Replay};
 use crate::blocks::Block;
 use crate::fork::Base;
 use crate::options::Options;

@@ -3,7 +3,7 @@
 use coopmint_protocol::certificate::Certificate;
 use coopmint_protocol::{Epoch, NodeKey};
 
-use super::{Replay, require};
+use super::input::{Replay, require};
 use crate::Fault;
 use crate::order::Order;
 

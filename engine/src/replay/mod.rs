@@ -6,55 +6,23 @@
 
 pub(crate) mod audit;
 mod epoch;
+mod input;
 mod step;
 
 use std::ops::Range;
 
-use coopmint_log::{Header, Reader, Record, Span, TreeHead, body_hash, leaf_hash};
-use coopmint_protocol::{Chain, LogIndex};
-use coopmint_sigverify::Verifier;
-use parking_lot::Mutex;
+use coopmint_log::{Record, Span, TreeHead, body_hash, leaf_hash};
+use coopmint_protocol::LogIndex;
 use rayon::prelude::*;
 
-use crate::blocks::Assembler;
+use crate::Error;
 use crate::progress::{Progress, Task};
-use crate::state::State;
-use crate::{Error, Fault, Lineage};
+pub(crate) use input::{CheckLevel, RawEntry, Replay};
 pub(crate) use step::Step;
 
 /// Bounds on one step, which bound its memory.
 const STEP_ENTRIES: u64 = 16_384;
 const STEP_BODY_LEN: usize = 8 << 20;
-
-/// How much of an entry is checked.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum CheckLevel {
-    /// Every rule.
-    Full,
-    /// All but scripts and blocks' Merkle roots: for entries that this node has checked before.
-    Vouched,
-}
-
-/// An entry that is yet to be checked.
-#[derive(Clone, Copy)]
-pub(crate) struct RawEntry<'a> {
-    pub(crate) index: LogIndex,
-    pub(crate) header: &'a Header,
-    /// `None` once pruned.
-    pub(crate) body: Option<&'a [u8]>,
-}
-
-/// What replay works on.
-#[derive(Clone, Copy)]
-pub(crate) struct Replay<'a> {
-    pub(crate) chain: &'a Chain,
-    pub(crate) log: &'a Reader,
-    pub(crate) state: &'a State,
-    pub(crate) assembler: &'a Mutex<Assembler>,
-    pub(crate) verifier: &'a Verifier,
-    /// `None` under a lone mint.
-    pub(crate) lineage: Option<&'a Lineage>,
-}
 
 impl Replay<'_> {
     /// Replays the log from where the state is, up to `head`, proving each entry against it.
@@ -110,8 +78,4 @@ fn bounded(span: &Span) -> Result<Vec<Record<'_>>, Error> {
         }
     }
     Ok(records)
-}
-
-fn require(holds: bool, otherwise: &'static str) -> Result<(), Fault> {
-    holds.then_some(()).ok_or(Fault::Entry(otherwise))
 }

@@ -8,7 +8,8 @@ use bitcoin::{BlockHash, OutPoint, Txid};
 use coopmint_protocol::{Entry, Event, Height, LogIndex, NodeKey, Reason};
 use rayon::prelude::*;
 
-use super::{CheckLevel, RawEntry, Replay, epoch, require};
+use super::epoch;
+use super::input::{CheckLevel, RawEntry, Replay, require};
 use crate::agents::RecordContext;
 use crate::blocks::{Block, Draft, Seal, Trees, seal};
 use crate::coins::{Coin, Key, Origin};

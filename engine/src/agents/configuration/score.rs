@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use coopmint_protocol::NodeKey;
-use serde::{Deserialize, Serialize};
 
-use crate::agents::{Agents, Refusal, Ruling, require};
+use crate::agents::state::Agents;
+use crate::agents::state::score::{Probe, Sightings};
 
 /// Every part of a score, and the whole, runs from 0 to this.
 pub(super) const FULL: u64 = 1000;
@@ -15,42 +15,6 @@ const HALF_KBIT_PER_S: u64 = 100_000;
 const HALF_WORK_US: u64 = 5_000;
 /// Links to this many super peers earn full marks.
 const FULL_LINKS: u64 = 3;
-
-/// What one super peer has measured of a node that answered it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Probe {
-    /// A round trip.
-    pub latency_us: u32,
-    /// The rate of a bulk transfer.
-    pub kbit_per_s: u32,
-    /// The time that it took for a fixed run of hashes.
-    pub work_us: u32,
-    /// Whether it has the ledger's tip, and bytes from all over it.
-    pub has_chain: bool,
-}
-
-/// One prober's view of one node, over a cycle.
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub(super) struct Sightings {
-    period: Option<u32>,
-    asked: u32,
-    /// Those in which it answered and had the chain.
-    good: u32,
-    /// The last of those.
-    last: Probe,
-}
-
-impl Sightings {
-    pub(super) fn add(&mut self, period: u32, probe: Option<Probe>) -> Ruling {
-        require(self.period.replace(period) < Some(period), Refusal::ProbedTwice)?;
-        self.asked += 1;
-        if let Some(probe) = probe.filter(|probe| probe.has_chain) {
-            (self.good, self.last) = (self.good + 1, probe);
-        }
-        Ok(())
-    }
-}
 
 /// The lower median, so that half the probers cannot talk a friend up.
 fn median(values: impl Iterator<Item = u64>) -> u64 {

@@ -8,7 +8,7 @@ use std::cmp::Reverse;
 use coopmint_protocol::{Member, NodeKey, Roster};
 
 use super::score::FULL;
-use crate::agents::Agents;
+use crate::agents::state::Agents;
 
 /// A score under this seats nobody. An incumbent gets there after a few cycles of being gone.
 const LEAST_SCORE: u32 = 50;

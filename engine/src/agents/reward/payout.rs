@@ -10,8 +10,8 @@ use bitcoin::transaction::Version;
 use bitcoin::{Amount, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness, absolute};
 use coopmint_protocol::Height;
 
-use super::{Account, Instalment};
-use crate::agents::Agents;
+use crate::agents::state::Agents;
+use crate::agents::state::reward::{Account, Instalment};
 use crate::treasury::{treasury, treasury_witness_script};
 
 /// With both, a transaction weighs about half of what one may.
