@@ -127,9 +127,9 @@ pub(crate) fn run(plan: Plan) -> Result<Sequel> {
         threads.spawn("clock", move || seal_on_the_clock(&node, interval, &reward))?;
     }
     let upkeep: [(_, fn(&Ledger)); 3] = [
-        ("assembler", Ledger::keep_assembled),
-        ("indexer", Ledger::keep_indexed),
-        ("archivist", Ledger::keep_archived),
+        ("assembler", |ledger| ledger.upkeep().keep_assembled()),
+        ("indexer", |ledger| ledger.upkeep().keep_indexed()),
+        ("archivist", |ledger| ledger.upkeep().keep_archived()),
     ];
     for (name, job) in upkeep {
         let ledger = node.ledger().clone();

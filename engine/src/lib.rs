@@ -36,20 +36,21 @@ mod state;
 mod store;
 mod treasury;
 
+pub use coopmint_finality::{CLOCK_TOLERANCE, Lineage};
+
 pub use agents::MAX_RECORD_LEN;
 pub use blocks::{AuxBlocks, AuxChain, Block, Draft, MAX_AUX_CHAINS, Seal};
 pub use census::{Census, SetHash};
 pub use coins::{Coin, CoinScript, Origin};
-pub use coopmint_finality::{CLOCK_TOLERANCE, Lineage};
 pub use error::{Error, Fault};
-pub use evidence::{Evidence, Unproven};
+pub use evidence::{Evidence, EvidenceFinder, Unproven};
 pub use feed::Feed;
 pub use follower::{FeedReader, FollowError, Follower, MAX_TAIL};
 pub use fork::{ForkClaim, ForkFiles, has_base, import_fork};
 pub use governance::offer_script;
 pub use ledger::{
     AUX_SEARCH_DEPTH, AuxPow, Era, Fee, FinalBlocks, Forecast, Ledger, Marks, MerkleBranch,
-    Preview, Quote, SealedCoins, Status, TooManyChains, UnsealedTotals, WorkEstimates,
+    Preview, Quote, SealedCoins, Status, TooManyChains, UnsealedTotals, Upkeep, WorkEstimates,
 };
 pub use mint::{
     Committer, Counters, Mint, MintOptions, Outcome, Request, Retired, Shortfall, unpaid_entries,
@@ -62,7 +63,7 @@ pub use replay::audit::{Audit, audit};
 pub use rules::work::{LIGHT_WORK, MAX_WORK};
 pub use rules::{outputs, submission_id};
 pub use schedule::Schedule;
-pub use seed::{Seeding, SnapshotDigest};
+pub use seed::{Seeding, SnapshotDigest, Snapshots};
 pub use store::backup::back_up;
 pub use store::certificates::read_lineage;
 pub use store::snapshot::SnapshotInfo;

@@ -37,31 +37,40 @@ pub struct SnapshotDigest {
     pub max_len: u64,
 }
 
+/// The snapshots that a node can seed others from.
+#[derive(Clone, Copy)]
+pub struct Snapshots<'a> {
+    data_dir: &'a Path,
+}
+
 impl Ledger {
+    /// Its snapshots.
+    pub fn snapshots(&self) -> Snapshots<'_> {
+        Snapshots { data_dir: &self.options.data_dir }
+    }
+}
+
+impl Snapshots<'_> {
     /// The sizes that this node has snapshots at, newest first.
-    pub fn snapshot_sizes(&self) -> Result<Vec<LogIndex>, Error> {
-        let all = snapshot::list(&self.options.data_dir.join(SNAPSHOT_DIR))?;
+    pub fn sizes(&self) -> Result<Vec<LogIndex>, Error> {
+        let all = snapshot::list(&self.data_dir.join(SNAPSHOT_DIR))?;
         Ok(all.iter().map(|snapshot| snapshot.log_size).collect())
     }
 
     /// The snapshot at `size`, which stays whole while it is open.
-    pub fn open_snapshot(&self, size: LogIndex) -> Result<File, Error> {
-        snapshot::hold(&self.snapshot_path(size)).ok_or(Error::NoEntry(size))
+    pub fn open(&self, size: LogIndex) -> Result<File, Error> {
+        snapshot::hold(&self.path(size)).ok_or(Error::NoEntry(size))
     }
 
     /// The digest of the snapshot at `size`. It reads the whole file.
-    pub fn snapshot_digest(&self, size: LogIndex) -> Result<SnapshotDigest, Error> {
-        let (held, path) = (self.open_snapshot(size)?, self.snapshot_path(size));
+    pub fn digest(&self, size: LogIndex) -> Result<SnapshotDigest, Error> {
+        let (held, path) = (self.open(size)?, self.path(size));
         let max_len = 2 * held.metadata().map_err(Error::at(&path))?.len();
-        Ok(SnapshotDigest {
-            size,
-            digest: snapshot::digest(&path, &self.options.data_dir)?,
-            max_len,
-        })
+        Ok(SnapshotDigest { size, digest: snapshot::digest(&path, self.data_dir)?, max_len })
     }
 
-    fn snapshot_path(&self, size: LogIndex) -> PathBuf {
-        snapshot::path_in(&self.options.data_dir.join(SNAPSHOT_DIR), size)
+    fn path(&self, size: LogIndex) -> PathBuf {
+        snapshot::path_in(&self.data_dir.join(SNAPSHOT_DIR), size)
     }
 }
 

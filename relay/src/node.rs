@@ -224,7 +224,7 @@ impl Node {
         let is_behind = (lag > CLOCK_TOLERANCE)
             .then(|| format!("this node's clock is {} s behind the ledger's time", lag.as_secs()));
         let own = [self.stalled(), clock::trouble(), is_behind];
-        own.into_iter().flatten().chain(self.ledger.troubles()).collect()
+        own.into_iter().flatten().chain(self.ledger.upkeep().troubles()).collect()
     }
 
     /// What 1,000 virtual bytes must pay just now.

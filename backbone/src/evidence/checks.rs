@@ -14,7 +14,7 @@ pub(crate) fn check_charge(node: &Node, evidence: &Evidence) {
 
 /// Convicts, if the mint has signed `checkpoint` and has shown this node another history.
 pub(crate) fn compare(node: &Node, checkpoint: &Checkpoint) {
-    if let Ok(Some(evidence)) = node.ledger().contradiction(checkpoint) {
+    if let Ok(Some(evidence)) = node.ledger().evidence().contradiction(checkpoint) {
         node.convict(&evidence);
     }
 }
@@ -31,7 +31,7 @@ pub(crate) fn examine(
     if let Some((index, Payment(bytes))) = rejected_at.zip(payments.first()) {
         if !forecast.would_accept(bytes) {
             return None;
-        } else if let Ok(Some(evidence)) = ledger.false_rejection(index, bytes) {
+        } else if let Ok(Some(evidence)) = ledger.evidence().false_rejection(index, bytes) {
             node.convict(&evidence);
         }
     }

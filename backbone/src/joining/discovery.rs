@@ -110,7 +110,7 @@ impl Discovery {
         Listing {
             changes: self.replica.lineage().changes_after(changes),
             cards: keys.filter_map(|key| directory.signed_card(key)).collect(),
-            snapshots: self.replica.ledger().snapshot_sizes().unwrap_or_default(),
+            snapshots: self.replica.ledger().snapshots().sizes().unwrap_or_default(),
             seeding,
             has_room,
         }

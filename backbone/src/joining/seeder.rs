@@ -76,7 +76,7 @@ impl Seeder {
             if let Some(digest) = known.iter().find(|digest| digest.size == size) {
                 return Ok(*digest);
             }
-            let digest = node.blocking(move |node| node.ledger().snapshot_digest(size)).await?;
+            let digest = node.blocking(move |node| node.ledger().snapshots().digest(size)).await?;
             known.truncate(SEEDS_AT_ONCE);
             known.insert(0, digest);
             Ok(digest)
@@ -88,7 +88,7 @@ impl Seeder {
 /// Sends pieces of the log, then pieces of the snapshot, then an empty one.
 async fn send_pieces(node: &Arc<Node>, mut link: Link, size: LogIndex) -> Result<(), SeedError> {
     let ledger = node.ledger();
-    let file = ledger.open_snapshot(size)?;
+    let file = ledger.snapshots().open(size)?;
     let mut source = (Feed::seed(ledger, size), file);
     loop {
         let reading = node.bulky(move |node| {

@@ -63,7 +63,7 @@ impl Host for NodeHost<'_> {
     }
 
     fn is_snapshot_due(&self) -> bool {
-        self.replica.ledger().is_landmark_due()
+        self.replica.ledger().upkeep().is_snapshot_due()
     }
 
     fn waiting_since(&self) -> Option<Instant> {

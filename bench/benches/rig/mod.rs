@@ -34,7 +34,10 @@ impl Rig {
             Mint::open(Chain::new(rules)?, storage, options, Timestamp::now(), &|_, _, _| ())?;
 
         let mut threads = vec![thread::spawn(|| committer.run().expect("the log takes writes"))];
-        for upkeep in [Ledger::keep_assembled, Ledger::keep_indexed] {
+        for upkeep in [
+            |ledger: &Ledger| ledger.upkeep().keep_assembled(),
+            |ledger: &Ledger| ledger.upkeep().keep_indexed(),
+        ] {
             let ledger = Arc::clone(mint.ledger());
             threads.push(thread::spawn(move || upkeep(&ledger)));
         }

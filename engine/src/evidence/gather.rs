@@ -44,29 +44,42 @@ impl Evidence {
     }
 }
 
+/// Compares what a mint has signed with a ledger.
+#[derive(Clone, Copy)]
+pub struct EvidenceFinder<'a> {
+    ledger: &'a Ledger,
+}
+
 impl Ledger {
-    /// Evidence, if this ledger has reached the size of `checkpoint` by another history.
+    /// What it can prove against a mint.
+    pub fn evidence(&self) -> EvidenceFinder<'_> {
+        EvidenceFinder { ledger: self }
+    }
+}
+
+impl EvidenceFinder<'_> {
+    /// Evidence, if the ledger has reached the size of `checkpoint` by another history.
     pub fn contradiction(&self, checkpoint: &Checkpoint) -> Result<Option<Evidence>, Error> {
-        let Marks { held, era, .. } = self.marks();
+        let Marks { held, era, .. } = self.ledger.marks();
         let Some(last) = checkpoint.size.0.checked_sub(1).filter(|_| checkpoint.size <= held)
         else {
             return Ok(None);
         };
-        let log = self.log();
+        let log = self.ledger.log();
         let prefix = log.head_at(checkpoint.size)?;
         if prefix.root == checkpoint.root {
             return Ok(None);
         }
-        let ours = self.checkpoint_covering(LogIndex(last))?;
+        let ours = self.ledger.checkpoint_covering(LogIndex(last))?;
         let proof = log.consistency(prefix.size, ours.size)?;
-        self.check_era(era)?;
+        self.ledger.check_era(era)?;
         Ok(self.if_proven(Evidence::of_conflict(*checkpoint, ours, prefix.root, proof)))
     }
 
-    /// Evidence, if this ledger holds another entry where `promised` puts one of its own.
+    /// Evidence, if the ledger holds another entry where `promised` puts one of its own.
     pub fn breach(&self, promised: &ReceiptRun) -> Result<Option<Evidence>, Error> {
         let Some(index) = self.first_broken(promised)? else { return Ok(None) };
-        let ledger = Box::new(self.receipt_at(index, Level::Accepted)?);
+        let ledger = Box::new(self.ledger.receipt_at(index, Level::Accepted)?);
         let mut receipts = promised.receipts().into_iter().flatten();
         let promised = receipts.find(|receipt| receipt.index == index);
         Ok(promised.and_then(|promised| {
@@ -74,11 +87,11 @@ impl Ledger {
         }))
     }
 
-    /// The first entry that this ledger holds otherwise than `promised` says.
+    /// The first entry that the ledger holds otherwise than `promised` says.
     pub fn first_broken(&self, promised: &ReceiptRun) -> Result<Option<LogIndex>, Error> {
         let end = LogIndex(promised.first.0.saturating_add(promised.entries.len() as u64));
         let (mut entries, mut broken) = (promised.entries.iter(), None);
-        self.held_entries(promised.first..end, |index, entry, body_hash, _| {
+        self.ledger.held_entries(promised.first..end, |index, entry, body_hash, _| {
             broken = broken.or((entries.next() != Some(&(entry, body_hash))).then_some(index));
             Ok::<_, Error>(())
         })?;
@@ -97,9 +110,9 @@ impl Ledger {
         sources.dedup();
         let mut parents = Vec::new();
         for txid in sources {
-            let Some(made) = self.find(txid)? else { return Ok(None) };
+            let Some(made) = self.ledger.find(txid)? else { return Ok(None) };
             parents.extend(
-                match self.entry(made)? {
+                match self.ledger.entry(made)? {
                     (Entry { event: Event::Seal { .. }, .. }, body) => {
                         body.as_deref().and_then(Seal::decode).map(|seal| serialize(&seal.coinbase))
                     }
@@ -109,11 +122,11 @@ impl Ledger {
             );
         }
         let (receipt, transaction) =
-            (self.receipt_at(index, Level::Accepted)?, transaction.to_vec());
+            (self.ledger.receipt_at(index, Level::Accepted)?, transaction.to_vec());
         Ok(self.if_proven(Evidence::new(Charge::FalseRejection { receipt, transaction, parents })))
     }
 
     fn if_proven(&self, evidence: Evidence) -> Option<Evidence> {
-        self.trust().filter(|trust| evidence.check(trust).is_ok()).map(|_| evidence)
+        self.ledger.trust().filter(|trust| evidence.check(trust).is_ok()).map(|_| evidence)
     }
 }

@@ -15,6 +15,7 @@ use coopmint_protocol::wire::{check_version, hex};
 use coopmint_protocol::{Checkpoint, LogIndex, Receipt};
 use serde::{Deserialize, Serialize};
 
+pub use gather::EvidenceFinder;
 pub use unproven::Unproven;
 
 const FORMAT: u64 = 1;

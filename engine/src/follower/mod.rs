@@ -187,7 +187,11 @@ impl Follower {
         step.apply(replay);
         self.mint = Some(mint);
         ledger.signed.advance(last.size);
-        match stray.map(|checkpoint| ledger.contradiction(&checkpoint)).transpose()?.flatten() {
+        match stray
+            .map(|checkpoint| ledger.evidence().contradiction(&checkpoint))
+            .transpose()?
+            .flatten()
+        {
             Some(evidence) => Err(FollowError::Misconduct(evidence.into())),
             None => Ok(()),
         }

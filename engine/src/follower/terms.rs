@@ -12,6 +12,7 @@ use coopmint_protocol::{Entry, Level, LogIndex, ReceiptRun, Timestamp};
 
 use super::Follower;
 use super::error::{FollowError, bad_feed};
+use super::rewind::rewind;
 use super::run::{Reading, Run};
 use crate::mint::{Committer, MAX_TAIL_LEN, Mint, MintOptions, Retired};
 use crate::replay::RawEntry;
@@ -121,7 +122,7 @@ impl Follower {
             return Err(bad_feed("it sent too long a tail that is not final"));
         }
         if opened.is_some() {
-            ledger.pass_landmark();
+            ledger.upkeep().cut_due_snapshot();
         }
         self.mint = mint;
         self.take_or_convict(run)
@@ -171,7 +172,7 @@ impl Follower {
         };
         let (level, checkpoint, certificate) = (Level::Accepted, group.checkpoints[0], Vec::new());
         let run = ReceiptRun { level, first, entries, proof, checkpoint, certificate };
-        ledger.breach(&run)
+        ledger.evidence().breach(&run)
     }
 
     /// Sets the tail aside if it goes against what has been decided.
@@ -187,7 +188,7 @@ impl Follower {
         let _no_certificate_meanwhile =
             ledger.finality.as_ref().map(|finality| finality.store.lock());
         if let Some(keep) = place(&ledger).filter(|&keep| keep < self.next()) {
-            let (writer, tail) = ledger.rewind(self.writer.take().ok_or(Error::Stopped)?, keep)?;
+            let (writer, tail) = rewind(&ledger, self.writer.take().ok_or(Error::Stopped)?, keep)?;
             self.writer = Some(writer);
             self.salvage.extend(tail);
         }
@@ -217,7 +218,7 @@ impl Follower {
         });
         let Some(opening) = opening else { return Ok(None) };
         let Some(writer) = self.writer.take() else { return Ok(None) };
-        ledger.pass_landmark();
+        ledger.upkeep().cut_due_snapshot();
         Mint::begin_term(ledger, writer, options, &opening, now).map(Some)
     }
 

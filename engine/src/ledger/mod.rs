@@ -4,11 +4,13 @@
 //! ledger holds beyond that is read through the methods that say so.
 //!
 //! [`FinalBlocks`], [`SealedCoins`], [`Forecast`] and [`WorkEstimates`] are parts of it, each of
-//! which borrows only what it reads.
+//! which borrows only what it reads. [`Upkeep`] is the work of its background threads.
 
+mod archive;
 mod auxpow;
 mod blocks;
 mod branch;
+mod certify;
 mod estimate;
 mod finality;
 mod forecast;
@@ -51,6 +53,7 @@ pub(crate) use signed::Goal;
 use signed::Signed;
 pub use signed::{Era, Marks};
 pub use totals::UnsealedTotals;
+pub use upkeep::Upkeep;
 
 /// A ledger, open for reading from any thread.
 pub struct Ledger {
@@ -66,8 +69,8 @@ pub struct Ledger {
     /// What the chain inherits, if it is a fork.
     base: Option<Base>,
     /// Held while the coins are captured.
-    archive: Mutex<upkeep::Archive>,
-    landmarks: upkeep::Landmarks,
+    archive: Mutex<archive::Archive>,
+    cut_requests: archive::CutRequests,
     /// Why each job of upkeep last failed, unless it has worked since.
     troubles: Mutex<BTreeMap<&'static str, String>>,
     totalled: Mutex<totals::Totalled>,
@@ -277,6 +280,11 @@ impl Ledger {
     /// Has the next block that this node seals commit to `hash`, in place of any earlier offer.
     pub fn offer_aux_block(&self, chain: AuxChain, hash: BlockHash) -> Result<(), TooManyChains> {
         self.aux_offers.add(self.blocks(), chain, hash)
+    }
+
+    /// Adds up the unsealed transactions. It reads only those since the last call.
+    pub fn unsealed_totals(&self) -> Result<UnsealedTotals, Error> {
+        self.totalled.lock().update(self.blocks())
     }
 
     /// The bytes of all entries, as they were before any pruning.

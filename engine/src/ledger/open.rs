@@ -7,8 +7,8 @@ use coopmint_log::{Reader, Writer};
 use coopmint_protocol::{Chain, LogIndex, Trust};
 use parking_lot::{Mutex, RwLock};
 
+use super::archive::Archive;
 use super::auxpow::Offers;
-use super::upkeep::Archive;
 use super::{Finality, Ledger, Signed};
 use crate::Error;
 use crate::follower::rewind::cut_log;
@@ -82,7 +82,7 @@ impl Ledger {
             signed: Signed::new(held, finality.as_ref().map(Finality::size)),
             log: RwLock::new(log),
             archive: Mutex::new(archive),
-            landmarks: crossbeam::channel::bounded(0),
+            cut_requests: crossbeam::channel::bounded(0),
             aux_offers: Offers::default(),
             troubles: Mutex::default(),
             totalled: Mutex::default(),

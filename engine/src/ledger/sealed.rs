@@ -13,7 +13,7 @@ use bitcoin::{OutPoint, Txid};
 use coopmint_protocol::{Event, Height, LogIndex, Reason};
 use parking_lot::Mutex;
 
-use super::upkeep::Archive;
+use super::archive::Archive;
 use super::{Era, FinalBlocks};
 use crate::blocks::{Block, Seal};
 use crate::census::{Census, SORT_MEMORY_LEN, SetHash, Sorter, Tally, Unspent, rank};

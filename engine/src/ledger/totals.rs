@@ -6,8 +6,9 @@ use std::ops::{Add, Range};
 use bitcoin::Amount;
 use coopmint_protocol::{Event, Height, LogIndex};
 
-use super::Ledger;
+use super::blocks::FinalBlocks;
 use crate::Error;
+use crate::store::scan;
 
 /// The accepted transactions that are not sealed, added up.
 #[derive(Clone, Copy, Debug, Default)]
@@ -39,13 +40,14 @@ impl Add for UnsealedTotals {
     }
 }
 
-impl Ledger {
-    /// Adds up the unsealed transactions. It reads only those since the last call.
-    pub fn unsealed_totals(&self) -> Result<UnsealedTotals, Error> {
-        let Totalled { next, blocks } = &mut *self.totalled.lock();
-        let Range { start, end } = self.blocks().unsealed();
+impl Totalled {
+    pub(super) fn update(&mut self, ledger: FinalBlocks<'_>) -> Result<UnsealedTotals, Error> {
+        let Totalled { next, blocks } = self;
+        let Range { start, end } = ledger.unsealed();
         blocks.retain(|_, (last, _)| *last >= start);
-        self.entries(start.max(*next)..end, |index, entry, _, body| {
+        let (log, end) = (ledger.log.read().clone(), end.min(ledger.signed.marks().size));
+        scan::entries(&log, start.max(*next)..end, |entry, record| {
+            let (index, body) = (record.index, record.body);
             if let Event::Accepted { height, fee, weight, .. } = entry.event {
                 let (vsize, len) = (weight.div_ceil(4).into(), body.map_or(0, <[u8]>::len) as u64);
                 let (last, totals) = blocks.entry(height).or_default();

@@ -150,7 +150,7 @@ fn branches_lead_to_the_root_from_every_edge_of_a_block_of_three_chunks() {
     const CHUNK: usize = 4096;
     let (mut site, coins) = Site::funded(1);
     site.storage.log.segment_bytes = 1 << 20;
-    let mint = site.start().with(Ledger::keep_assembled);
+    let mint = site.start().with(|ledger| ledger.upkeep().keep_assembled());
     let mut indexes = Vec::new();
     for batch in toy::chain(coins[0]).take(2 * CHUNK + 2).collect::<Vec<_>>().chunks(CHUNK / 4 - 1)
     {

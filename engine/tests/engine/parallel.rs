@@ -178,13 +178,16 @@ fn parallel_admission_equals_one_thread_replay() {
         println!("seed {seed}");
         let transactions = tangle(&mut StdRng::seed_from_u64(seed), coins.clone());
         let site = template.copy();
-        let mint = site.start().with(Ledger::keep_assembled).with(Ledger::keep_indexed);
+        let mint = site
+            .start()
+            .with(|ledger| ledger.upkeep().keep_assembled())
+            .with(|ledger| ledger.upkeep().keep_indexed());
         let exchanges = together(THREADS + 2, |number| {
             let mut rng = StdRng::seed_from_u64(100 * seed + number as u64);
             match number.checked_sub(THREADS) {
                 None => return send_some(&mint, &mut rng, &transactions),
                 Some(0) => (0..8).for_each(|_| _ = mint.seal()),
-                Some(_) => (0..3).for_each(|_| drop(mint.write_snapshot().unwrap())),
+                Some(_) => (0..3).for_each(|_| drop(mint.upkeep().write_snapshot().unwrap())),
             }
             Vec::new()
         });

@@ -45,7 +45,7 @@ impl Sender {
             // An entry that is written again after a crash thus differs from the first.
             mint.step_clock(1);
             match self.rng.gen_range(0..20) {
-                0 => drop(mint.write_snapshot()?),
+                0 => drop(mint.upkeep().write_snapshot()?),
                 1..4 => self.receipts.push(mint.await_receipt(mint.try_seal()?.seal.unwrap())?),
                 4 => self.receipts.push(mint.await_receipt(mint.admit(&[vec![]])?[0])?),
                 _ => self.pay(mint)?,

@@ -21,7 +21,7 @@ fn pruned(keep_blocks: u32) -> (Site, Vec<Transaction>, Vec<Receipt>) {
     let (mint, mut receipts) = (site.start(), Vec::new());
     for (early, late) in chain.chunks(BLOCK_LEN).map(|block| block.split_at(BLOCK_LEN / 2)) {
         receipts.extend(mint.accept(early));
-        mint.write_snapshot().unwrap();
+        mint.upkeep().write_snapshot().unwrap();
         receipts.extend(mint.accept(late));
         mint.seal();
     }

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
-use coopmint_engine::{Error, Ledger};
+use coopmint_engine::Error;
 use coopmint_protocol::{Event, Hash, Receipt};
 
 use crate::files::{self, flip_bit, wait_until};
@@ -25,7 +25,7 @@ impl History {
         let (mint, mut payments, mut receipts) = (site.start(), toy::chain(coins[0]), Vec::new());
         for _ in 0..2 {
             receipts.extend(mint.accept(&[payments.next().unwrap()]));
-            mint.write_snapshot().unwrap();
+            mint.upkeep().write_snapshot().unwrap();
             receipts.extend(mint.accept(&payments.by_ref().take(9).collect::<Vec<_>>()));
             mint.seal();
         }
@@ -39,7 +39,7 @@ impl History {
     fn survives(&self, harm: impl FnOnce(&Path)) -> u64 {
         let site = self.site.copy();
         harm(site.path());
-        let mint = site.start().with(Ledger::keep_indexed);
+        let mint = site.start().with(|ledger| ledger.upkeep().keep_indexed());
         assert_eq!(mint.digest(), self.digest);
         for receipt in &self.receipts {
             let Event::Accepted { txid, .. } = receipt.entry.event else { unreachable!() };
@@ -125,14 +125,15 @@ fn harm_to_any_file_of_the_index_hides_no_transaction() {
 fn snapshots_are_written_as_the_ledger_grows_and_two_are_kept() {
     let (mut site, coins) = Site::funded(1);
     site.storage.snapshot_after = 1;
-    let (mint, mut payments) = (site.start().with(Ledger::keep_archived), toy::chain(coins[0]));
+    let (mint, mut payments) =
+        (site.start().with(|ledger| ledger.upkeep().keep_archived()), toy::chain(coins[0]));
     let is_whole = |path: &PathBuf| path.extension().is_some_and(|end| end == "snapshot");
     let whole = || snapshots(site.path()).into_iter().filter(is_whole).collect::<Vec<_>>();
     wait_until(|| whole().len() == 1);
     let first = whole().remove(0);
     for _ in 0..2 {
         mint.accept(&[payments.next().unwrap()]);
-        mint.write_snapshot().unwrap();
+        mint.upkeep().write_snapshot().unwrap();
     }
     assert_eq!(whole().len(), 2);
     assert!(!first.exists());

@@ -1,7 +1,7 @@
 //! A transaction has one receipt, however often and whenever it is sent.
 
 use bitcoin::{ScriptBuf, Witness};
-use coopmint_engine::{Error, Ledger};
+use coopmint_engine::Error;
 use coopmint_protocol::{Epoch, LogIndex};
 
 use crate::files::{self, wait_until};
@@ -55,7 +55,7 @@ fn the_first_receipt_outlasts_seals_index_flushes_snapshots_and_restarts() {
 
     let index_files = || files::list(&site.path().join("index"));
     let unflushed = index_files();
-    let mint = mint.with(Ledger::keep_indexed);
+    let mint = mint.with(|ledger| ledger.upkeep().keep_indexed());
     wait_until(|| {
         check(&mint);
         index_files() != unflushed
@@ -63,7 +63,7 @@ fn the_first_receipt_outlasts_seals_index_flushes_snapshots_and_restarts() {
     check(&mint);
     drop(mint);
     check(&site.start());
-    site.start().write_snapshot().unwrap();
+    site.start().upkeep().write_snapshot().unwrap();
     check(&site.start());
 }
 

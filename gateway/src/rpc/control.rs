@@ -102,7 +102,7 @@ pub(super) fn stop(node: &Node, _: &Params) -> Outcome {
 }
 
 pub(super) fn write_snapshot(node: &Node, _: &Params) -> Outcome {
-    let snapshot = node.ledger().write_snapshot()?;
+    let snapshot = node.ledger().upkeep().write_snapshot()?;
     let coins = node.ledger().coin_count();
     json(json!({ "log_size": snapshot.log_size, "coins": coins, "bytes": snapshot.len }))
 }

@@ -112,7 +112,9 @@ pub(super) fn why_unready(node: &Node) -> Option<String> {
 }
 
 pub(super) async fn health(State(node): Shared) -> (StatusCode, Json<Value>) {
-    verdict(why_failed(&node).or_else(|| node.ledger.index_trouble()).or_else(clock::trouble))
+    verdict(
+        why_failed(&node).or_else(|| node.ledger.upkeep().index_trouble()).or_else(clock::trouble),
+    )
 }
 
 pub(super) async fn ready(State(node): Shared) -> (StatusCode, Json<Value>) {

@@ -188,10 +188,10 @@ impl<'a> Primary<'a> {
     /// Checks that the ledger holds what `run` promised. Its signature matters only if not.
     fn hold_to(&self, run: &ReceiptRun) -> Result<(), LinkFailure> {
         let node = self.link.node;
-        if node.ledger.first_broken(run)?.is_none() {
+        if node.ledger.evidence().first_broken(run)?.is_none() {
             return Ok(());
         }
-        Err(match node.ledger.breach(run)? {
+        Err(match node.ledger.evidence().breach(run)? {
             Some(evidence) => LinkFailure::Misconduct(node.keep_evidence(&evidence)),
             None if node.ledger.is_backbone() => {
                 LinkFailure::peer("its receipt is of another tail")

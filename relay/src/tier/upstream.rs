@@ -155,7 +155,7 @@ impl UpstreamLink<'_> {
             }
             Ok(()) => {}
         }
-        if let Some(evidence) = ledger.contradiction(&theirs)? {
+        if let Some(evidence) = ledger.evidence().contradiction(&theirs)? {
             let conviction = self.node.keep_evidence(&evidence);
             // On a backbone it is the feed that brings the certificate which settles this.
             if !ledger.is_backbone() {

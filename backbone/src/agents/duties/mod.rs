@@ -291,7 +291,7 @@ impl DutyRunner {
 
 /// The seed agent hashes each new snapshot ahead of time, so that no joining node waits for that.
 async fn hash_newest_snapshot(node: Arc<Node>, seeder: Arc<Seeder>) {
-    if let Some(&newest) = node.ledger().snapshot_sizes().unwrap_or_default().first()
+    if let Some(&newest) = node.ledger().snapshots().sizes().unwrap_or_default().first()
         && let Err(cause) = seeder.digest(newest).await
     {
         tracing::warn!("cannot hash the snapshot at entry {newest}: {cause}");
