@@ -70,7 +70,7 @@ pub(crate) enum Duty {
 }
 
 /// What comes after a node has stopped without a failure.
-pub(crate) enum Sequel {
+pub(crate) enum AfterStop {
     Exit,
     Install(Installation),
     /// It starts again, and loads a seed first.
@@ -78,7 +78,7 @@ pub(crate) enum Sequel {
 }
 
 /// Runs until a signal comes, a thread fails, or the node has to start again.
-pub(crate) fn run(plan: Plan) -> Result<Sequel> {
+pub(crate) fn run(plan: Plan) -> Result<AfterStop> {
     let Plan { dir, node, duty, .. } = plan;
     let cores = Core::bind(&node, plan.listen)?;
     let http = HttpServer::bind(&node, plan.rpc_listen)?;
@@ -176,7 +176,7 @@ pub(crate) fn run(plan: Plan) -> Result<Sequel> {
 
     dir.announce(&Running { pid: std::process::id(), listen, rpc_listen, p2p_listen })?;
     tracing::info!("ready: payments on {listen}, JSON-RPC and API on http://{rpc_listen}");
-    let mut sequel = Sequel::Exit;
+    let mut after_stop = AfterStop::Exit;
     let served = runtime.block_on(async {
         let release = async { Some(backbone.as_ref()?.release_due().await) };
         tokio::select! {
@@ -184,10 +184,10 @@ pub(crate) fn run(plan: Plan) -> Result<Sequel> {
             _ = interrupt.recv() => {}
             () = node.stopping() => {
                 if backbone.as_ref().is_some_and(|backbone| backbone.needs_seed()) {
-                    sequel = Sequel::Seed;
+                    after_stop = AfterStop::Seed;
                 }
             }
-            Some(due) = release => sequel = Sequel::Install(due),
+            Some(due) = release => after_stop = AfterStop::Install(due),
         }
         tracing::info!("stopping");
         if let Some(backbone) = backbone.filter(|_| node.failure().is_none()) {
@@ -207,7 +207,7 @@ pub(crate) fn run(plan: Plan) -> Result<Sequel> {
         bail!("the node cannot go on: {failure}");
     }
     tracing::info!("stopped at entry {}", node.ledger().marks().held);
-    Ok(sequel)
+    Ok(after_stop)
 }
 
 /// Threads that the node cannot do without: when one ends, the node stops.

@@ -68,7 +68,7 @@ pub fn is_paid(chain: &Chain, event: Event) -> bool {
 
 /// How a payment gets in.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Fare {
+pub(crate) enum FeeClass {
     Paid,
     Free,
 }
@@ -107,17 +107,17 @@ impl Policy {
     }
 
     /// Whether `price` gets in on `terms`, whatever its scripts say.
-    pub(crate) fn fare(&self, terms: Terms, price: &Price) -> Result<Fare, Reason> {
+    pub(crate) fn classify(&self, terms: Terms, price: &Price) -> Result<FeeClass, Reason> {
         let pays = |rate| pays(price.cost.fee.to_sat(), price.weight, rate);
         if !self.limits.fits(price.cost) {
             return Err(Reason::TooLarge);
         }
         if pays(terms.least_fee_sat_per_kvb) || (price.is_dividend && self.is_backbone) {
-            return Ok(Fare::Paid);
+            return Ok(FeeClass::Paid);
         }
         match terms.free_room {
             None => Err(Reason::Busy),
-            Some(room) if price.memory_len == 0 && price.weight <= room => Ok(Fare::Free),
+            Some(room) if price.memory_len == 0 && price.weight <= room => Ok(FeeClass::Free),
             Some(_) => Err(Reason::FreeQuota),
         }
     }
@@ -128,10 +128,10 @@ impl Policy {
         order: &Order,
         price: &Price,
         locks: &Locks,
-    ) -> Result<(Height, Fare), Reason> {
-        let fare = self.fare(self.terms(order), price)?;
+    ) -> Result<(Height, FeeClass), Reason> {
+        let class = self.classify(self.terms(order), price)?;
         let height = order.choose(price.cost, self.open, &self.limits);
-        if fare == Fare::Free && height > self.open {
+        if class == FeeClass::Free && height > self.open {
             return Err(Reason::Busy);
         }
         // A receipt is given now, so a backlog must not make a lock pass early. The rules would
@@ -140,17 +140,17 @@ impl Policy {
             let is_allowed = locks.check(height, order.median_time).is_ok();
             if self.is_backbone && is_allowed { Reason::Busy } else { reason }
         })?;
-        Ok((height, fare))
+        Ok((height, class))
     }
 
     /// Takes the place that [`Policy::place`] gave, unless the chain's rules forbid it.
     pub(crate) fn accept(
         &self,
         order: &mut Order,
-        (height, fare): (Height, Fare),
+        (height, class): (Height, FeeClass),
         (spend, price, locks): (&Spend<'_>, &Price, &Locks),
     ) -> Result<(), Reason> {
-        let room = (fare == Fare::Free).then(|| self.terms(order).free_room).flatten();
+        let room = (class == FeeClass::Free).then(|| self.terms(order).free_room).flatten();
         order.accept(height, spend, locks, &self.limits)?;
         if let Some(room) = room {
             order.free_load = (height, order.free_quota(&self.limits) - room + price.weight);

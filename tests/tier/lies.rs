@@ -15,20 +15,20 @@ use crate::liar::History;
 use crate::network::*;
 
 /// An honest mint with two coins to spend, and a copy of its history to lie with.
-struct Scene {
+struct Fixture {
     mint: NodeProcess,
     network: Network,
     coins: Vec<Coin>,
     open: Height,
 }
 
-impl Scene {
-    fn new() -> Scene {
+impl Fixture {
+    fn new() -> Fixture {
         let network = Network::new();
         let mint = network.mint();
         let coins = coins(&mint, 2);
         let open = Height(status(&mint)["height"].as_u64().unwrap() as u32 + 1);
-        Scene { mint, network, coins, open }
+        Fixture { mint, network, coins, open }
     }
 
     fn history(&self, name: &str) -> History {
@@ -84,14 +84,14 @@ fn assert_has(text: &str, words: &str) {
 
 #[test]
 fn an_accepted_payment_with_a_bad_signature_is_proved_against_any_honest_ledger() {
-    let scene = Scene::new();
-    let (mut lie, mut theft) = (scene.history("lie"), payment(&scene.coins[0]));
+    let fixture = Fixture::new();
+    let (mut lie, mut theft) = (fixture.history("lie"), payment(&fixture.coins[0]));
     theft.output[0].script_pubkey = SigningKey::generate().public().script();
-    lie.accept(&theft, scene.open);
-    let evidence = scene.catch(lie, "invalid-entry");
+    lie.accept(&theft, fixture.open);
+    let evidence = fixture.catch(lie, "invalid-entry");
 
     assert_has(&coopmint(&["verify", text(&evidence)]).unwrap(), "rejected as script");
-    let ledger = ["--data-dir", text(scene.mint.data_dir())];
+    let ledger = ["--data-dir", text(fixture.mint.data_dir())];
     assert_has(&verify_copy(&evidence, &ledger, |_| ()).unwrap(), "The evidence holds");
     assert_has(&verify_copy(&evidence, &[], |_| ()).unwrap_err(), "give --data-dir");
     let swapped = verify_copy(&evidence, &ledger, |file| file["entries"][0]["body"] = json!("00"));
@@ -105,57 +105,57 @@ fn an_accepted_payment_with_a_bad_signature_is_proved_against_any_honest_ledger(
 
 #[test]
 fn a_double_spend_is_refused_from_upstream() {
-    let scene = Scene::new();
-    let mut lie = scene.history("lie");
-    lie.accept(&payment(&scene.coins[0]), scene.open);
-    lie.accept(&payment(&scene.coins[0]), scene.open);
-    let evidence = scene.catch(lie, "invalid-entry");
+    let fixture = Fixture::new();
+    let mut lie = fixture.history("lie");
+    lie.accept(&payment(&fixture.coins[0]), fixture.open);
+    lie.accept(&payment(&fixture.coins[0]), fixture.open);
+    let evidence = fixture.catch(lie, "invalid-entry");
     assert_has(&coopmint(&["verify", text(&evidence)]).unwrap(), "missing-or-spent");
 }
 
 #[test]
 fn one_outpoint_twice_is_refused_from_upstream_and_proved_offline() {
-    let scene = Scene::new();
-    let (mut lie, coin) = (scene.history("lie"), &scene.coins[0]);
+    let fixture = Fixture::new();
+    let (mut lie, coin) = (fixture.history("lie"), &fixture.coins[0]);
     let doubled = coin.key.output(coin.output.value * 2 - Coin::FEE);
-    lie.accept(&coopmint_devnet::spend(&[coin.clone(), coin.clone()], vec![doubled]), scene.open);
-    let said = verify_copy(&scene.catch(lie, "invalid-entry"), &[], |_| ()).unwrap();
+    lie.accept(&coopmint_devnet::spend(&[coin.clone(), coin.clone()], vec![doubled]), fixture.open);
+    let said = verify_copy(&fixture.catch(lie, "invalid-entry"), &[], |_| ()).unwrap();
     assert_has(&said, "checked offline");
     assert_has(&said, "duplicate-input");
 }
 
 #[test]
 fn a_block_that_leaves_out_an_accepted_payment_has_a_wrong_hash() {
-    let scene = Scene::new();
-    let mut lie = scene.history("lie");
-    let hash = Wallet::new(scene.mint.http()).generate(1).unwrap()[0];
-    let empty = scene.mint.http().call("getblock", json!([hash, 0])).unwrap();
+    let fixture = Fixture::new();
+    let mut lie = fixture.history("lie");
+    let hash = Wallet::new(fixture.mint.http()).generate(1).unwrap()[0];
+    let empty = fixture.mint.http().call("getblock", json!([hash, 0])).unwrap();
     let empty: Block = deserialize_hex(empty.as_str().unwrap()).unwrap();
-    lie.accept(&payment(&scene.coins[0]), scene.open);
+    lie.accept(&payment(&fixture.coins[0]), fixture.open);
     lie.push(
-        Event::Seal { hash, height: scene.open },
+        Event::Seal { hash, height: fixture.open },
         &serialize(&(empty.header, &empty.txdata[0])),
     );
-    let evidence = scene.catch(lie, "wrong-block");
+    let evidence = fixture.catch(lie, "wrong-block");
 
     assert_has(&coopmint(&["verify", text(&evidence)]).unwrap(), "wrong block hash");
     // In the honest mint's own history that very seal is right, so its ledger cannot judge.
     let elsewhere =
-        coopmint(&["verify", text(&evidence), "--data-dir", text(scene.mint.data_dir())]);
+        coopmint(&["verify", text(&evidence), "--data-dir", text(fixture.mint.data_dir())]);
     assert_has(&elsewhere.unwrap_err(), "another history");
 }
 
 #[test]
 fn a_receipt_that_the_ledger_does_not_honour_is_never_passed_on() {
-    let scene = Scene::new();
-    let [ours, other]: [Transaction; 2] = [0, 0].map(|coin| payment(&scene.coins[coin]));
-    let (mut promised, open, bytes) = (scene.history("promised"), scene.open, serialize(&ours));
-    let liar = scene.history("ledger").serve(move |ledger| {
+    let fixture = Fixture::new();
+    let [ours, other]: [Transaction; 2] = [0, 0].map(|coin| payment(&fixture.coins[coin]));
+    let (mut promised, open, bytes) = (fixture.history("promised"), fixture.open, serialize(&ours));
+    let liar = fixture.history("ledger").serve(move |ledger| {
         let (receipt, entry) = (promised.accept(&ours, open), ledger.accept(&other, open));
         let (activity, runs) = (ledger.activity().into(), vec![promised.receipts(receipt)]);
         vec![Message::Answer { activity, runs }, ledger.feed(entry.start)]
     });
-    let mut relay = scene.relay_of(liar);
+    let mut relay = fixture.relay_of(liar);
     let (mut sender, mut receiver) = relay.client().unwrap().split();
     sender.submit(&bytes).and(sender.flush()).unwrap();
     let evidence = evidence(&relay, 0, "broken-receipt");
@@ -169,15 +169,15 @@ fn a_receipt_that_the_ledger_does_not_honour_is_never_passed_on() {
 
 /// Two real mints with one key. The relay follows the first, and its backup is the second.
 fn two_histories(first_entries: usize, second_entries: usize) {
-    let scene = Scene::new();
-    let (network, twin_dir) = (&scene.network, scene.network.dir("twin"));
-    coopmint(&["backup", text(&twin_dir), "--data-dir", text(scene.mint.data_dir())]).unwrap();
+    let fixture = Fixture::new();
+    let (network, twin_dir) = (&fixture.network, fixture.network.dir("twin"));
+    coopmint(&["backup", text(&twin_dir), "--data-dir", text(fixture.mint.data_dir())]).unwrap();
     fs::remove_file(twin_dir.join("backup.txt")).unwrap();
     let twin = network.node("twin", &[]);
-    scene.coins[..first_entries].iter().for_each(|coin| drop(pay(&scene.mint, &payment(coin))));
-    scene.coins[..second_entries].iter().for_each(|coin| drop(pay(&twin, &payment(coin))));
+    fixture.coins[..first_entries].iter().for_each(|coin| drop(pay(&fixture.mint, &payment(coin))));
+    fixture.coins[..second_entries].iter().for_each(|coin| drop(pay(&twin, &payment(coin))));
 
-    let relay = network.relay("relay", &[&scene.mint, &twin]);
+    let relay = network.relay("relay", &[&fixture.mint, &twin]);
     let evidence = evidence(&relay, 1, "conflicting-checkpoints");
     upstream_is(&relay, 0, "primary");
     assert_has(&verify_copy(&evidence, &[], |_| ()).unwrap(), "signed two histories");

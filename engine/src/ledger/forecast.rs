@@ -18,7 +18,7 @@ use super::signed::Signed;
 use crate::Error;
 use crate::coins::{Coin, Origin};
 use crate::order::{Limits, Order};
-use crate::policy::{Fare, Policy, Price};
+use crate::policy::{FeeClass, Policy, Price};
 use crate::rules::work::{MAX_WORK, Work};
 use crate::rules::{self, Input, Locks, OutPointBytes, Output, Spend, Tx};
 use crate::state::State;
@@ -218,7 +218,7 @@ impl Trial<'_> {
     fn is_paid(&mut self, bytes: &[u8], max_work: Duration) -> bool {
         let Ok(tx) = rules::parse(bytes) else { return false };
         let coins = spent_coins(&tx, |input| self.coin(input.outpoint));
-        matches!(coins.and_then(|coins| self.accept(tx, coins, max_work)), Ok((_, Fare::Paid)))
+        matches!(coins.and_then(|coins| self.accept(tx, coins, max_work)), Ok((_, FeeClass::Paid)))
     }
 
     fn coin(&self, outpoint: &OutPointBytes) -> Option<Coin> {
@@ -233,10 +233,10 @@ impl Trial<'_> {
         tx: Tx<'_>,
         coins: Vec<Coin>,
         max_work: Duration,
-    ) -> Result<(Amount, Fare), Reason> {
+    ) -> Result<(Amount, FeeClass), Reason> {
         let (Forecast { verifier, state, .. }, spend) = (self.forecast, Spend::new(tx, coins)?);
         let price = Price::of(&spend, Work::of(spend.tx(), spend.coins()))?;
-        self.policy.fare(self.policy.terms(&self.order), &price)?;
+        self.policy.classify(self.policy.terms(&self.order), &price)?;
         if price.work > max_work {
             return Err(Reason::Busy);
         }
@@ -247,12 +247,12 @@ impl Trial<'_> {
         for (input, coin) in tx.inputs.iter().zip(spend.coins()) {
             locks.add(tx, input, coin.origin, |height| state.median_time(height));
         }
-        let place @ (height, fare) = self.policy.place(&self.order, &price, &locks)?;
+        let place @ (height, class) = self.policy.place(&self.order, &price, &locks)?;
         self.policy.accept(&mut self.order, place, (&spend, &price, &locks))?;
 
         let origin = Origin { height, coinbase: false };
         self.spent.extend(tx.inputs.iter().map(|input| *input.outpoint));
         self.made.extend(tx.spendable().map(|(at, output)| (at, Coin::new(output, origin))));
-        Ok((spend.cost().fee, fare))
+        Ok((spend.cost().fee, class))
     }
 }

@@ -27,7 +27,7 @@ use crate::coins::{Key, Origin, Unavailable};
 use crate::hashing::sha256d;
 use crate::journal::Spent;
 use crate::order::Order;
-use crate::policy::{Fare, Policy, Price};
+use crate::policy::{FeeClass, Policy, Price};
 use crate::rules::{Locks, Verified};
 
 /// A submission that is ready to be ordered.
@@ -259,7 +259,7 @@ fn place(
     request: &mut Request<'_>,
 ) -> Option<(Event, Option<Duration>)> {
     let placed = policy.place(order, price, locks);
-    let is_free = matches!(placed, Ok((_, Fare::Free)));
+    let is_free = matches!(placed, Ok((_, FeeClass::Free)));
     if is_free && !request.may_write(unpaid_entries(spend.tx().bytes.len())) {
         return None;
     }

@@ -188,7 +188,7 @@ impl<'m, 'a> Pass<'m, 'a> {
         let priced = Spend::new(tx, coins).and_then(|spend| {
             let work = Work::of(spend.tx(), spend.coins());
             let price = Price::of(&spend, work)?;
-            self.policy.fare(self.terms, &price)?;
+            self.policy.classify(self.terms, &price)?;
             if self.is_backed_up || price.work > max_work {
                 return Err(Reason::Busy);
             }

@@ -59,13 +59,13 @@ fn snapshots(dir: &Path) -> Vec<PathBuf> {
     files::list(&dir.join("snapshots"))
 }
 
-type Harm = Box<dyn Fn(&Path)>;
+type Corruption = Box<dyn Fn(&Path)>;
 
 /// Ways to harm a file, each with a name.
-fn harms() -> Vec<(String, Harm)> {
+fn harms() -> Vec<(String, Corruption)> {
     let len = |path: &Path| fs::metadata(path).unwrap().len();
     let cut = |path: &Path, len| File::options().write(true).open(path).unwrap().set_len(len);
-    let mut harms: Vec<(String, Harm)> = vec![
+    let mut harms: Vec<(String, Corruption)> = vec![
         ("removed".into(), Box::new(|path| fs::remove_file(path).unwrap())),
         ("emptied".into(), Box::new(move |path| cut(path, 0).unwrap())),
         ("halved".into(), Box::new(move |path| cut(path, len(path) / 2).unwrap())),

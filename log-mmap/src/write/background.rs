@@ -15,7 +15,7 @@ pub(super) struct BackgroundTask<T> {
 impl<T: Send + 'static> BackgroundTask<T> {
     pub(super) fn start(storage: &dyn Storage, work: impl FnOnce() -> T + Send + 'static) -> Self {
         if storage.allows_threads() {
-            let thread = thread::Builder::new().name("log-chore".into()).spawn(work).ok();
+            let thread = thread::Builder::new().name("log-background".into()).spawn(work).ok();
             Self { thread, result: None }
         } else {
             Self { thread: None, result: Some(work()) }

@@ -18,7 +18,7 @@ use coopmint_sigverify::Verifier;
 use super::install::THIS_PROGRAM;
 use crate::data_dir::DataDir;
 use crate::host;
-use crate::node::{self, Duty, Plan, Sequel};
+use crate::node::{self, AfterStop, Duty, Plan};
 use crate::progress::Meter;
 use crate::values::{self, BlockInterval};
 pub(super) use flags::Args;
@@ -76,7 +76,7 @@ pub(super) fn run(args: Args) -> Result<()> {
     // Freeing millions of coins one by one would only delay the exit.
     std::mem::forget(role.ledger().clone());
     let program = releases.program()?;
-    let sequel = node::run(Plan {
+    let after_stop = node::run(Plan {
         dir,
         node: Node::new(key, role, activity, (cores, transport), limits.limits()),
         duty,
@@ -87,11 +87,11 @@ pub(super) fn run(args: Args) -> Result<()> {
         p2p_listen: args.p2p_listen,
         cpus: if hardware.no_pin { Vec::new() } else { cpus },
     })?;
-    match (sequel, releases.install_command) {
-        (Sequel::Install(installation), Some(command)) => {
+    match (after_stop, releases.install_command) {
+        (AfterStop::Install(installation), Some(command)) => {
             super::install::take_over(&installation, &command, program)
         }
-        (Sequel::Seed, _) => {
+        (AfterStop::Seed, _) => {
             let mut again = Command::new(THIS_PROGRAM);
             again.arg0(&program).args(std::env::args_os().skip(1)).env(STUCK, "1");
             Err(again.exec()).context("cannot start again")

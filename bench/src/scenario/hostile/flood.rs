@@ -21,14 +21,14 @@ pub(super) struct Flood {
     /// They are spread over so many addresses, from 127.0.0.2 on.
     pub(super) addresses: u8,
     pub(super) connections: usize,
-    pub(super) talk: Talk,
+    pub(super) traffic: Traffic,
     /// Whether they take what the node sends.
     pub(super) reads: bool,
     /// They hang up after this long, and come again.
     pub(super) lasts: Duration,
 }
 
-pub(super) enum Talk {
+pub(super) enum Traffic {
     /// The first once, and then the second without end, unless it is empty.
     Bytes(Vec<u8>, Vec<u8>),
     /// A node's handshake on this chain, and then this message.
@@ -65,9 +65,9 @@ impl Flood {
         socket.set_recv_buffer_size(16 << 10).and(socket.set_send_buffer_size(64 << 10))?;
         socket.bind((from, 0).into())?;
         let stream = socket.connect(self.to).await?;
-        match &self.talk {
-            Talk::Bytes(opening, again) => self.send(stream, [opening, again], sent_len).await,
-            Talk::Link(chain_id, message) => self.link(stream, *chain_id, message).await,
+        match &self.traffic {
+            Traffic::Bytes(opening, again) => self.send(stream, [opening, again], sent_len).await,
+            Traffic::Link(chain_id, message) => self.link(stream, *chain_id, message).await,
         }
     }
 

@@ -20,7 +20,7 @@ use coopmint_protocol::{Client, Event, Level, LogIndex};
 use coopmint_relay::link::Message;
 use serde_json::{Value, json};
 
-use super::flood::{Flood, Talk};
+use super::flood::{Flood, Traffic};
 use crate::scenario::site::Site;
 use crate::{Shape, Specimen};
 
@@ -102,7 +102,10 @@ pub(super) const SENDERS: [Sender; 19] = [
     sender("frames that never end", |stage| {
         let mut opening = frames(&[vec![0; MAX_PAYLOAD_LEN]], true);
         opening.pop();
-        Ok(vec![Flood { talk: Talk::Bytes(opening, Vec::new()), ..stage.native(500, &[], &[]) }])
+        Ok(vec![Flood {
+            traffic: Traffic::Bytes(opening, Vec::new()),
+            ..stage.native(500, &[], &[])
+        }])
     }),
     sender("every connection, from one address", |stage| {
         Ok(vec![Flood { addresses: 1, ..stage.native(CONNECTIONS + 100, &[], &[]) }])
@@ -124,7 +127,7 @@ pub(super) const SENDERS: [Sender; 19] = [
         let endless = |len| {
             let mut request = stage.rpc(&json!(" ".repeat(len)))?;
             request.pop();
-            Ok(Flood { talk: Talk::Bytes(request, Vec::new()), ..stage.http(16, Vec::new()) })
+            Ok(Flood { traffic: Traffic::Bytes(request, Vec::new()), ..stage.http(16, Vec::new()) })
         };
         [100, 500_000].into_iter().map(endless).collect()
     }),
@@ -147,8 +150,8 @@ pub(super) const SENDERS: [Sender; 19] = [
     sender("links that read history, stall or shout", |stage| {
         stage.crowded_block()?;
         let link = |connections, message| {
-            let talk = Talk::Link(stage.site.target.trust().chain_id(), Box::new(message));
-            Flood { talk, ..stage.native(connections, &[], &[]) }
+            let traffic = Traffic::Link(stage.site.target.trust().chain_id(), Box::new(message));
+            Flood { traffic, ..stage.native(connections, &[], &[]) }
         };
         let history = || Message::Subscribe(LogIndex(0));
         Ok(vec![
@@ -244,8 +247,8 @@ impl<'a> Stage<'a> {
     }
 
     fn flood(to: SocketAddr, connections: usize, opening: Vec<u8>, again: Vec<u8>) -> Flood {
-        let talk = Talk::Bytes(opening, again);
-        Flood { to, addresses: ADDRESSES, connections, talk, reads: true, lasts: Duration::MAX }
+        let traffic = Traffic::Bytes(opening, again);
+        Flood { to, addresses: ADDRESSES, connections, traffic, reads: true, lasts: Duration::MAX }
     }
 
     fn native(&self, connections: usize, once: &[Vec<u8>], again: &[Vec<u8>]) -> Flood {

@@ -24,7 +24,7 @@ pub(super) fn routes(node: Arc<Node>) -> Router {
     let assets = assets! {
         "text/css; charset=utf-8" => ["style.css"],
         "text/javascript; charset=utf-8" =>
-            ["main.js", "api.js", "backbone.js", "dom.js", "pulse.js", "search.js", "text.js"],
+            ["main.js", "api.js", "backbone.js", "dom.js", "figures.js", "search.js", "text.js"],
         "application/json" => ["messages/en.json", "messages/es.json", "messages/ja.json"],
         SVG => ["icon.svg"],
     };

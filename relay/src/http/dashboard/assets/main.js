@@ -3,7 +3,7 @@
 import { chart, get } from "./api.js";
 import { showAlerts, showBackbone, showUpstreams } from "./backbone.js";
 import { byId } from "./dom.js";
-import { showBlock, showCountdown, showFigures, showIdentity, showTraffic } from "./pulse.js";
+import { showBlock, showCountdown, showFigures, showIdentity, showTraffic } from "./figures.js";
 import { follow, search } from "./search.js";
 import { LANGUAGES, preferred, speak } from "./text.js";
 
