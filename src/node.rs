@@ -17,7 +17,12 @@
 //!  assembler  hashes the open block       indexer  moves txids to disk
 //!  archivist  writes snapshots, prunes    runtime  counts verdicts, watches the system clock
 //!  reader     makes large answers for strangers
+//!
+//!  replay     checks runs of entries, at the start and for a follower
 //! ```
+//!
+//! The log and the index store start their own threads for housekeeping. The tasks of a backbone,
+//! and the queues between them, are in [`coopmint_backbone::join`].
 
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
@@ -75,6 +80,12 @@ pub(crate) enum AfterStop {
     Install(Installation),
     /// It starts again, and loads a seed first.
     Seed,
+}
+
+/// Starts the pool that replay runs on. It comes first, since opening a ledger replays.
+pub(crate) fn start_replay_threads(count: usize) -> Result<()> {
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(count).thread_name(|_| "replay".into());
+    Ok(pool.build_global()?)
 }
 
 /// Runs until a signal comes, a thread fails, or the node has to start again.

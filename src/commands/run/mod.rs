@@ -35,10 +35,7 @@ pub(super) fn run(args: Args) -> Result<()> {
     let (dir, named) = (args.folder.dir(), args.chain.as_deref().map(values::chain).transpose()?);
     let (verifier, cpus) = (Verifier::new(hardware.sigverify)?, host::cpus());
     let cores = hardware.cores.map_or(cpus.len().max(1), usize::from);
-    rayon::ThreadPoolBuilder::new()
-        .num_threads(cores)
-        .thread_name(|_| "replay".into())
-        .build_global()?;
+    node::start_replay_threads(cores)?;
 
     let key = dir.key_or_new()?;
     let _lock = dir.lock()?;
