@@ -84,8 +84,8 @@ class Constants(TestCase):
         unanswered_mib = model.UNANSWERED_PER_LINK * ((128 << 10) // 256) >> 20
         gap_ms, report_ms = model.DECISION_GAP_S * 1e3, model.REPORT_GAP_S * 1e3
         for folder, pattern in [
-            ("backbone/src", rf"const GAPS: .*from_millis\({gap_ms:.0f}\)\];"),
-            ("backbone/src", rf"const REPORT_GAP: .*from_millis\({report_ms:.0f}\);"),
+            ("finality/src", rf"const GAPS: .*from_millis\({gap_ms:.0f}\)\];"),
+            ("finality/src", rf"const REPORT_GAP: .*from_millis\({report_ms:.0f}\);"),
             ("src", rf"default_value_t = {model.DEFAULT_MAX_TAIL:_}\)\]\n.*\n.* max_tail: "),
             (
                 "engine/src",
