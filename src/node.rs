@@ -17,7 +17,12 @@
 //!  assembler  hashes the open block       indexer  moves txids to disk
 //!  archivist  writes snapshots, prunes    runtime  counts verdicts, watches the system clock
 //!  reader     makes large answers for strangers
+//!
+//!  replay     checks runs of entries, at the start and for a follower
 //! ```
+//!
+//! The log and the index store start their own threads for housekeeping. The tasks of a backbone,
+//! and the queues between them, are in [`coopmint_backbone::join`].
 
 use std::net::SocketAddr;
 use std::num::NonZeroU32;
@@ -27,8 +32,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use bitcoin::Address;
+use coopmint_backbone::Settings;
 use coopmint_backbone::agents::Installation;
-use coopmint_backbone::{Settings, Station};
 use coopmint_engine::{Committer, Error, Ledger, Schedule};
 use coopmint_gateway::{P2pServer, rpc_routes};
 use coopmint_relay::meters::Site;
@@ -70,15 +75,21 @@ pub(crate) enum Duty {
 }
 
 /// What comes after a node has stopped without a failure.
-pub(crate) enum Sequel {
+pub(crate) enum AfterStop {
     Exit,
     Install(Installation),
     /// It starts again, and loads a seed first.
     Seed,
 }
 
+/// Starts the pool that replay runs on. It comes first, since opening a ledger replays.
+pub(crate) fn start_replay_threads(count: usize) -> Result<()> {
+    let pool = rayon::ThreadPoolBuilder::new().num_threads(count).thread_name(|_| "replay".into());
+    Ok(pool.build_global()?)
+}
+
 /// Runs until a signal comes, a thread fails, or the node has to start again.
-pub(crate) fn run(plan: Plan) -> Result<Sequel> {
+pub(crate) fn run(plan: Plan) -> Result<AfterStop> {
     let Plan { dir, node, duty, .. } = plan;
     let cores = Core::bind(&node, plan.listen)?;
     let http = HttpServer::bind(&node, plan.rpc_listen)?;
@@ -117,19 +128,19 @@ pub(crate) fn run(plan: Plan) -> Result<Sequel> {
             if settings.advertise.is_none() {
                 tracing::warn!("without --advertise, this node can be neither audited nor seated");
             }
-            let (station, work) = Station::open(node.clone(), *settings, rpc_listen);
-            (Some(reward), Some((station, runtime.spawn(node.vital("voter", work)))))
+            let (backbone, work) = coopmint_backbone::join(node.clone(), *settings, rpc_listen);
+            (Some(reward), Some((backbone, runtime.spawn(node.vital("voter", work)))))
         }
     };
-    let (station, voting) = backbone.unzip();
+    let (backbone, voting) = backbone.unzip();
     if let Some((reward, interval)) = reward.zip(block_interval) {
         let node = node.clone();
         threads.spawn("clock", move || seal_on_the_clock(&node, interval, &reward))?;
     }
     let upkeep: [(_, fn(&Ledger)); 3] = [
-        ("assembler", Ledger::keep_assembled),
-        ("indexer", Ledger::keep_indexed),
-        ("archivist", Ledger::keep_archived),
+        ("assembler", |ledger| ledger.upkeep().keep_assembled()),
+        ("indexer", |ledger| ledger.upkeep().keep_indexed()),
+        ("archivist", |ledger| ledger.upkeep().keep_archived()),
     ];
     for (name, job) in upkeep {
         let ledger = node.ledger().clone();
@@ -176,22 +187,22 @@ pub(crate) fn run(plan: Plan) -> Result<Sequel> {
 
     dir.announce(&Running { pid: std::process::id(), listen, rpc_listen, p2p_listen })?;
     tracing::info!("ready: payments on {listen}, JSON-RPC and API on http://{rpc_listen}");
-    let mut sequel = Sequel::Exit;
+    let mut after_stop = AfterStop::Exit;
     let served = runtime.block_on(async {
-        let release = async { Some(station.as_ref()?.release_due().await) };
+        let release = async { Some(backbone.as_ref()?.release_due().await) };
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
             () = node.stopping() => {
-                if station.as_ref().is_some_and(|station| station.needs_seed()) {
-                    sequel = Sequel::Seed;
+                if backbone.as_ref().is_some_and(|backbone| backbone.needs_seed()) {
+                    after_stop = AfterStop::Seed;
                 }
             }
-            Some(due) = release => sequel = Sequel::Install(due),
+            Some(due) = release => after_stop = AfterStop::Install(due),
         }
         tracing::info!("stopping");
-        if let Some(station) = station.filter(|_| node.failure().is_none()) {
-            tokio::task::spawn_blocking(move || station.step_down(STEP_DOWN_TIME)).await?;
+        if let Some(backbone) = backbone.filter(|_| node.failure().is_none()) {
+            tokio::task::spawn_blocking(move || backbone.step_down(STEP_DOWN_TIME)).await?;
         }
         // Sockets first, while the committer can still sign for what they have taken.
         node.stop();
@@ -207,7 +218,7 @@ pub(crate) fn run(plan: Plan) -> Result<Sequel> {
         bail!("the node cannot go on: {failure}");
     }
     tracing::info!("stopped at entry {}", node.ledger().marks().held);
-    Ok(sequel)
+    Ok(after_stop)
 }
 
 /// Threads that the node cannot do without: when one ends, the node stops.

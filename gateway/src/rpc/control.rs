@@ -11,8 +11,9 @@ use coopmint_relay::{Node, clock};
 use futures_util::FutureExt;
 use serde_json::json;
 
+use super::outcome::{Outcome, json};
 use super::params::Params;
-use super::{Code, Outcome, RpcError, json};
+use super::{Code, RpcError};
 
 const MAX_GENERATED: i32 = 100_000;
 /// How long a mint that is between two epochs is waited for.
@@ -101,7 +102,7 @@ pub(super) fn stop(node: &Node, _: &Params) -> Outcome {
 }
 
 pub(super) fn write_snapshot(node: &Node, _: &Params) -> Outcome {
-    let snapshot = node.ledger().write_snapshot()?;
+    let snapshot = node.ledger().upkeep().write_snapshot()?;
     let coins = node.ledger().coin_count();
     json(json!({ "log_size": snapshot.log_size, "coins": coins, "bytes": snapshot.len }))
 }

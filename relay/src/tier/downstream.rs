@@ -3,7 +3,7 @@
 //! The ledger is read from the log at the follower's own pace, so a slow one
 //! costs a piece of memory and holds nobody up.
 
-use std::net::{IpAddr, SocketAddr, TcpStream};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{
     AtomicU64,
@@ -15,31 +15,26 @@ use coopmint_protocol::{LogIndex, NodeKey, ReceiptRun};
 use tokio::sync::{Mutex, Notify, mpsc, oneshot};
 use tokio::time::timeout;
 
+use super::failure::{Endless, LinkFailure};
+use super::heartbeats::{HEARTBEAT_EVERY, Heartbeats};
 use super::peers::Direction;
-use super::{Endless, HANDSHAKE_TIME, HEARTBEAT_EVERY, Heartbeats, LinkFailure};
 use crate::activity::{Action, Stamp};
-use crate::admission::{Sender, Source};
+use crate::admission::Sender;
 use crate::budget::{self, Connection, SMALL_LEN};
-use crate::link::{Identity, Link, LinkError, LinkReader, LinkWriter, Message, Peer};
-use crate::listener::{ConnectionPermit, RESERVED_SLOTS};
+use crate::link::{
+    HANDSHAKE_TIME, Identity, Link, LinkError, LinkReader, LinkWriter, Message, Peer,
+};
+use crate::listener::{self, ConnectionPermit, LinkArrival, RESERVED_SLOTS};
 use crate::pending::{Answers, Pending};
 use crate::slots::{Slot, Slots, WhenFull};
-use crate::submissions::Submissions;
-use crate::{Limits, Node};
+use crate::submissions::{Source, Submissions};
+use crate::{FollowerRefusal, Limits, Node};
 
-const FULL: &str = "the node has as many followers as it takes";
 const PIECE_LEN: usize = 256 << 10;
 /// This near the end, the log is in memory and may be read without leaving the runtime.
 const NEAR_ENTRIES: u64 = 4096;
 /// Forwarded batches that are taken but not answered yet.
 const MAX_UNANSWERED: usize = 256;
-
-/// A connection to the native listener that has asked for a link.
-pub(crate) struct Arrival {
-    pub(crate) stream: TcpStream,
-    pub(crate) address: SocketAddr,
-    pub(crate) permit: ConnectionPermit,
-}
 
 /// A forwarded batch: its record in the activity log, and its answers to come.
 type Taken = (LogIndex, Vec<Pending>);
@@ -53,6 +48,21 @@ struct Downstream {
     /// The size of its ledger, as it last said.
     size: AtomicU64,
     introduced: Notify,
+}
+
+/// Why a link gets no slot. The peer is told.
+#[derive(Debug, thiserror::Error)]
+enum Refusal {
+    #[error("a node cannot follow itself, or another with its key")]
+    OwnKey,
+    #[error("the follower's key is not on the allow-list")]
+    NotAllowed,
+    #[error("{}", .0.message)]
+    Listener(listener::Refusal),
+    #[error(transparent)]
+    Backbone(#[from] FollowerRefusal),
+    #[error("the node has as many followers as it takes")]
+    Full,
 }
 
 /// The slots that links take, once their keys are proved.
@@ -73,17 +83,17 @@ impl LinkSlots {
         node: &Node,
         (key, address): (NodeKey, SocketAddr),
         (permit, first): (&mut ConnectionPermit, &Message),
-    ) -> Result<Option<Slot>, String> {
+    ) -> Result<Option<Slot>, Refusal> {
         let Limits { allow_keys, known_followers, .. } = &node.limits;
         if key == node.key {
-            return Err("a node cannot follow itself, or another with its key".into());
+            return Err(Refusal::OwnKey);
         }
         if is_known(node, key) {
             permit.slot = self.reserved.take(key).expect("the oldest makes way");
         } else if !allow_keys.is_empty() {
-            return Err("the follower's key is not on the allow-list".into());
+            return Err(Refusal::NotAllowed);
         } else if permit.is_spare {
-            return Err(permit.refusal().message);
+            return Err(Refusal::Listener(permit.refusal()));
         }
         if node.is_member(key)
             || known_followers.contains(&key)
@@ -92,7 +102,7 @@ impl LinkSlots {
             return Ok(None);
         }
         node.backbone.get().and_then(|backbone| backbone.refusal(key)).map_or(Ok(()), Err)?;
-        self.followers.take(budget::holder(address.ip())).map(Some).ok_or_else(|| FULL.into())
+        self.followers.take(budget::holder(address.ip())).map(Some).ok_or(Refusal::Full)
     }
 }
 
@@ -103,8 +113,13 @@ fn is_known(node: &Node, key: NodeKey) -> bool {
 }
 
 /// Serves a link until it ends.
-pub(super) async fn serve(node: Arc<Node>, us: Identity, arrival: Arrival, slots: Arc<LinkSlots>) {
-    let Arrival { stream, address, mut permit } = arrival;
+pub(super) async fn serve(
+    node: Arc<Node>,
+    us: Identity,
+    arrival: LinkArrival,
+    slots: Arc<LinkSlots>,
+) {
+    let LinkArrival { stream, address, mut permit } = arrival;
     let Ok(stream) = tokio::net::TcpStream::from_std(stream) else { return };
     let mut connection = Connection::new(node.budgets.of(address.ip()));
     let greet = async {
@@ -122,7 +137,7 @@ pub(super) async fn serve(node: Arc<Node>, us: Identity, arrival: Arrival, slots
         Ok(slot) => slot,
         Err(refusal) => {
             tracing::debug!("no link with {address}: {refusal}");
-            let goodbye = Message::Goodbye(refusal);
+            let goodbye = Message::Goodbye(refusal.to_string());
             let _a_courtesy = timeout(HEARTBEAT_EVERY, link.writer.send(&goodbye)).await;
             return;
         }

@@ -17,10 +17,10 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep_until, timeout};
 
+use super::failure::{Endless, LinkFailure};
 use super::forwarding::{ForwardedBatch, ForwardingJob, MAX_BATCHES};
 use super::relay::State;
-use super::upstream::UpstreamLink;
-use super::{Endless, LinkFailure};
+use super::upstream_link::UpstreamLink;
 use crate::Node;
 use crate::activity::Action;
 use crate::collateral::Settlement;
@@ -188,10 +188,10 @@ impl<'a> Primary<'a> {
     /// Checks that the ledger holds what `run` promised. Its signature matters only if not.
     fn hold_to(&self, run: &ReceiptRun) -> Result<(), LinkFailure> {
         let node = self.link.node;
-        if node.ledger.first_broken(run)?.is_none() {
+        if node.ledger.evidence().first_broken(run)?.is_none() {
             return Ok(());
         }
-        Err(match node.ledger.breach(run)? {
+        Err(match node.ledger.evidence().breach(run)? {
             Some(evidence) => LinkFailure::Misconduct(node.keep_evidence(&evidence)),
             None if node.ledger.is_backbone() => {
                 LinkFailure::peer("its receipt is of another tail")
