@@ -5,7 +5,7 @@
 //! table such as `[bench]` to that command alone. The command line wins over both.
 
 use std::collections::HashSet;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::{Arg, ArgAction, Command, CommandFactory, FromArgMatches};
@@ -24,16 +24,16 @@ pub(crate) fn parse() -> Result<Cli> {
     if let Some((name, matches)) = chosen
         && let Some(path) = matches.get_one::<PathBuf>("config")
     {
-        command = apply(command, name, path)?;
+        let text = text::read_file(path, MAX_FILE_LEN)?;
+        command = configured(name, &text).with_context(|| format!("in {}", path.display()))?;
     }
     Ok(Cli::from_arg_matches(&command.get_matches())?)
 }
 
-fn apply(mut root: Command, chosen: &str, path: &Path) -> Result<Command> {
-    let text = text::read_file(path, MAX_FILE_LEN)?;
-    let defaults =
-        defaults(&root, chosen, &text).with_context(|| format!("in {}", path.display()))?;
-    for (id, values) in defaults {
+/// The command line, with the settings in `text` as the defaults of command `chosen`.
+pub fn configured(chosen: &str, text: &str) -> Result<Command> {
+    let mut root = Cli::command();
+    for (id, values) in defaults(&root, chosen, text)? {
         let set = |arg: Arg| arg.required(false).default_values(values);
         root = root.mut_subcommand(chosen, |command| command.mut_arg(id, set));
     }

@@ -1,12 +1,4 @@
-//! The `coopmint` program: every role and every tool.
-
-mod commands;
-mod config;
-mod data_dir;
-mod host;
-mod node;
-mod progress;
-mod values;
+//! The `coopmint` program.
 
 use std::io;
 use std::process::ExitCode;
@@ -15,7 +7,7 @@ use std::process::ExitCode;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    match config::parse().and_then(commands::Cli::run) {
+    match coopmint::run() {
         Ok(()) => ExitCode::SUCCESS,
         // The reader of our output, such as `head`, has all that it wants.
         Err(error) if error.downcast_ref().is_some_and(is_broken_pipe) => ExitCode::SUCCESS,
