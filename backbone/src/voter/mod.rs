@@ -286,7 +286,7 @@ impl Voter {
             |key| Some(Upstream { address: self.discovery.address_of(key)?, key: Some(key) });
         self.replica
             .relay()
-            .route((upstream.and_then(located), is_detour), fetch.and_then(located));
+            .set_route((upstream.and_then(located), is_detour), fetch.and_then(located));
     }
 
     fn start_mint(&mut self, epoch: Epoch) {

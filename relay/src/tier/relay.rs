@@ -100,7 +100,11 @@ impl Relay {
 
     /// Sets a super peer's links: its upstream, whether that is other than the mint, and whom it
     /// takes a second feed from.
-    pub fn route(&self, (upstream, is_detour): (Option<Upstream>, bool), fetch: Option<Upstream>) {
+    pub fn set_route(
+        &self,
+        (upstream, is_detour): (Option<Upstream>, bool),
+        fetch: Option<Upstream>,
+    ) {
         self.is_on_detour.store(is_detour, SeqCst);
         self.choose(upstream.as_slice());
         self.fetch.send_if_modified(|old| std::mem::replace(old, fetch) != fetch);
