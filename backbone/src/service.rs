@@ -23,7 +23,7 @@ use crate::liveness::Liveness;
 use crate::mesh::Mesh;
 use crate::replica::Replica;
 use crate::routes;
-use crate::voter::VoterHandle;
+use crate::voter::{Doubts, VoterHandle};
 
 const HANDOVER_TIME: Duration = Duration::from_secs(30);
 
@@ -36,6 +36,7 @@ pub(crate) struct Service {
     pub(crate) operations: Arc<Operations>,
     pub(crate) convictions: Arc<Convictions>,
     pub(crate) voter: VoterHandle,
+    pub(crate) doubts: Arc<Doubts>,
     pub(crate) anchor: Option<Anchor>,
     pub(crate) name: String,
 }
@@ -151,6 +152,6 @@ impl Backbone for Service {
     }
 
     fn doubt(&self, index: LogIndex, transaction: &[u8]) {
-        self.voter.doubt(index, transaction);
+        self.doubts.add(index, transaction);
     }
 }

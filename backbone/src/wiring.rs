@@ -3,6 +3,7 @@
 //! ```text
 //!  mesh ----- events ---> voter --- status ---> liveness
 //!  service -- requests -'
+//!  doubts --- requests -'
 //!
 //!  duties -- a release is due --> handle <-- a seed is needed -- seed::keep_up
 //! ```
@@ -29,7 +30,7 @@ use crate::mesh::Mesh;
 use crate::replica::Replica;
 use crate::service::Service;
 use crate::settings::Settings;
-use crate::voter::{Voter, VoterHandle};
+use crate::voter::{Doubts, Voter, VoterHandle};
 
 /// Room for the voter's requests.
 const REQUESTS_LEN: usize = 64;
@@ -63,7 +64,8 @@ pub fn join(
         name.clone(),
     ));
     let convictions = Arc::new(Convictions::default());
-    let voter = VoterHandle(requests);
+    let (voter, doubts) = (VoterHandle(requests), Arc::new(Doubts::default()));
+    let doubting = doubts.clone().keep(node.clone(), voter.clone(), settings.mint.max_block_weight);
     let duties = Duties {
         replica: replica.clone(),
         liveness: liveness.clone(),
@@ -87,6 +89,7 @@ pub fn join(
         operations: operations.clone(),
         convictions: convictions.clone(),
         voter: voter.clone(),
+        doubts,
         anchor,
         name,
     }));
@@ -100,6 +103,7 @@ pub fn join(
         }
         let choosing = upstreams::keep(replica.clone(), discovery.clone(), liveness, upstreams);
         tasks.spawn(node.vital("mesh", mesh.keep()));
+        tasks.spawn(node.vital("check of rejections", doubting));
         tasks.spawn(node.vital("directory", choosing));
         tasks.spawn(node.vital("operations agent", operations.keep()));
         tasks.spawn(node.vital("round of duties", duties::keep(duties)));

@@ -6,27 +6,26 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-/// The waiting that one final payment makes up for. A node with a long queue thus has no cause to
-/// complain while 500 of its payments a second become final.
-const CREDIT: Duration = Duration::from_millis(2);
+/// No upstream is given more than this many times the patience, whatever the load.
+const MOST_PATIENCE: u32 = 12;
 
 /// Batches `B` of payments, and the mint's answers `A` to them.
 pub struct Queue<B, A> {
     /// Oldest first. All of them are older than those that have no answer.
     answered: VecDeque<(Sent<B>, A)>,
     unanswered: VecDeque<Sent<B>>,
-    waiting_since: Option<Instant>,
 }
 
 struct Sent<B> {
     batch: B,
+    /// Those whose senders still wait.
     payments: usize,
     since: Instant,
 }
 
 impl<B, A> Default for Queue<B, A> {
     fn default() -> Self {
-        Queue { answered: VecDeque::new(), unanswered: VecDeque::new(), waiting_since: None }
+        Queue { answered: VecDeque::new(), unanswered: VecDeque::new() }
     }
 }
 
@@ -34,7 +33,6 @@ impl<B, A> Queue<B, A> {
     /// Takes a batch of so many payments that is about to be sent.
     pub fn push(&mut self, now: Instant, batch: B, payments: usize) {
         self.unanswered.push_back(Sent { batch, payments, since: now });
-        self.waiting_since.get_or_insert(now);
     }
 
     /// Takes the answer to the oldest batch that has none, and returns that batch.
@@ -44,14 +42,19 @@ impl<B, A> Queue<B, A> {
     }
 
     /// Gives up the oldest batches, as far as their answers are final.
-    pub fn confirm(&mut self, now: Instant, is_final: impl Fn(&A) -> bool) -> Vec<(B, A)> {
+    pub fn confirm(&mut self, is_final: impl Fn(&A) -> bool) -> Vec<(B, A)> {
         let count = self.answered.iter().take_while(|(_, answer)| is_final(answer)).count();
-        let served: usize = self.answered.range(..count).map(|(sent, _)| sent.payments).sum();
-        let done = self.answered.drain(..count).map(|(sent, answer)| (sent.batch, answer));
-        let done = done.collect();
-        let credited = self.waiting_since.map(|since| now.min(since + CREDIT * served as u32));
-        self.waiting_since = self.oldest_sent().and_then(|oldest| credited.max(Some(oldest.since)));
-        done
+        self.answered.drain(..count).map(|(sent, answer)| (sent.batch, answer)).collect()
+    }
+
+    /// Lets `serve` answer senders from the node's own ledger, and say how many payments remain.
+    ///
+    /// A payment can become final through other nodes while its upstream says nothing. Its batch
+    /// keeps its place, since answers come in order.
+    pub fn serve(&mut self, mut serve: impl FnMut(&mut B) -> usize) {
+        for sent in self.unanswered.iter_mut().filter(|sent| sent.payments > 0) {
+            sent.payments = serve(&mut sent.batch);
+        }
     }
 
     /// Forgets every answer, for a new upstream or term.
@@ -68,13 +71,13 @@ impl<B, A> Queue<B, A> {
         salvage: impl IntoIterator<Item = (B, usize)>,
         mut prune: impl FnMut(&mut B) -> usize,
     ) {
-        let since = *self.waiting_since.get_or_insert(now);
+        let since = self.waiting_since().unwrap_or(now);
         let salvage = salvage.into_iter().map(|(batch, payments)| Sent { batch, payments, since });
         let older = salvage.chain(self.answered.drain(..).map(|(sent, _)| sent));
         self.unanswered = older.chain(self.unanswered.drain(..)).collect();
-        self.unanswered.iter_mut().skip(1).for_each(|sent| sent.payments = prune(&mut sent.batch));
+        let waited_for = self.unanswered.iter_mut().filter(|sent| sent.payments > 0);
+        waited_for.skip(1).for_each(|sent| sent.payments = prune(&mut sent.batch));
         self.unanswered.retain(|sent| sent.payments > 0);
-        self.waiting_since.take_if(|_| self.unanswered.is_empty());
     }
 
     /// The batches that have no answer, oldest first.
@@ -82,32 +85,35 @@ impl<B, A> Queue<B, A> {
         self.unanswered.iter().map(|sent| &sent.batch)
     }
 
-    /// Whether the oldest batch has its answer, and waits only for that to be final.
-    pub fn is_answered(&self) -> bool {
-        !self.answered.is_empty()
+    /// The batches whose senders wait, oldest first, and whether each has its answer.
+    pub fn waiting(&self) -> impl Iterator<Item = (&B, bool)> {
+        self.waited_for().map(|(sent, is_answered)| (&sent.batch, is_answered))
     }
 
-    /// Since when the oldest payment has waited, less the credit for those before it.
+    /// Since when the oldest payment has waited to be final. Serving others makes up for nothing.
     pub fn waiting_since(&self) -> Option<Instant> {
-        self.waiting_since
+        self.waited_for().next().map(|(sent, _)| sent.since)
     }
 
-    /// The oldest batch.
-    pub fn oldest(&self) -> Option<&B> {
-        self.oldest_sent().map(|sent| &sent.batch)
+    /// Since when the oldest batch has waited for its answer.
+    pub fn unanswered_since(&self) -> Option<Instant> {
+        self.unanswered.front().map(|sent| sent.since)
     }
 
-    fn oldest_sent(&self) -> Option<&Sent<B>> {
-        self.answered.front().map(|(sent, _)| sent).or(self.unanswered.front())
+    fn waited_for(&self) -> impl Iterator<Item = (&Sent<B>, bool)> {
+        let answered = self.answered.iter().map(|(sent, _)| (sent, true));
+        let all = answered.chain(self.unanswered.iter().map(|sent| (sent, false)));
+        all.filter(|(sent, _)| sent.payments > 0)
     }
 }
 
 /// Says when a relay should leave its upstream for a backup.
 pub struct Failover {
     patience: Duration,
-    /// When this upstream took over, or the relay was last too busy to want more of it.
+    took_over: Instant,
+    /// When the relay was last too busy to want more of it.
     excused: Instant,
-    /// A size that a backup has shown and the ledger has not reached, and since when.
+    /// A size that has been shown and that the ledger has not reached, and since when.
     behind: Option<(u64, Instant)>,
 }
 
@@ -116,31 +122,39 @@ pub struct Failover {
 pub struct Progress {
     /// The number of final entries in its ledger.
     pub size: u64,
-    /// The longest ledger that a backup has shown under a mint's signature. `None` without one.
-    pub backup_size: Option<u64>,
-    /// Since when its oldest payments have waited, if they have no answer.
+    /// The longest ledger that an upstream has shown, unless that one has failed to send it.
+    pub shown_size: u64,
+    /// See [`Queue::waiting_since`].
     pub waiting_since: Option<Instant>,
-    /// It is checking entries, so a wait is not the upstream's doing.
+    /// See [`Queue::unanswered_since`].
+    pub unanswered_since: Option<Instant>,
+    /// It is checking entries, so a short wait is not the upstream's doing.
     pub is_busy: bool,
 }
 
 impl Failover {
     /// For an upstream that takes over now.
     pub fn new(now: Instant, patience: Duration) -> Failover {
-        Failover { patience, excused: now, behind: None }
+        Failover { patience, took_over: now, excused: now, behind: None }
     }
 
-    /// Whether the upstream has withheld the ledger or its answers for too long.
+    /// Whether the upstream has withheld the ledger, its answers or their finality for too long.
     pub fn is_due(&mut self, now: Instant, progress: Progress) -> bool {
-        let Progress { size, backup_size, waiting_since, is_busy } = progress;
-        let shown = backup_size.map(|shown| (shown, now));
+        let Progress { size, shown_size, waiting_since, unanswered_since, is_busy } = progress;
         let is_ahead = |&(shown, _): &(u64, Instant)| shown > size;
-        self.behind = self.behind.filter(is_ahead).or(shown.filter(is_ahead));
+        self.behind = self.behind.filter(is_ahead).or(Some((shown_size, now)).filter(is_ahead));
         if is_busy {
             self.excused = now;
         }
-        let since =
-            [waiting_since, self.behind.map(|(_, since)| since)].into_iter().flatten().min();
-        backup_size.and(since).is_some_and(|since| now - since.max(self.excused) > self.patience)
+        let (behind, most) = (self.behind.map(|(_, since)| since), MOST_PATIENCE * self.patience);
+        // Where several have failed, the cause is likely beyond them, and each change costs a
+        // payment its place in line. So each is given as long as all before it.
+        let is_over = |since: Option<Instant>, start: Instant, least: Duration| {
+            since.is_some_and(|it| now - it.max(start) > (self.took_over - it).clamp(least, most))
+        };
+        is_over(unanswered_since, self.excused, self.patience)
+            || is_over(behind, self.excused, self.patience)
+            || is_over(waiting_since, self.took_over, 2 * self.patience)
+            || is_over(behind, self.took_over, most)
     }
 }

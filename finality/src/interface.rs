@@ -77,10 +77,11 @@ pub trait Host {
     fn is_snapshot_due(&self) -> bool;
     /// Since when this node's payments have waited to be final.
     fn waiting_since(&self) -> Option<Instant>;
-    /// Whether the first of them have their answers.
-    fn is_answered(&self) -> bool;
-    /// The first of them.
-    fn oldest_payments(&self) -> Vec<Payment>;
+    /// Since when they have waited for an answer.
+    fn unanswered_since(&self) -> Option<Instant>;
+    /// Those of them that may yet be accepted, oldest first, as far as a complaint has room.
+    /// Another super peer's are left out, since it complains for itself.
+    fn waiting_payments(&self) -> Vec<Payment>;
     /// The number of nodes that follow this one, super peers aside.
     fn followers(&self) -> u32;
 }
@@ -97,12 +98,12 @@ pub enum Input {
     HungUp(NodeKey),
     /// A super peer has said this, on a link that has proved its key.
     Message(NodeKey, Message),
-    /// The mint has rejected a payment that this node forwarded.
-    Rejected(Payment),
+    /// The mint has rejected these, which this node has forwarded and its ledger would accept.
+    Rejected(Vec<Payment>),
     /// The outcome of [`Action::Examine`].
-    Examined(NodeKey, Option<Payment>),
-    /// The payment of [`Action::Submit`] has its final answer.
-    Answered(NodeKey),
+    Examined(ComplaintId, Vec<Payment>),
+    /// The payments of [`Action::Submit`] have their final answers.
+    Answered(ComplaintId),
     /// The operator wants the mint moved: to this key, or to the next that can take it.
     HandOver(Option<NodeKey>),
     /// The mint has admitted all that waited for its term to begin.
@@ -130,10 +131,10 @@ pub enum Action {
     Follow(Route),
     /// Has a relay leave its upstream for the next.
     LeaveUpstream,
-    /// Finds the first of these payments that the ledger would accept now. The key names the job.
-    Examine(NodeKey, Vec<Payment>),
-    /// Forwards a payment as this node's own. The key names the job.
-    Submit(NodeKey, Payment),
+    /// Finds the first so many of these payments that the ledger would accept now, in this order.
+    Examine(ComplaintId, Vec<Payment>, usize),
+    /// Forwards payments as this node's own.
+    Submit(ComplaintId, Vec<Payment>),
     /// Begins the term that the last decision has given to this node.
     StartMint(Epoch),
     /// Has the mint leave at most so many entries short of final.
@@ -147,6 +148,10 @@ pub enum Action {
     /// Tells the operator that this node will not vote for that key's proposal.
     Object(NodeKey, Objection),
 }
+
+/// Names the complaint that a job is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ComplaintId(pub(crate) u64);
 
 /// Whom a super peer takes the ledger from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

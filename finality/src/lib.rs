@@ -40,9 +40,11 @@ pub mod vote_log;
 mod watch;
 
 pub use ballot::CLOCK_TOLERANCE;
+pub use complaints::{COMPLAIN_AFTER, MAX_COMPLAINT_LEN, MAX_COMPLAINT_PAYMENTS};
 pub use decisions::{Decisions, Lineage, Provenance, Refusal};
 pub use interface::{
-    Action, Config, Grievance, HandoverError, Host, Input, Now, Objection, PastVotes, Route, Status,
+    Action, ComplaintId, Config, Grievance, HandoverError, Host, Input, Now, Objection, PastVotes,
+    Route, Status,
 };
 pub use keys::Keys;
 pub use machine::Machine;

@@ -9,7 +9,7 @@ use coopmint_protocol::{LogIndex, NodeKey, Timestamp};
 use crate::abstention::Abstention;
 use crate::agreement::Agreement;
 use crate::ballot::Ballot;
-use crate::complaints::{self, Complaints};
+use crate::complaints::{self, COMPLAIN_AFTER, Complaints};
 use crate::decisions::{Decisions, Provenance};
 use crate::interface::{Action, Config, Host, Input, Now, PastVotes, Route, Status};
 use crate::keys::Keys;
@@ -30,8 +30,6 @@ const GAP_PER_ENTRY: Duration = Duration::from_micros(700);
 const REPORT_GAP: Duration = Duration::from_millis(25);
 /// A node that alone wants another mint calls for a decision no more often than this.
 const CHALLENGE_GAP: Duration = Duration::from_millis(500);
-/// A payment that has waited this long is shown to the other super peers, and again as often.
-const COMPLAIN_AFTER: Duration = Duration::from_millis(1500);
 /// A node that has not run for this long may have missed a loss of the quorum.
 const LONG_PAUSE: Duration = Duration::from_secs(5);
 
@@ -153,7 +151,7 @@ impl Machine {
         let is_heartbeat = self.pace.next_heartbeat <= now.instant;
         if is_heartbeat {
             self.pace.next_heartbeat = now.instant + HEARTBEAT;
-            self.complaints.review(now.instant, &mut step.actions);
+            self.complaints.review(now.instant, self.keys.public, &mut step.actions);
         }
         if self.is_member(&step.decisions) {
             if is_heartbeat {
@@ -306,14 +304,12 @@ impl Machine {
             }
             Input::HungUp(key) => self.peers.unlink(now, key),
             Input::Message(from, message) => self.hear(step, from, message),
-            Input::Rejected(payment) => {
-                step.actions.extend(self.complaints.open(now, us, vec![payment]))
-            }
-            Input::Examined(from, valid) => {
+            Input::Rejected(payments) => self.complaints.note_rejected(payments),
+            Input::Examined(id, valid) => {
                 let is_member = self.is_member(&step.decisions);
-                self.complaints.examined((from, valid), (us, is_member), &mut step.actions);
+                self.complaints.examined(now, (id, valid), (us, is_member), &mut step.actions);
             }
-            Input::Answered(from) => self.complaints.answered(now, from),
+            Input::Answered(id) => self.complaints.answered(now, id, &mut step.actions),
             Input::HandOver(to) => {
                 let refusal = self.term.request(&view!(self, step), self.basis.as_ref(), to).err();
                 step.actions.extend(refusal.map(|refusal| Action::HandedOver(Err(refusal))));
@@ -343,9 +339,11 @@ impl Machine {
                 certificates.truncate(Decisions::MAX_NEWS);
                 step.actions.push(Action::Certify(certificates, Provenance::Hearsay));
             }
-            Message::Complaint(payments) => {
-                step.actions.extend(self.complaints.open(now, from, payments))
-            }
+            Message::Complaint(payments) => step.actions.extend(self.complaints.open(
+                now,
+                (from, payments),
+                self.term.is_minting(),
+            )),
         }
     }
 
@@ -399,10 +397,12 @@ impl Machine {
         self.term.review(&view, &self.watch, &mut step.actions);
         let is_overdue =
             step.host.waiting_since().is_some_and(|since| now >= since + COMPLAIN_AFTER);
-        if is_overdue && self.pace.next_complaint <= now && !self.term.is_minting() {
+        let may_help = self.watch.has_quorum() && !self.term.is_minting();
+        if is_overdue && may_help && self.pace.next_complaint <= now {
             self.pace.next_complaint = now + COMPLAIN_AFTER;
-            let payments = complaints::sample(step.host.oldest_payments());
-            step.actions.push(Action::Broadcast(Message::Complaint(payments)));
+            let payments = Some(complaints::first_of(step.host.waiting_payments()));
+            let complaint = payments.filter(|it| !it.is_empty()).map(Message::Complaint);
+            step.actions.extend(complaint.map(Action::Broadcast));
         }
     }
 
@@ -461,7 +461,11 @@ impl Machine {
             || basis.next_roster.is_some()
             || self.votes.number == basis.number
             || match term.mint == view.us {
-                true => basis.roster.keys().any(calls),
+                // One's word is enough for that, so such decisions are few.
+                true => {
+                    view.now.instant >= self.pace.began + HEARTBEAT
+                        && basis.roster.keys().any(calls)
+                }
                 // One liar alone cannot start this node's timeouts behind the mint's back.
                 false => calls(term.mint) || basis.roster.is_credible(has_begun),
             }

@@ -27,7 +27,7 @@ pub enum Message {
     Agree(Packet),
     /// For a peer that is behind: the roster changes that it lacks, then the newest decision.
     Certificates(Vec<Certificate>),
-    /// Payments that the mint ignores or refuses. The receiver forwards one too, if it is valid.
+    /// Payments that the mint ignores or refuses. The receiver forwards those that are valid.
     Complaint(Vec<Payment>),
 }
 

@@ -17,6 +17,7 @@ use crate::watch::Watch;
 /// A mint that is gone for all is replaced sooner than this.
 const CUT_OFF_AFTER: Duration = Duration::from_secs(1);
 /// How long an upstream may leave payments unanswered. Time under load counts a third.
+/// Each further one in the same wait has as much more, since a change costs the place in line.
 const PATIENCE: Duration = Duration::from_millis(1500);
 /// A detour lasts at least this long.
 const DETOUR_TIME: Duration = Duration::from_secs(10);
@@ -32,6 +33,8 @@ pub(crate) struct Router {
     detour: Option<(NodeKey, Instant)>,
     /// How long the present upstream has left payments unanswered, and when that was counted.
     waited: Option<(Duration, Instant)>,
+    /// The upstreams that it has left in this wait.
+    left: u32,
     /// The last that it has gone through.
     tried: Option<NodeKey>,
     /// A size that the ledger must reach, and since when its present sources have had to.
@@ -75,12 +78,13 @@ impl Router {
         let serves = |&key: &NodeKey| {
             key != mint && key != view.us && view.alive(key).is_some_and(|it| !it.is_cut_off)
         };
-        let unanswered =
-            view.host.waiting_since().filter(|_| watch.has_quorum() && !view.host.is_answered());
+        let unanswered = view.host.unanswered_since().filter(|_| watch.has_quorum());
         let (waited, then) = self.waited.unwrap_or((Duration::ZERO, now));
         let waited = waited + (now - then) / if watch.is_busy() { 3 } else { 1 };
         self.waited = unanswered.map(|since| (waited.min(now - since), now));
-        let is_overdue = self.waited.take_if(|waited| waited.0 >= PATIENCE).is_some();
+        let left = if unanswered.is_some_and(|it| now >= it + PATIENCE) { self.left } else { 0 };
+        let is_overdue = self.waited.take_if(|waited| waited.0 >= PATIENCE * (1 + left)).is_some();
+        self.left = left + u32::from(is_overdue);
         self.detour.take_if(|detour| !is_cut_off && now >= detour.1 + DETOUR_TIME);
         let is_stranded = match self.detour {
             None => self.cut_off.is_some_and(|since| now >= since + CUT_OFF_AFTER),

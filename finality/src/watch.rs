@@ -8,6 +8,9 @@
 //!
 //! A node with a grievance votes against the mint, which is thus replaced once over a third of the
 //! stake has one. A mint that is merely gone needs no grievance: the next proposer takes over.
+//!
+//! Once hosts with over a third of the stake have kept a node waiting, an honest one has, and the
+//! cause is load or slow links. It then forgives them all, and is twice as patient while that lasts.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
@@ -19,7 +22,7 @@ use crate::interface::Grievance;
 use crate::schedule;
 use crate::view::{Basis, View};
 
-pub(crate) const PATIENCE: Duration = Duration::from_secs(4);
+const PATIENCE: Duration = Duration::from_secs(4);
 /// A mint has this long to hand over before it is waited for.
 pub(crate) const HANDOVER_TIME: Duration = Duration::from_secs(6);
 /// A ledger that grows by an entry in this time shows that the mint is under load.
@@ -35,6 +38,10 @@ pub(crate) struct Watch {
     is_busy: bool,
     /// Since when this node has heard a quorum without a break.
     quorum_since: Option<Instant>,
+    /// The size that a third had when the quorum came back, while the quorum lacks that.
+    backlog: Option<u64>,
+    /// When it last lacked a quorum, or that the backlog.
+    excused: Instant,
     /// Sizes that the ledger has had and that are not final, each with when it got there.
     sizes: VecDeque<(LogIndex, Instant)>,
     /// The mint, and the last slot in which it had a right to be.
@@ -44,6 +51,7 @@ pub(crate) struct Watch {
     /// What is waited for, and how much of that wait each host has been the mint for.
     cause: Option<Grievance>,
     waited: BTreeMap<NodeKey, Duration>,
+    patience: Duration,
 }
 
 impl Watch {
@@ -52,11 +60,14 @@ impl Watch {
             last: (now, LogIndex(0)),
             is_busy: false,
             quorum_since: None,
+            backlog: None,
+            excused: now,
             sizes: VecDeque::new(),
             tenure: None,
             heir_due: None,
             cause: None,
             waited: BTreeMap::new(),
+            patience: PATIENCE,
         }
     }
 
@@ -73,8 +84,7 @@ impl Watch {
         let (then, before) = std::mem::replace(&mut self.last, (now, held));
         let growth = held.0.saturating_sub(before.0).min(u32::MAX.into()) as u32;
         self.is_busy = growth > 0 && BUSY_GAP * growth >= now - then;
-        let has_quorum = view.roster().is_quorum(|key| view.votes(key));
-        self.quorum_since = has_quorum.then(|| self.quorum_since.unwrap_or(now));
+        self.note_quorum(view);
         self.note_tail(view);
         basis.into_iter().for_each(|basis| self.note_term(view, basis));
 
@@ -85,24 +95,43 @@ impl Watch {
             (self.heir_due.map(|since| since + HANDOVER_TIME), Grievance::Overstays),
         ];
         let longest = waits.into_iter().filter_map(|(since, cause)| Some((since?, cause))).min();
-        // Without a quorum nothing can be final, and that is no mint's fault.
-        let longest = longest
-            .zip(self.quorum_since)
-            .map(|((since, cause), quorum)| (since.max(quorum), cause));
-        let (Some((since, cause)), Some(term)) = (longest, view.term()) else {
+        let longest = longest.map(|(since, cause)| (since.max(self.excused), cause));
+        let (Some((since, cause)), Some(term)) = (longest.filter(|it| it.0 < now), view.term())
+        else {
+            self.patience = PATIENCE;
             return self.waited.clear();
         };
         let passed = most.min(now - then);
-        let counted = match self.is_busy {
-            false => passed,
-            // This node is behind by itself, or is working off what has waited for a quorum.
-            true if basis.is_none() || self.is_recovering(now) => Duration::ZERO,
-            true => passed * 2 / 3,
-        };
+        let counted = if self.is_busy { passed * 2 / 3 } else { passed };
         *self.waited.entry(term.mint).or_default() += counted;
         self.waited.values_mut().for_each(|waited| *waited = (now - since).min(*waited));
         self.waited.retain(|&key, _| key != view.us && view.roster().has(key));
         self.cause = Some(cause);
+        if now - since < PATIENCE {
+            self.patience = PATIENCE;
+        }
+        let mut aggrieved = self.waited.keys().filter(|&&key| self.grievance(key).is_some());
+        // A mint that has a third by itself is not excused by that.
+        let are_several = aggrieved.nth(1).is_some();
+        if are_several && view.roster().is_credible(|key| self.grievance(key).is_some()) {
+            self.waited.clear();
+            self.patience *= 2;
+        }
+    }
+
+    /// It is no mint's fault that nothing is final without a quorum, or while those who have come
+    /// back check what they have missed. The honest alone are a quorum, and fetch from each other
+    /// what a third holds, so no liar can draw that out.
+    fn note_quorum(&mut self, view: &View<'_>) {
+        let (now, had_quorum) = (view.now.instant, self.quorum_since.is_some());
+        let has_quorum = view.roster().is_quorum(|key| view.votes(key));
+        self.quorum_since = has_quorum.then(|| self.quorum_since.unwrap_or(now));
+        let backlog = if had_quorum { self.backlog } else { Some(u64::MAX) };
+        let backlog = backlog.map(|size| size.min(view.size_held_by(1)));
+        self.backlog = backlog.filter(|&it| view.size_held_by(2) < it && self.is_recovering(now));
+        if !had_quorum || !has_quorum || self.backlog.is_some() {
+            self.excused = now;
+        }
     }
 
     fn note_tail(&mut self, view: &View<'_>) {
@@ -139,7 +168,7 @@ impl Watch {
     }
 
     pub(crate) fn grievance(&self, key: NodeKey) -> Option<Grievance> {
-        self.cause.filter(|_| self.waited.get(&key) >= Some(&PATIENCE))
+        self.cause.filter(|_| self.waited.get(&key) >= Some(&self.patience))
     }
 
     /// Whether a proposer should end `term`.

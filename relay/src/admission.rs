@@ -26,6 +26,8 @@ const MAX_BATCH_TIME: Duration = Duration::from_millis(600);
 /// One stream of submissions.
 pub(crate) struct Sender {
     connection: Arc<Connection>,
+    /// Is charged for what is forwarded.
+    surety: Arc<Connection>,
     core: usize,
     source: Source,
     /// What the next submission is known to need.
@@ -44,7 +46,14 @@ struct Done {
 
 impl Sender {
     pub(crate) fn new(connection: Arc<Connection>, core: usize, source: Source) -> Sender {
-        Sender { connection, core, source, shortfall: None, done: Done::default() }
+        let surety = connection.clone();
+        Sender { connection, surety, core, source, shortfall: None, done: Done::default() }
+    }
+
+    /// Makes it a super peer's. A mint serves those without a budget. But a node that forwards
+    /// holds it to that of its `address`, or one liar's junk could clog every honest node's link.
+    pub(crate) fn of_super_peer(self, address: Arc<Connection>) -> Sender {
+        Sender { surety: address, source: Source::SuperPeer, ..self }
     }
 
     /// Ends a follower's batch. At a mint, it waits to pay for the record of what no fee has.
@@ -76,7 +85,7 @@ impl Sender {
             Some(Shortfall::Work(work)) => {
                 job.work = work.max(slice.min(work + usual));
                 // Others' payments are in line behind a follower's, so a costly one cannot wait.
-                if self.source == Source::Follower && work > LIGHT_WORK {
+                if self.source != Source::Client && work > LIGHT_WORK {
                     job.checks = account.try_take(Resource::Checks, job.work.as_secs_f64());
                     if job.checks.is_none() {
                         (job.work, job.max_work_each) = (usual, LIGHT_WORK);
@@ -85,7 +94,7 @@ impl Sender {
             }
             None => {}
         }
-        if self.source == Source::Follower && self.done.time > MAX_BATCH_TIME {
+        if self.source != Source::Client && self.done.time > MAX_BATCH_TIME {
             job.max_work_each = LIGHT_WORK;
         }
         if job.checks.is_none() {
@@ -165,7 +174,8 @@ impl Node {
             let destination = *destinations.borrow_and_update();
             let taken = match destination {
                 Destination::Queue => {
-                    let taking = Collateral::take(&self.ledger, &self.window, &connection, batch);
+                    let taking =
+                        Collateral::take(&self.ledger, &self.window, &sender.surety, batch);
                     let collateral = self.unless_stopping(taking).await?;
                     let front = batch.take_front(collateral.len());
                     connection

@@ -9,6 +9,8 @@ use coopmint_protocol::{Event, LogIndex};
 pub(crate) enum Source {
     Client,
     Follower,
+    /// A follower that has a seat on the backbone.
+    SuperPeer,
 }
 
 const MAX_LEN: usize = 128 << 10;

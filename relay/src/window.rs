@@ -27,7 +27,9 @@ pub(crate) const MAX_OPEN_TURN: usize = OPEN_SLOTS / TURNS;
 /// The part of the credit that is relied on. Junk also costs the records of its batch.
 const RELIED_ON: f64 = 0.5;
 /// The upstream spends the link's earnings on things that are not seen here, such as heartbeats.
-const CREDIT_HALF_LIFE: Duration = Duration::from_secs(10);
+/// And with this, a link to an overloaded mint holds no more than it gets through in 1.5 s, so that
+/// no super peer takes that mint for one that ignores it.
+const CREDIT_HALF_LIFE: Duration = Duration::from_secs(2);
 
 /// An amount of the two things that the mint may make a link wait for.
 #[derive(Clone, Copy, Default)]

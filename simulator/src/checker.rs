@@ -37,6 +37,8 @@ pub enum Violation {
     Predated(usize),
     #[error("node {0}, which is honest, is convicted")]
     Framed(usize),
+    #[error("liars alone have unseated an honest mint")]
+    Unseated,
     #[error("node {0} holds {1} things, which is over its bound")]
     Bloated(usize, usize),
     #[error("node {0} asks to be woken again and again at one moment")]
@@ -49,6 +51,8 @@ pub enum Violation {
     Late(usize, Duration),
 }
 
+/// See [`Vote::position`].
+type Position = (u64, u32, bool);
 type Checked = Result<(), Violation>;
 
 #[derive(Default)]
@@ -56,7 +60,7 @@ pub(crate) struct Checker {
     /// The roots of the final ledger.
     roots: Vec<u64>,
     values: BTreeMap<Hash, Arc<Decision>>,
-    votes: BTreeMap<(NodeKey, (u64, u32, bool)), Option<Hash>>,
+    votes: BTreeMap<(NodeKey, Position), Option<Hash>>,
     precommits: BTreeMap<(u64, u32, Hash), BTreeSet<NodeKey>>,
     decided: BTreeMap<u64, Arc<Decision>>,
     /// What each node has held and voted for, and in which decision.

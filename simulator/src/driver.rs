@@ -5,12 +5,11 @@ use std::sync::Arc;
 use coopmint_finality::message::{Message, Packet};
 use coopmint_finality::vote_log::VoteLog;
 use coopmint_finality::{Action, Config, Input, Machine, Provenance};
-use coopmint_protocol::Epoch;
 use rand::Rng;
 
 use crate::checker::{Checker, Violation};
 use crate::keys;
-use crate::ledger::{Event as Written, Spend};
+use crate::ledger::Spend;
 use crate::node::{Disk, Node, Process, Seen, Sender, VoteFile};
 use crate::plan::Trick;
 use crate::world::{Event, World, tell};
@@ -175,14 +174,17 @@ impl World {
                 self.keep_feeds(node);
             }
             Action::LeaveUpstream => self.process(node).choice.1 = None,
-            Action::Examine(key, payments) => {
+            Action::Examine(id, payments, most) => {
                 let valid =
-                    payments.into_iter().find(|it| disk.ledger.would_accept(Spend::decode(it)));
-                self.give(node, Input::Examined(key, valid));
+                    payments.into_iter().filter(|it| disk.ledger.would_accept(Spend::decode(it)));
+                let valid = valid.take(most).collect();
+                self.give(node, Input::Examined(id, valid));
             }
-            Action::Submit(key, payment) => {
-                self.submit(node, vec![Spend::decode(&payment)], Sender::Complaint(key))
-            }
+            Action::Submit(id, payments) => self.submit(
+                node,
+                payments.iter().map(Spend::decode).collect(),
+                Sender::Complaint(id),
+            ),
             Action::StartMint(epoch) => self.start_mint(node, epoch),
             Action::LimitTail(limit) => {
                 self.process(node).minting.iter_mut().for_each(|it| *it = limit);
@@ -213,22 +215,6 @@ impl World {
     ) {
         certificates.into_iter().try_for_each(|it| self.certify(node, &Arc::new(it), from));
         self.changed(node);
-    }
-
-    fn start_mint(&mut self, node: usize, epoch: Epoch) {
-        self.changed(node);
-        let (time, limit) = (self.now(node).time, self.plan.max_tail);
-        let Disk { ledger, decisions, .. } = &mut self.nodes[node].disk;
-        let is_new = ledger.size() == 0 || ledger.epoch() < epoch;
-        let opening =
-            decisions.applied.clone().filter(|it| is_new && it.decision.size().0 == ledger.size());
-        let Some(opening) = opening else { return self.give(node, Input::MintStopped) };
-        ledger.write(Written::EpochStart(opening), time);
-        tell!(self, "{node} is the mint of epoch {epoch}");
-        self.process(node).minting = Some(limit);
-        self.keep_feeds(node);
-        self.send_again(node);
-        self.give(node, Input::MintReady);
     }
 
     /// Shows the checker, the liars and the story what leaves a node.

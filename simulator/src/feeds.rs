@@ -1,27 +1,27 @@
-//! A node's links to those it follows: the ledger and the answers come down, and payments go up.
+//! A node's links to those it follows: the ledger comes down them.
 //!
 //! These are streams, so they deliver in order or break.
 
-use std::rc::Rc;
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
 use coopmint_finality::forwarding::{Failover, Progress};
-use coopmint_finality::{Input, Provenance, Refusal};
+use coopmint_finality::{Provenance, Refusal};
 use coopmint_protocol::certificate::Certificate;
 use coopmint_protocol::{LogIndex, NodeKey};
 
 use crate::checker::Violation;
 use crate::keys;
-use crate::ledger::{Entry, Event as Written, Spend};
-use crate::node::{Answer, Batch, Disk, Sender};
+use crate::ledger::{Entry, Event as Written};
+use crate::node::Disk;
 use crate::plan::Trick;
 use crate::world::{Down, Event, FeedLink, Piece, STALE, World, tell};
 
 const PIECE_LEN: usize = 256;
-const UPSTREAM: usize = 0;
+pub(crate) const UPSTREAM: usize = 0;
 /// As on a real backbone.
-const STALL: Duration = Duration::from_millis(2500);
+pub(crate) const STALL: Duration = Duration::from_millis(2500);
 
 impl World {
     /// Brings the links of `node` in line with its route, or with its own choice if it is a relay.
@@ -54,13 +54,24 @@ impl World {
         let chosen = self.process(node).choice.0;
         let backups = [1, 2].map(|further| self.resolve(node, seat(chosen + further)));
         let backups = backups.into_iter().filter(|&backup| self.is_open(node, backup));
-        let backup_size = backups.map(|backup| self.nodes[backup].disk.ledger.size()).max();
-        let size = self.nodes[node].disk.decisions.size().0;
+        let sizes = backups.map(|backup| self.nodes[backup].disk.decisions.size().0);
+        let (shown_size, size) = (sizes.max(), self.nodes[node].disk.decisions.size().0);
+        // A lying upstream can keep a relay as busy as it likes.
+        let upstream = self.resolve(node, seat(chosen));
+        let is_busy = self.plays(upstream, Trick::Churn);
         let process = self.process(node);
-        let waiting_since =
-            process.forwarded.waiting_since().filter(|_| !process.forwarded.is_answered());
-        let progress = Progress { size, backup_size, waiting_since, is_busy: false };
-        let is_due = process.choice.1.as_mut().is_none_or(|it| it.is_due(now, progress));
+        let progress = Progress {
+            size,
+            shown_size: shown_size.unwrap_or(0),
+            waiting_since: process.forwarded.waiting_since(),
+            unanswered_since: process.forwarded.unanswered_since(),
+            is_busy,
+        };
+        let is_due = process
+            .choice
+            .1
+            .as_mut()
+            .is_none_or(|it| it.is_due(now, progress) && shown_size.is_some());
         if is_due || process.feeds[UPSTREAM].is_none() {
             process.choice = (chosen + 1, Some(Failover::new(now, STALL)));
         }
@@ -73,7 +84,7 @@ impl World {
         let sent = (decisions.floor.0, decisions.lineage.changes.len(), 0);
         // A handshake comes first.
         let ready = self.time + 2 * self.delay(follower, upstream);
-        let (era, is_deaf, answers) = (self.process(upstream).era, false, Default::default());
+        let (era, answers) = (self.process(upstream).era, VecDeque::new());
         let busy_until = [ready; 2];
         self.feeds.push(FeedLink {
             follower,
@@ -82,7 +93,7 @@ impl World {
             busy_until,
             sent,
             era,
-            is_deaf,
+            held: VecDeque::new(),
             answers,
         });
         self.process(follower).feeds[kind] = Some(link);
@@ -104,7 +115,7 @@ impl World {
         }
     }
 
-    fn carry(&mut self, link: usize, is_up: bool, event: Event) {
+    pub(crate) fn carry(&mut self, link: usize, is_up: bool, event: Event) {
         let FeedLink { follower, upstream, .. } = self.feeds[link];
         let time = self.time + self.delay(follower, upstream);
         let busy_until = &mut self.feeds[link].busy_until[usize::from(is_up)];
@@ -114,12 +125,12 @@ impl World {
     }
 
     /// Sends a follower what it has not been sent.
-    fn feed(&mut self, link: usize) {
+    pub(crate) fn feed(&mut self, link: usize) {
         let FeedLink { follower, upstream, era, .. } = self.feeds[link];
         if era != self.process(upstream).era {
             return self.close_feed(link);
         }
-        while !self.picks_on(upstream, Trick::Starve, follower) {
+        while !self.starves(upstream, follower) {
             let Disk { ledger, decisions, .. } = &self.nodes[upstream].disk;
             let (first, changes, decided) = self.feeds[link].sent;
             let (goal, known) = (decisions.applied.clone(), decisions.lineage.changes.len());
@@ -288,136 +299,5 @@ impl World {
             self.require(outcome);
         }
         self.wake(node, self.time);
-    }
-
-    pub(crate) fn submit(&mut self, node: usize, spends: Vec<Spend>, sender: Sender) {
-        let (now, count) = (self.instant(), spends.len());
-        let batch = Rc::new(Batch { spends, sender, is_answered: false.into() });
-        self.process(node).forwarded.push(now, batch.clone(), count);
-        self.process(node).unsent.push_back(batch);
-        self.forward(node);
-    }
-
-    /// Sends all that is not final to a new upstream, or into a new term.
-    pub(crate) fn send_again(&mut self, node: usize) {
-        let (now, is_member) = (self.instant(), self.roster(node).has(self.key(node)));
-        let (process, feeds) =
-            (self.nodes[node].process.as_mut().expect("it is running"), &self.feeds);
-        let spends = Some(std::mem::take(&mut process.salvage)).filter(|_| is_member);
-        let salvage = spends.map(|spends| {
-            let count = spends.len();
-            (Rc::new(Batch { spends, sender: Sender::Nobody, is_answered: false.into() }), count)
-        });
-        let prune = |batch: &mut Rc<Batch>| match batch.sender {
-            Sender::Follower(link) if feeds[link].broken.is_some() && !batch.is_answered.get() => 0,
-            _ => batch.spends.len(),
-        };
-        process.forwarded.restart(now, salvage, prune);
-        process.unsent = process.forwarded.unanswered().cloned().collect();
-        self.forward(node);
-    }
-
-    fn forward(&mut self, node: usize) {
-        if self.is_minting(node) {
-            return self.changed(node);
-        }
-        let Some(link) = self.process(node).feeds[UPSTREAM] else { return };
-        while let Some(batch) = self.process(node).unsent.pop_front() {
-            self.carry(link, true, Event::Up(link, batch.spends.clone()));
-        }
-    }
-
-    pub(crate) fn take_up(&mut self, link: usize, spends: Vec<Spend>) {
-        let FeedLink { follower, upstream, .. } = self.feeds[link];
-        if self.process(upstream).route.is_detour && self.roster(upstream).has(self.key(follower)) {
-            self.close_feed(link);
-        } else if self.plays(upstream, Trick::Ignore)
-            || self.picks_on(upstream, Trick::Censor, follower)
-        {
-            self.feeds[link].is_deaf = true;
-        } else if !self.feeds[link].is_deaf {
-            self.submit(upstream, spends, Sender::Follower(link));
-        }
-    }
-
-    /// Orders what waits, as far as the tail has room.
-    fn mint_waiting(&mut self, node: usize) {
-        let (time, settled) = (self.now(node).time, self.nodes[node].disk.decisions.size().0);
-        let [rejects, counterfeits] =
-            [Trick::Reject, Trick::Counterfeit].map(|it| self.plays(node, it));
-        while self.process(node).minting.is_some_and(|limit| {
-            self.nodes[node].disk.ledger.size() < settled.saturating_add(limit)
-        }) {
-            let Some(batch) = self.process(node).unsent.pop_front() else { return };
-            let ledger = &mut self.nodes[node].disk.ledger;
-            let order = |&spend: &Spend| match ledger.find(spend) {
-                Some(known) if !counterfeits => known,
-                _ if counterfeits || (ledger.would_accept(spend) && !rejects) => {
-                    ledger.write(Written::Accepted(spend), time)
-                }
-                _ => ledger.write(Written::Rejected(spend), time),
-            };
-            let indexes = batch.spends.iter().map(order).collect();
-            self.settle(node, indexes);
-        }
-    }
-
-    /// Takes the upstream's answers, as far as the ledger has got and agrees with them.
-    fn take_answers(&mut self, node: usize) {
-        let Some(link) = self.process(node).feeds[UPSTREAM] else { return };
-        loop {
-            let (ledger, answers) = (&self.nodes[node].disk.ledger, &mut self.feeds[link].answers);
-            let is_reached =
-                |it: &Vec<(usize, u64)>| it.iter().all(|it| it.0 < ledger.entries.len());
-            if !answers.front().is_some_and(is_reached) {
-                return;
-            }
-            let answer = answers.pop_front().expect("there is one");
-            if answer.iter().any(|&(index, root)| ledger.entries[index].root != root) {
-                return self.close_feed(link);
-            }
-            let doubt = answer.iter().find_map(|it| match ledger.entries[it.0].event {
-                Written::Rejected(spend) => Some(spend),
-                _ => None,
-            });
-            doubt.into_iter().for_each(|spend| self.give(node, Input::Rejected(spend.encode())));
-            self.settle(node, answer.into_iter().map(|it| it.0).collect());
-        }
-    }
-
-    /// Gives the oldest unanswered batch its answer, and passes that down.
-    fn settle(&mut self, node: usize, indexes: Vec<usize>) {
-        let entries = &self.nodes[node].disk.ledger.entries;
-        let answer = indexes.iter().map(|&index| (index, entries[index].root)).collect();
-        let process = self.process(node);
-        let batch = process.forwarded.answer(Answer(indexes, process.era)).expect("one was sent");
-        if let (Sender::Follower(link), false) = (batch.sender, batch.is_answered.replace(true)) {
-            self.carry(link, false, Event::Down(link, Down::Answer(answer)));
-        }
-    }
-
-    fn confirm(&mut self, node: usize) {
-        let (now, size) = (self.instant(), self.nodes[node].disk.decisions.size().0);
-        let process = self.process(node);
-        let era = process.era;
-        let is_final = |it: &Answer| it.1 == era && it.0.iter().all(|&index| (index as u64) < size);
-        for (batch, _) in process.forwarded.confirm(now, is_final) {
-            match batch.sender {
-                Sender::Client(client) => self.answer_client(node, client),
-                Sender::Complaint(key) => self.give(node, Input::Answered(key)),
-                Sender::Follower(_) | Sender::Nobody => {}
-            }
-        }
-    }
-
-    /// A client whose payment is rejected, and not for a rival that is final, tries again.
-    fn answer_client(&mut self, node: usize, client: usize) {
-        let Disk { ledger, decisions, .. } = &self.nodes[node].disk;
-        if ledger.is_settled(self.clients[client].spend, decisions.size()) {
-            tell!(self, "client {client} has its final answer from {node}");
-            self.clients[client].done = Some(self.time);
-        } else {
-            self.schedule(self.time + 300_000, Event::Pay(client));
-        }
     }
 }

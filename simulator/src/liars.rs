@@ -11,11 +11,14 @@ use rand::seq::{IteratorRandom, SliceRandom};
 
 use crate::keys;
 use crate::ledger::Spend;
+use crate::node::Sender;
 use crate::plan::Trick;
 use crate::world::{World, tell};
 
 const MEMORY: usize = 32;
 const FLOOD: u32 = 24;
+/// The junk that a real node has on its way at once.
+const OPEN_SLOTS: usize = 48;
 
 fn vote(vote: Vote) -> Message {
     Message::Agree(Packet::Vote(vote, vote.sign(&keys::of(keys::id(vote.voter)))))
@@ -36,7 +39,10 @@ impl World {
         if self.picks_on(from, Trick::Withhold, to) && !is_sign_of_life {
             return;
         }
+        let hoards = self.plays(from, Trick::Hoard) && self.is_minting(from);
         match &mut message {
+            Message::Agree(_) if hoards => return,
+            Message::Heartbeat(heartbeat) if hoards => heartbeat.held = None,
             Message::Hello(hello) if self.plays(from, Trick::Boast) => {
                 hello.your_vote = None;
                 hello.heartbeat.decided = self.rng.gen_range(0..=hello.heartbeat.decided);
@@ -49,6 +55,7 @@ impl World {
                 heartbeat.decided =
                     *[0, heartbeat.decided, u64::MAX].choose(&mut self.rng).expect("some");
                 heartbeat.is_cut_off = false;
+                heartbeat.abstains_to = if self.rng.gen_bool(0.1) { u64::MAX } else { 0 };
             }
             Message::Agree(Packet::Vote(..)) if self.plays(from, Trick::Abstain) => return,
             Message::Agree(Packet::Vote(cast, _))
@@ -169,6 +176,7 @@ impl World {
             if self.is_liar(node) && self.is_up(node) && self.nodes[node].paused_until <= self.time
             {
                 self.meddle(node);
+                self.feign_service(node);
             }
         }
     }
@@ -215,6 +223,23 @@ impl World {
         if self.plays(node, Trick::Flood) && self.rng.gen_bool(0.3) {
             self.flood(node, to);
         }
+        if self.plays(node, Trick::Repeat) {
+            let (number, voter) = (self.nodes[to].disk.decisions.number() + 1, self.key(node));
+            for count in 0..FLOOD {
+                let value = (count > 0).then_some(Hash([9; 32]));
+                self.gossip(
+                    node,
+                    to,
+                    vote(Vote { precommit: true, number, round: 0, value, voter }),
+                );
+            }
+        }
+        if self.plays(node, Trick::Clog) && self.is_up(to) && self.rng.gen_bool(0.3) {
+            let queued = self.process(to).forwarded.unanswered().flat_map(|it| &it.spends);
+            if queued.filter(|&&spend| spend == Spend::Junk).count() < OPEN_SLOTS {
+                self.submit(to, vec![Spend::Junk; 4], Sender::Nobody);
+            }
+        }
         if self.plays(node, Trick::Forge) {
             self.forge(node, to);
         }
@@ -223,7 +248,7 @@ impl World {
             self.gossip(node, to, Message::Complaint(vec![Spend::Junk.encode(), fresh.encode()]));
         }
         if self.plays(node, Trick::Twins) && self.is_minting(node) && self.rng.gen_bool(0.2) {
-            self.submit(node, vec![fresh], crate::node::Sender::Nobody);
+            self.submit(node, vec![fresh], Sender::Nobody);
         }
         if self.plays(node, Trick::Usurp) && self.is_minting(node) && self.rng.gen_bool(0.1) {
             let accomplice = Some(self.deputy_of(node)).filter(|&it| !self.is_honest(keys::id(it)));

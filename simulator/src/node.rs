@@ -9,7 +9,9 @@ use std::time::Instant;
 use coopmint_finality::forwarding::{Failover, Queue};
 use coopmint_finality::message::Payment;
 use coopmint_finality::vote_log::VoteLog;
-use coopmint_finality::{Decisions, Host, Lineage, Machine, PastVotes, Route};
+use coopmint_finality::{
+    ComplaintId, Decisions, Host, Lineage, MAX_COMPLAINT_PAYMENTS, Machine, PastVotes, Route,
+};
 use coopmint_protocol::{Checkpoint, Epoch, LogIndex, NodeKey, Roster, Timestamp, Trust};
 
 use crate::keys;
@@ -99,6 +101,17 @@ pub(crate) struct Batch {
     pub(crate) sender: Sender,
     /// A follower has had its first answer, and gets no other.
     pub(crate) is_answered: Cell<bool>,
+    /// Its sender has had the final answer from the node's own ledger.
+    pub(crate) is_served: Cell<bool>,
+    /// It comes from another super peer.
+    pub(crate) is_members: bool,
+}
+
+impl Batch {
+    pub(crate) fn new(spends: Vec<Spend>, sender: Sender, is_members: bool) -> Rc<Batch> {
+        let (is_answered, is_served) = Default::default();
+        Rc::new(Batch { spends, sender, is_answered, is_served, is_members })
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -107,8 +120,8 @@ pub(crate) enum Sender {
     Client(usize),
     /// The follower on this link.
     Follower(usize),
-    /// The node's own machine, for this key's complaint.
-    Complaint(NodeKey),
+    /// The node's own machine.
+    Complaint(ComplaintId),
     Nobody,
 }
 
@@ -173,13 +186,19 @@ impl Host for Seen<'_> {
         self.process.forwarded.waiting_since()
     }
 
-    fn is_answered(&self) -> bool {
-        self.process.forwarded.is_answered()
+    fn unanswered_since(&self) -> Option<Instant> {
+        self.process.forwarded.unanswered_since()
     }
 
-    fn oldest_payments(&self) -> Vec<Payment> {
-        let oldest = self.process.forwarded.oldest().into_iter();
-        oldest.flat_map(|batch| &batch.spends).map(|spend| spend.encode()).collect()
+    fn waiting_payments(&self) -> Vec<Payment> {
+        let Disk { ledger, decisions, .. } = self.disk;
+        let own = self.process.forwarded.waiting().filter(|it| !it.0.is_members);
+        let spends = own.flat_map(|(it, answered)| it.spends.iter().map(move |it| (*it, answered)));
+        let is_open = |&(spend, is_answered): &(Spend, bool)| match ledger.find(spend) {
+            Some(index) => index as u64 >= decisions.size().0,
+            None => !is_answered,
+        };
+        spends.filter(is_open).take(MAX_COMPLAINT_PAYMENTS).map(|it| it.0.encode()).collect()
     }
 
     fn followers(&self) -> u32 {

@@ -40,6 +40,8 @@ pub struct Plan {
     pub calm: Duration,
     /// When clients pay.
     pub payments: Vec<Duration>,
+    /// The node at which they all pay, while it runs. Otherwise each picks one.
+    pub server: Option<usize>,
     /// A payment must be final this long after it was made, or after the calm if that is later.
     pub bound: Duration,
 }
@@ -119,6 +121,16 @@ pub enum Trick {
     Ignore,
     /// The same, for some nodes only.
     Censor,
+    /// As mint or upstream, they take a batch of some nodes now and then.
+    Trickle,
+    /// As mint, they feed only some nodes, and hide that. They propose nothing.
+    Hoard,
+    /// As mint, they write junk enough to look busy.
+    Churn,
+    /// They put junk in other nodes' queues.
+    Clog,
+    /// They send two votes for one step, again and again.
+    Repeat,
     /// As mint, they reject every payment.
     Reject,
     /// As mint or upstream, they send some nodes no entries.
@@ -131,7 +143,7 @@ pub enum Trick {
 
 impl Trick {
     /// Every one.
-    pub const ALL: [Trick; 20] = {
+    pub const ALL: [Trick; 25] = {
         use Trick::*;
         [
             Twins,
@@ -150,6 +162,11 @@ impl Trick {
             Stall,
             Ignore,
             Censor,
+            Trickle,
+            Hoard,
+            Churn,
+            Clog,
+            Repeat,
             Reject,
             Starve,
             Predate,
@@ -183,6 +200,7 @@ impl Plan {
             faults: Vec::new(),
             calm: Duration::ZERO,
             payments: Vec::new(),
+            server: None,
             bound: AFTER_A_KILL,
         }
     }
@@ -213,7 +231,13 @@ impl Plan {
             1..6 => plan.with_liars(rng),
             _ => plan.with_a_storm(rng),
         };
-        let count = if members > 13 { 2 } else { rng.gen_range(2..9) };
+        // A tail of three lets a few entries a second through, and more than that has no bound.
+        let has_room = plan.max_tail > 3;
+        plan.tricks.retain(|it| has_room || !matches!(it, Trick::Clog | Trick::Complain));
+        let is_crowded = has_room && !plan.liars.is_empty() && rng.gen_bool(0.1);
+        plan.server = is_crowded.then(|| rng.gen_range(0..plan.nodes));
+        let count =
+            if members > 13 { 2 } else { rng.gen_range(2..9) << (3 * u8::from(is_crowded)) };
         plan.payments = (0..count).map(|_| start + span.mul_f64(rng.r#gen())).collect();
         plan.payments.push(start + span);
         plan

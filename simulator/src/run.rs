@@ -8,6 +8,7 @@ use rand::seq::IteratorRandom;
 
 use crate::checker::Violation;
 use crate::driver::TICK;
+use crate::feeds::STALL;
 use crate::keys;
 use crate::ledger::{Event as Written, Spend};
 use crate::node::{Disk, Sender, VoteFile};
@@ -24,7 +25,7 @@ pub struct Outcome {
     pub violation: Option<Violation>,
     /// The faults never came within the promise, so only safety was checked.
     pub is_beyond_promise: bool,
-    /// The longest that a payment took, counted from the calm if it was made before.
+    /// The longest that a payment took, of those that are held to the plan's own bound.
     pub slowest: Duration,
     /// The mint of each epoch in the longest final ledger.
     pub mints: Vec<usize>,
@@ -54,10 +55,11 @@ pub fn run(plan: Plan, tells_story: bool) -> Outcome {
     let settled =
         longest.into_iter().flat_map(|it| &it.ledger.entries[..it.decisions.size().0 as usize]);
     let starts = settled.filter(|entry| matches!(entry.event, Written::EpochStart(_)));
+    let plain = world.clients.iter().filter(|it| world.bound_of(it) == world.plan.bound);
     Outcome {
         is_beyond_promise: world.is_given_up(),
         mints: starts.map(|entry| keys::id(entry.mint)).collect(),
-        slowest: world.clients.iter().map(|it| world.wait_of(it)).max().unwrap_or_default(),
+        slowest: plain.map(|it| world.wait_of(it)).max().unwrap_or_default(),
         tails_set_aside: world.tails_set_aside,
         decisions: world.checker.decisions(),
         events: world.events,
@@ -124,8 +126,25 @@ impl World {
                 self.require(Err(Violation::SittingOut(first)));
             }
         }
-        let late = self.clients.iter().position(|it| self.wait_of(it) > self.plan.bound);
+        // With no other fault, the first founder is the first mint, and its term has no end.
+        let is_steady = self.plan.faults.is_empty() && self.plan.term_seconds == u32::MAX;
+        if is_steady && !self.is_liar(0) && self.nodes[0].disk.ledger.epoch().0 > 0 {
+            self.require(Err(Violation::Unseated));
+        }
+        let late = self.clients.iter().position(|it| self.wait_of(it) > self.bound_of(it));
         self.require(late.map_or(Ok(()), |client| Err(Violation::Late(client, self.plan.bound))));
+    }
+
+    /// A relay must first leave an upstream that lies. And no other node takes up the cause of a
+    /// payment that a rival has beaten, so its rejection may be slow to come.
+    fn bound_of(&self, client: &Client) -> Duration {
+        let Some(at) = client.at.filter(|_| !self.plan.liars.is_empty()) else {
+            return self.plan.bound;
+        };
+        let (ledger, is_relay) = (&self.nodes[at].disk.ledger, !self.roster(at).has(self.key(at)));
+        let is_beaten = !ledger.would_accept(client.spend) && ledger.find(client.spend).is_none();
+        let leaving = 2 * STALL * self.plan.liars.len() as u32 * u32::from(is_relay);
+        (self.plan.bound + leaving) * if is_beaten { 3 } else { 1 }
     }
 
     fn wait_of(&self, client: &Client) -> Duration {
@@ -170,6 +189,7 @@ impl World {
             }
             Event::Tick(node, runs) if self.nodes[node].runs == runs => {
                 self.keep_mesh(node);
+                self.serve_overdue(node);
                 self.keep_feeds(node);
                 self.schedule(self.time + TICK, Event::Tick(node, runs));
             }
@@ -216,6 +236,7 @@ impl World {
     /// A client stays with its node for as long as that runs.
     fn pay(&mut self, client: usize) {
         let Client { spend, at, .. } = self.clients[client];
+        let at = at.or(self.plan.server.filter(|&it| self.is_up(it) && !self.is_liar(it)));
         match at.or_else(|| self.any_server()).filter(|&it| self.nodes[it].paused_until < self.time)
         {
             Some(node) => {

@@ -97,8 +97,8 @@ pub(crate) struct FeedLink {
     /// What has been sent: entries, roster changes and decisions. And the upstream's era.
     pub(crate) sent: (u64, usize, u64),
     pub(crate) era: u32,
-    /// The upstream has passed a batch over. Answers go by their order, so none may follow.
-    pub(crate) is_deaf: bool,
+    /// Batches that a lying upstream has not taken. Answers go by their order, so none may pass.
+    pub(crate) held: VecDeque<Vec<Spend>>,
     /// Those that wait for the follower's ledger.
     pub(crate) answers: VecDeque<Vec<(usize, u64)>>,
 }

@@ -91,6 +91,29 @@ fn a_mint_that_makes_nothing_final_is_replaced_whatever_its_excuse() {
 }
 
 #[test]
+fn a_mint_that_picks_on_a_crowded_node_gains_nothing_by_serving_it_a_little() {
+    use Trick::*;
+    let ways: [&[_]; 5] =
+        [&[Trickle], &[Trickle, Churn], &[Hoard, Clog], &[Reject, Clog], &[Ignore, Churn]];
+    for (seed, tricks) in (0..SEEDS / 2).flat_map(|seed| ways.map(|tricks| (seed, tricks))) {
+        for server in [2, 4] {
+            let payments = (10..60).map(|tenths| SECOND * tenths / 10).collect();
+            let plan = Plan { payments, server: Some(server), ..Plan::quiet(seed, 4) };
+            passes(lying(plan, 0, tricks));
+        }
+    }
+}
+
+#[test]
+fn a_member_that_repeats_itself_or_calls_for_decisions_costs_little() {
+    let faults = [1, 2].map(|node| (2 * SECOND, Fault::Pause(Some(node), 60 * SECOND))).into();
+    let plan = Plan { faults, calm: 63 * SECOND, ..paying(0, 4, 3) };
+    passes(lying(plan, 3, &[Trick::Repeat]));
+    let plan = Plan { payments: vec![20 * SECOND], ..Plan::quiet(0, 4) };
+    assert!(passes(lying(plan, 3, &[Trick::Boast, Trick::Flood])).decisions <= 4 * 21);
+}
+
+#[test]
 fn a_mint_that_serves_all_and_renews_its_epoch_still_goes_when_its_term_is_over() {
     for seed in 0..SEEDS / 2 {
         let plan = Plan { term_seconds: 20, ..paying(seed, 4, 35) };

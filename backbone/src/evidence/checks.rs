@@ -1,8 +1,7 @@
-//! Finding out what a mint has done, from what peers say and from its own answers. All of it blocks.
+//! Finding out what a mint has done, from what peers say. All of it blocks.
 
 use coopmint_engine::Evidence;
-use coopmint_finality::message::Payment;
-use coopmint_protocol::{Checkpoint, LogIndex};
+use coopmint_protocol::Checkpoint;
 use coopmint_relay::Node;
 
 /// Convicts, if the charge holds as far as can be told without a replay.
@@ -17,23 +16,4 @@ pub(crate) fn compare(node: &Node, checkpoint: &Checkpoint) {
     if let Ok(Some(evidence)) = node.ledger().evidence().contradiction(checkpoint) {
         node.convict(&evidence);
     }
-}
-
-/// The first of `payments` that a mint owes a place.
-///
-/// `rejected_at` is an entry that has rejected them. If it can be proved false, that convicts.
-pub(crate) fn examine(
-    node: &Node,
-    payments: Vec<Payment>,
-    (rejected_at, max_block_weight): (Option<LogIndex>, Option<u64>),
-) -> Option<Payment> {
-    let (ledger, forecast) = (node.ledger(), node.ledger().forecast());
-    if let Some((index, Payment(bytes))) = rejected_at.zip(payments.first()) {
-        if !forecast.would_accept(bytes) {
-            return None;
-        } else if let Ok(Some(evidence)) = ledger.evidence().false_rejection(index, bytes) {
-            node.convict(&evidence);
-        }
-    }
-    payments.into_iter().find(|payment| forecast.is_owed(&payment.0, max_block_weight))
 }

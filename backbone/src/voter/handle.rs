@@ -1,10 +1,10 @@
-//! What the rest of the node asks of the voter. None of it waits for room.
+//! What the rest of the node asks of the voter.
 
 use std::time::Duration;
 
 use coopmint_finality::HandoverError;
 use coopmint_finality::message::Payment;
-use coopmint_protocol::{LogIndex, NodeKey};
+use coopmint_protocol::NodeKey;
 use tokio::sync::mpsc;
 
 /// An operator who waits for a move.
@@ -12,8 +12,8 @@ pub(crate) type Requester = std::sync::mpsc::Sender<Result<NodeKey, HandoverErro
 
 pub(crate) enum Request {
     HandOver(Option<NodeKey>, Requester),
-    /// This entry rejects a payment that the node has forwarded.
-    Doubt(LogIndex, Payment),
+    /// The mint has rejected these, which it owes a place.
+    Rejected(Vec<Payment>),
     /// The node has convicted a mint.
     Accuse,
 }
@@ -37,11 +37,7 @@ impl VoterHandle {
         let _each_new_link_is_told_too = self.0.try_send(Request::Accuse);
     }
 
-    /// Doubts take at most a quarter of the queue.
-    pub(crate) fn doubt(&self, index: LogIndex, transaction: &[u8]) {
-        if self.0.capacity() > self.0.max_capacity() * 3 / 4 {
-            let _a_sample_is_enough =
-                self.0.try_send(Request::Doubt(index, Payment(transaction.to_vec())));
-        }
+    pub(super) async fn note_rejected(&self, payments: Vec<Payment>) {
+        let _the_voter_may_have_stopped = self.0.send(Request::Rejected(payments)).await;
     }
 }

@@ -10,9 +10,6 @@ use coopmint_protocol::{Checkpoint, Epoch, LogIndex, NodeKey, Roster, Timestamp}
 use crate::evidence::Convictions;
 use crate::replica::Replica;
 
-/// More than a complaint has room for.
-const OLDEST_PAYMENTS: usize = 16;
-
 pub(super) struct NodeHost<'a> {
     pub(super) replica: &'a Replica,
     pub(super) convictions: &'a Convictions,
@@ -70,12 +67,12 @@ impl Host for NodeHost<'_> {
         self.replica.relay().forwarding.waiting_since()
     }
 
-    fn is_answered(&self) -> bool {
-        self.replica.relay().forwarding.is_answered()
+    fn unanswered_since(&self) -> Option<Instant> {
+        self.replica.relay().forwarding.unanswered_since()
     }
 
-    fn oldest_payments(&self) -> Vec<Payment> {
-        self.replica.relay().forwarding.oldest(OLDEST_PAYMENTS).into_iter().map(Payment).collect()
+    fn waiting_payments(&self) -> Vec<Payment> {
+        self.replica.relay().forwarding.overdue(self.replica.ledger())
     }
 
     fn followers(&self) -> u32 {

@@ -2,6 +2,7 @@
 //!
 //! It decides nothing. It is one task beside the cores, and admission never waits for it.
 
+mod doubts;
 mod handle;
 mod host;
 mod minting;
@@ -12,20 +13,21 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use coopmint_engine::{Error, Evidence, MintOptions};
-use coopmint_finality::message::{Message, Payment};
-use coopmint_finality::{Action, Config, Input, Keys, Machine, Now, Route, Status};
-use coopmint_protocol::{Epoch, LogIndex, NodeKey};
+use coopmint_finality::message::Message;
+use coopmint_finality::{Action, Config, Input, Keys, Machine, Now, Objection, Route, Status};
+use coopmint_protocol::{Epoch, NodeKey};
 use coopmint_relay::{Upstream, clock, link};
 use tokio::sync::{OwnedSemaphorePermit, mpsc, oneshot, watch};
 use tokio::task::JoinSet;
 use tokio::time::sleep_until;
 
 use crate::calls;
-use crate::evidence::{Charges, Convictions, checks};
+use crate::evidence::{Charges, Convictions};
 use crate::joining::Discovery;
 use crate::mesh::{self, Delivery, Event, Gossip, Outbox};
 use crate::replica::Replica;
 use crate::settings::Settings;
+pub(crate) use doubts::Doubts;
 pub(crate) use handle::VoterHandle;
 use handle::{Request, Requester};
 use host::NodeHost;
@@ -53,8 +55,8 @@ pub(crate) struct Voter {
     term: (JoinSet<()>, Option<oneshot::Sender<()>>),
     inheritance: Inheritance,
     requesters: Vec<Requester>,
-    /// The entry that the input under way is about.
-    rejected_at: Option<LogIndex>,
+    /// The last that was logged.
+    objection: Option<(NodeKey, Objection)>,
     charges: Charges,
     next_refresh: Instant,
 }
@@ -91,7 +93,7 @@ impl Voter {
             term: Default::default(),
             inheritance: Inheritance::new(&settings.data_dir),
             requesters: Vec::new(),
-            rejected_at: None,
+            objection: None,
             charges: Charges::new(replica.clone(), convictions.clone()),
             next_refresh: Instant::now(),
             mint_options: settings.mint.clone(),
@@ -152,7 +154,6 @@ impl Voter {
         for action in self.machine.step(now(), input, &host) {
             self.act(action).await?;
         }
-        self.rejected_at = None;
         Ok(self.replica.decided() != decided)
     }
 
@@ -198,10 +199,7 @@ impl Voter {
                 self.requesters.push(requester);
                 Some(Input::HandOver(to))
             }
-            Request::Doubt(index, payment) => {
-                self.rejected_at = Some(index);
-                Some(Input::Rejected(payment))
-            }
+            Request::Rejected(payments) => Some(Input::Rejected(payments)),
             Request::Accuse => {
                 self.outboxes.keys().for_each(|&key| self.accuse(key));
                 None
@@ -237,14 +235,15 @@ impl Voter {
                 self.follow();
             }
             Action::LeaveUpstream => self.replica.relay().leave_upstream(),
-            Action::Examine(key, payments) => {
-                let terms = (self.rejected_at, self.mint_options.max_block_weight);
-                let examine = move || checks::examine(&node, payments, terms);
-                self.jobs.spawn_blocking(move || Some(Input::Examined(key, examine())));
+            Action::Examine(id, payments, most) => {
+                let weight = self.mint_options.max_block_weight;
+                let examine = move || doubts::examine(&node, (payments, most), weight);
+                self.jobs.spawn_blocking(move || Some(Input::Examined(id, examine())));
             }
-            Action::Submit(key, Payment(bytes)) => {
+            Action::Submit(id, payments) => {
+                let payments: Vec<_> = payments.into_iter().map(|it| it.0).collect();
                 self.jobs.spawn(async move {
-                    node.submit_all(&[bytes]).await.ok().map(|_| Input::Answered(key))
+                    node.submit_all(&payments).await.ok().map(|_| Input::Answered(id))
                 });
             }
             Action::StartMint(epoch) => self.start_mint(epoch),
@@ -257,7 +256,9 @@ impl Voter {
                 self.requesters.drain(..).for_each(|it| _ = it.send(outcome))
             }
             Action::Object(proposer, objection) => {
-                tracing::warn!("refusing the proposal of {}: {objection}", node.name(proposer));
+                if self.objection.replace((proposer, objection)) != Some((proposer, objection)) {
+                    tracing::warn!("refusing the proposal of {}: {objection}", node.name(proposer));
+                }
             }
         }
         Ok(())

@@ -95,11 +95,16 @@ impl Forecast<'_> {
         matches!(Trial::new(*self, None).judge(transaction), Ok(Preview::Valid(_)))
     }
 
-    /// Whether a mint that fills blocks to this weight owes `transaction` a place: it is valid, and
-    /// pays the price of the moment. Only the mint knows what is left for free ones.
-    pub fn is_owed(&self, transaction: &[u8], max_block_weight: Option<u64>) -> bool {
-        let mut trial = Trial::new(*self, Some(Limits::new(self.chain, max_block_weight)));
-        trial.is_paid(transaction, MAX_WORK)
+    /// Those of `transactions` that a mint owes a place, in this order, if it fills blocks to this
+    /// weight: they are valid, and pay the price of the moment. Only the mint knows what is left
+    /// for free ones.
+    pub fn owed<T: AsRef<[u8]>>(
+        self,
+        transactions: impl Iterator<Item = T>,
+        max_block_weight: Option<u64>,
+    ) -> impl Iterator<Item = T> {
+        let mut trial = Trial::new(self, Some(Limits::new(self.chain, max_block_weight)));
+        transactions.filter(move |bytes| trial.is_paid(bytes.as_ref(), MAX_WORK))
     }
 
     /// What 1,000 virtual bytes of priced weight must pay just now, or a little more.

@@ -269,7 +269,12 @@ impl Ledger {
 
     /// The final entry that accepted `txid`, or that sealed it as a coinbase.
     pub fn find(&self, txid: Txid) -> Result<Option<LogIndex>, Error> {
-        Ok(self.index.find(txid)?.filter(|&index| index < self.size()))
+        Ok(self.find_held(txid)?.filter(|&index| index < self.size()))
+    }
+
+    /// The same, final or not.
+    pub fn find_held(&self, txid: Txid) -> Result<Option<LogIndex>, Error> {
+        self.index.find(txid)
     }
 
     /// The last sealed block.

@@ -112,9 +112,11 @@ impl Effects {
                 return self.check(if is_over && has_prevotes { &[] } else { &votes }, is_over);
             }
             Effect::WalAppend(_, input, _) => {
-                let entry = self.order.entry(input);
-                let entry =
-                    entry.filter(|it| !(self.is_replaying && self.log.entries.contains(it)));
+                let is_new = |entry: &Entry| {
+                    let is_votes = matches!(entry, Entry::Vote(..) | Entry::Polka(_));
+                    !((is_votes || self.is_replaying) && self.log.entries.contains(entry))
+                };
+                let entry = self.order.entry(input).filter(is_new);
                 self.log.entries.extend(entry);
             }
             Effect::PublishConsensusMsg(SignedConsensusMsg::Vote(vote), _)

@@ -8,6 +8,7 @@
 //!   value is given as valid only when its entries are held here, or a quorum has prevoted for it.
 //! - It proposes a locked value again only if this node saw the prevotes in their own round. So the
 //!   next proposer is sent them, and offers any value that it knows such prevotes for.
+//! - It logs a second vote of one voter each time that it sees it. So nothing is logged twice.
 //! - It sends only votes again. So all that was said in a round is kept here, and repeated.
 //! - Timeouts bear on progress and never on safety. So they are cut short for those who are absent.
 
@@ -24,7 +25,7 @@ use malachite_types::{Round, Timeout, TimeoutKind, VoteExtensionPolicy, VoteType
 
 use crate::interface::Action;
 use crate::keys::Keys;
-use crate::message::{Message, Packet, Proposal, Signable, Signature, Value};
+use crate::message::{Message, Packet, Proposal, Signable, Signature, Value, Vote};
 use crate::vote_log::{Entry, VoteLog};
 use context::{Address, Context, Height, Validators};
 use convert::{Order, number_of};
@@ -51,6 +52,8 @@ struct Offer {
     signature: Signature,
     /// Whether Malachite has been told that it is valid. `None` while it has been told nothing.
     verdict: Option<bool>,
+    /// This node has an objection, which only a quorum's prevotes can overrule.
+    is_refused: bool,
 }
 
 /// Replaying the log of votes leads to other votes than are in it.
@@ -135,11 +138,20 @@ impl Agreement {
         let order = &self.effects.order;
         let input = match packet {
             Packet::Proposal(proposal, signature) => return self.keep(proposal, signature),
+            Packet::Vote(vote, _) if self.has_counted(&vote) => return,
             Packet::Vote(vote, signature) => order.input(&Entry::Vote(vote, signature)),
             Packet::Polka(votes) => order.input(&Entry::Polka(votes)),
             Packet::Round(is_over, votes) => order.round_input(is_over, &votes),
         };
         input.into_iter().for_each(|input| self.feed(now, input));
+    }
+
+    /// Whether that voter's vote in that step is known. Another could only be a repeat, or a lie.
+    fn has_counted(&self, vote: &Vote) -> bool {
+        let step = if vote.precommit { VoteType::Precommit } else { VoteType::Prevote };
+        let round = self.state.driver.votes().per_round(Round::new(vote.round));
+        let voter = self.effects.order.address(vote.voter);
+        round.zip(voter).is_some_and(|(round, voter)| round.get_vote(step, &voter).is_some())
     }
 
     fn keep(&mut self, proposal: Proposal, signature: Signature) {
@@ -155,7 +167,7 @@ impl Agreement {
             && rivals().all(|each| each.proposal.value != *value)
             && proposal.is_signed(&self.effects.keys, &signature)
         {
-            self.proposals.push(Offer { proposal, signature, verdict: None });
+            self.proposals.push(Offer { proposal, signature, verdict: None, is_refused: false });
         }
     }
 
@@ -169,7 +181,7 @@ impl Agreement {
     /// yields only to a quorum's own prevotes, and never to the proposer's claim of some.
     pub(crate) fn judge(&mut self, now: Instant, mut judge: impl FnMut(&Proposal) -> Option<bool>) {
         for at in 0..self.proposals.len() {
-            let Offer { ref proposal, signature, verdict } = self.proposals[at];
+            let Offer { ref proposal, signature, verdict, is_refused } = self.proposals[at];
             if verdict == Some(true) || proposal.round > self.round() {
                 continue;
             }
@@ -179,13 +191,15 @@ impl Agreement {
                 self.has_polka(proposal.value.id) || self.proposals.iter().any(is_valid_twin);
             let is_valid = match verdict {
                 _ if is_proved => Some(true),
-                // If its claim is true, the prevotes are on their way.
-                None => {
-                    judge(proposal).filter(|&is_valid| is_valid || proposal.valid_round.is_none())
-                }
-                Some(_) => None,
+                None if !is_refused => judge(proposal),
+                _ => None,
             };
             let Some(is_valid) = is_valid else { continue };
+            // If its claim is true, the prevotes are on their way.
+            if !is_valid && proposal.valid_round.is_some() {
+                self.proposals[at].is_refused = true;
+                continue;
+            }
             let entries = [
                 Entry::Proposal(proposal.clone(), signature),
                 Entry::Verdict(proposal.clone(), is_valid),
@@ -199,7 +213,9 @@ impl Agreement {
 
     /// The present round's proposal, if it waits for its entries.
     pub(crate) fn lacking(&self) -> Option<&Proposal> {
-        let waits = |it: &&Offer| it.verdict.is_none() && it.proposal.round == self.round();
+        let waits = |it: &&Offer| {
+            it.verdict.is_none() && !it.is_refused && it.proposal.round == self.round()
+        };
         self.proposals.iter().find(waits).map(|offer| &offer.proposal)
     }
 
@@ -342,7 +358,7 @@ fn offers_in(log: &VoteLog) -> Vec<Offer> {
     };
     let offer = |entry: &Entry| match entry.clone() {
         Entry::Proposal(proposal, signature) if proposal.value.decision.number == log.number => {
-            Some(Offer { verdict: verdict_on(&proposal), proposal, signature })
+            Some(Offer { verdict: verdict_on(&proposal), proposal, signature, is_refused: false })
         }
         _ => None,
     };

@@ -20,7 +20,7 @@ fn all_that_is_not_final_is_sent_again_in_order_behind_what_was_set_aside() {
     for index in [3, 9, 4] {
         queue.answer(index);
     }
-    assert_eq!(queue.confirm(now, |&index| index < 5), [('a', 3)], "c waits behind b");
+    assert_eq!(queue.confirm(|&index| index < 5), [('a', 3)], "c waits behind b");
     queue.restart(now, [('s', 1)], |&mut batch| usize::from(!"sd".contains(batch)));
     assert_eq!(queue.unanswered().collect::<String>(), "sbce", "the oldest is never pruned");
 }
@@ -33,25 +33,41 @@ fn neither_an_answer_nor_a_new_upstream_nor_a_trickle_ends_a_wait() {
     queue.restart(now, [], |_| 1);
     assert_eq!(queue.waiting_since(), Some(start));
     queue.answer(0);
-    queue.confirm(now, |_| true);
-    assert!(queue.waiting_since().unwrap() < start + SECOND / 100);
+    queue.confirm(|_| true);
+    assert_eq!((queue.waiting_since(), queue.unanswered_since()), (Some(start), Some(start)));
     queue.answer(1);
-    queue.confirm(now, |_| true);
+    queue.confirm(|_| true);
     assert_eq!(queue.waiting_since(), None);
 }
 
 #[test]
-fn a_relay_leaves_an_upstream_that_is_behind_a_backup_or_gives_no_answer() {
+fn a_batch_that_the_ledger_has_answered_keeps_its_place_until_the_next_upstream() {
     let start = Instant::now();
-    let level = Progress { size: 5, backup_size: Some(5), waiting_since: None, is_busy: false };
-    let leaves_after = |progress| {
-        let mut failover = Failover::new(start, 2 * SECOND);
-        (0..10).find(|&seconds| failover.is_due(start + seconds * SECOND, progress))
+    let (mut queue, now) = (queue(start, "ab"), start + SECOND);
+    queue.push(now, 'c', 1);
+    queue.serve(|&mut batch| usize::from(batch == 'c'));
+    assert_eq!((queue.waiting_since(), queue.unanswered_since()), (Some(now), Some(start)));
+    assert_eq!(queue.answer(0), Some(&mut 'a'));
+    queue.restart(now, [], |_| 1);
+    assert_eq!(queue.unanswered().collect::<String>(), "c");
+}
+
+#[test]
+fn a_relay_leaves_an_upstream_that_keeps_it_waiting_however_busy_it_keeps_it() {
+    let start = Instant::now();
+    let (waiting_since, unanswered_since, is_busy) = (None, None, false);
+    let level = Progress { size: 5, shown_size: 5, waiting_since, unanswered_since, is_busy };
+    let leaves_after = |took_over, progress| {
+        let mut failover = Failover::new(took_over, 2 * SECOND);
+        (0..100).find(|&seconds| failover.is_due(took_over + seconds * SECOND, progress))
     };
-    let unanswered = Progress { waiting_since: Some(start), ..level };
-    assert_eq!(leaves_after(level), None);
-    assert_eq!(leaves_after(Progress { backup_size: Some(6), ..level }), Some(3));
-    assert_eq!(leaves_after(unanswered), Some(3));
-    assert_eq!(leaves_after(Progress { is_busy: true, ..unanswered }), None);
-    assert_eq!(leaves_after(Progress { backup_size: None, ..unanswered }), None);
+    let behind = Progress { shown_size: 6, ..level };
+    let answered = Progress { waiting_since: Some(start), ..level };
+    let unanswered = Progress { unanswered_since: Some(start), ..answered };
+    let waits = [level, behind, unanswered, answered];
+    assert_eq!(waits.map(|it| leaves_after(start, it)), [None, Some(3), Some(3), Some(5)]);
+    let busy = waits.map(|it| leaves_after(start, Progress { is_busy: true, ..it }));
+    assert_eq!(busy, [None, Some(25), Some(5), Some(5)]);
+    let after_others = [10, 90].map(|seconds| leaves_after(start + seconds * SECOND, unanswered));
+    assert_eq!(after_others, [Some(11), Some(25)]);
 }

@@ -212,6 +212,9 @@ impl Downstream {
     ) -> Endless {
         let (mut heartbeats, mut subscribe) = (Heartbeats::default(), Some(subscribe));
         let mut sender = self.node.sender(Source::Follower);
+        if self.node.is_member(self.peer.key) {
+            sender = sender.of_super_peer(Connection::new(self.node.budgets.of(self.address.ip())));
+        }
         loop {
             let mut subscribe_from = |start| {
                 let sent = subscribe.take().and_then(|feed| feed.send(start).ok());

@@ -3,12 +3,15 @@
 //! This holds their senders and bounds their memory. What is sent again, and how long they have
 //! waited, is for the [`Queue`] to say.
 
+use std::collections::HashMap;
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
 use bitcoin::Txid;
-use coopmint_engine::{Era, Marks, submission_id};
+use coopmint_engine::{Era, Ledger, Marks, submission_id};
 use coopmint_finality::forwarding::Queue;
+use coopmint_finality::message::Payment;
+use coopmint_finality::{MAX_COMPLAINT_LEN, MAX_COMPLAINT_PAYMENTS};
 use coopmint_protocol::{Epoch, LogIndex};
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot, watch};
@@ -27,29 +30,37 @@ pub(super) const MAX_BATCHES: usize = 1024;
 
 pub(super) struct ForwardingJob {
     submissions: Submissions,
+    source: Source,
     since: Instant,
     waiter: Waiter,
 }
 
 struct Waiter {
     count: usize,
-    source: Source,
     accepted: Option<oneshot::Sender<Answers>>,
-    finalised: oneshot::Sender<Vec<LogIndex>>,
+    /// `None` once the node's own ledger has answered.
+    finalised: Option<oneshot::Sender<Vec<LogIndex>>>,
     collateral: Option<Collateral>,
     _cost: Option<OwnedSemaphorePermit>,
 }
 
 /// Jobs merged into one batch.
-#[derive(Default)]
 pub(super) struct ForwardedBatch {
-    pub(super) parts: Vec<Submissions>,
+    pub(super) parts: Vec<(Submissions, Source)>,
     txids: OnceLock<Vec<Txid>>,
 }
 
 impl ForwardedBatch {
+    fn of(parts: Vec<(Submissions, Source)>) -> Arc<ForwardedBatch> {
+        Arc::new(ForwardedBatch { parts, txids: OnceLock::new() })
+    }
+
     pub(super) fn transactions(&self) -> impl Iterator<Item = &[u8]> {
-        self.parts.iter().flat_map(Submissions::iter)
+        self.with_sources().map(|(transaction, _)| transaction)
+    }
+
+    pub(super) fn with_sources(&self) -> impl Iterator<Item = (&[u8], Source)> {
+        self.parts.iter().flat_map(|(part, source)| part.iter().map(|bytes| (bytes, *source)))
     }
 
     pub(super) fn txids(&self) -> &[Txid] {
@@ -65,25 +76,41 @@ struct Unsettled {
 
 impl Unsettled {
     fn of(submissions: Submissions, waiters: Vec<Waiter>) -> Unsettled {
-        let batch = ForwardedBatch { parts: vec![submissions], ..ForwardedBatch::default() };
-        Unsettled { batch: batch.into(), waiters, _slot: None }
+        let batch = ForwardedBatch::of(vec![(submissions, Source::Client)]);
+        Unsettled { batch, waiters, _slot: None }
     }
 
+    /// The number of its payments that have no final answer.
     fn len(&self) -> usize {
-        self.batch.parts.iter().map(Submissions::len).sum()
+        let served = self.waiters.iter().filter(|it| it.finalised.is_none()).map(|it| it.count);
+        self.batch.parts.iter().map(|part| part.0.len()).sum::<usize>() - served.sum::<usize>()
     }
 
-    /// Drops the payments of followers that have left without an answer.
+    /// Drops the payments that are final, and those of followers that have left without an answer.
     fn prune(&mut self) -> usize {
-        let has_left = |waiter: &Waiter| {
-            waiter.source == Source::Follower
-                && waiter.accepted.as_ref().is_some_and(|to| to.is_closed())
+        let is_over = |(_, source): &(Submissions, Source), waiter: &Waiter| {
+            let has_left = waiter.accepted.as_ref().is_some_and(|to| to.is_closed());
+            waiter.finalised.is_none() || (has_left && *source != Source::Client)
         };
-        if self.waiters.iter().any(has_left) {
+        if self.batch.parts.iter().zip(&self.waiters).any(|job| is_over(job.0, job.1)) {
             let jobs = self.batch.parts.iter().cloned().zip(self.waiters.drain(..));
-            let (parts, waiters) = jobs.filter(|job| !has_left(&job.1)).unzip();
-            (self.batch, self.waiters) =
-                (ForwardedBatch { parts, ..ForwardedBatch::default() }.into(), waiters);
+            let (parts, waiters) = jobs.filter(|job| !is_over(&job.0, &job.1)).unzip();
+            (self.batch, self.waiters) = (ForwardedBatch::of(parts), waiters);
+        }
+        self.len()
+    }
+
+    /// Answers each sender whose payments are all among the `found` entries.
+    fn serve(&mut self, found: &HashMap<Txid, LogIndex>, era: Era) -> usize {
+        let mut txids = self.batch.txids();
+        for waiter in &mut self.waiters {
+            let own = txids.split_off(..waiter.count).expect("each payment has a txid");
+            let indexes: Option<Vec<_>> = own.iter().map(|txid| found.get(txid).copied()).collect();
+            let Some(indexes) = indexes else { continue };
+            waiter.collateral.take().into_iter().for_each(Collateral::refund);
+            let answers = Answers { indexes: indexes.clone(), era };
+            let _sender_may_be_gone = waiter.accepted.take().map(|to| to.send(answers));
+            let _sender_may_be_gone = waiter.finalised.take().map(|to| to.send(indexes));
         }
         self.len()
     }
@@ -182,15 +209,14 @@ impl Forwarding {
         let ((accepted, first), (finalised, last)) = (oneshot::channel(), oneshot::channel());
         let waiter = Waiter {
             count: submissions.len(),
-            source,
             accepted: Some(accepted),
-            finalised,
+            finalised: Some(finalised),
             collateral,
             _cost: cost.ok(),
         };
         // The channel has a slot for the least cost. If it is closed, the waiter's drop says so.
         let since = Instant::now();
-        if self.jobs.try_send(ForwardingJob { submissions, since, waiter }).is_ok() {
+        if self.jobs.try_send(ForwardingJob { submissions, source, since, waiter }).is_ok() {
             lists.queued += 1;
             lists.queued_since.get_or_insert(since);
         }
@@ -216,14 +242,8 @@ impl Forwarding {
         }
         let (finalised, last) = oneshot::channel();
         let (count, _cost) = (submissions.len(), room.split(submissions.cost()));
-        let waiter = Waiter {
-            count,
-            source: Source::Client,
-            accepted: None,
-            finalised,
-            collateral: None,
-            _cost,
-        };
+        let waiter =
+            Waiter { count, accepted: None, finalised: Some(finalised), collateral: None, _cost };
         lists.sent.push(Instant::now(), Unsettled::of(submissions, vec![waiter]), count);
         lists.sent.answer(answers.clone());
         Ok(Pending::ordered(answers, Some(last)))
@@ -241,15 +261,15 @@ impl Forwarding {
         let since = next.as_ref().map_or_else(Instant::now, |first| first.since);
         let (mut parts, mut txids) = (Vec::new(), Vec::new());
         let (mut waiters, mut issued, mut cost) = (Vec::new(), Vec::new(), 0);
-        while let Some(ForwardingJob { submissions, waiter, .. }) = next {
+        while let Some(ForwardingJob { submissions, source, waiter, .. }) = next {
             let start = txids.len();
             txids.extend(submissions.iter().map(submission_id));
-            if waiter.source == Source::Client {
+            if source == Source::Client {
                 issued.extend(&txids[start..]);
             }
             waiters.push(waiter);
             cost += submissions.cost();
-            parts.push(submissions);
+            parts.push((submissions, source));
             next = (cost < BATCH_COST).then(|| waiting.try_recv().ok()).flatten();
         }
         let (batch, mut lists) =
@@ -285,15 +305,45 @@ impl Forwarding {
         lists.sent.waiting_since().or(lists.queued_since)
     }
 
-    /// Whether the first of them have their answers.
-    pub fn is_answered(&self) -> bool {
-        self.lists.lock().sent.is_answered()
+    /// Since when they have waited for an answer.
+    pub fn unanswered_since(&self) -> Option<Instant> {
+        let lists = self.lists.lock();
+        lists.sent.unanswered_since().or(lists.queued_since)
     }
 
-    /// The first of them, up to `count`.
-    pub fn oldest(&self, count: usize) -> Vec<Vec<u8>> {
-        let oldest = self.lists.lock().sent.oldest().map(|each| each.batch.clone());
-        oldest.iter().flat_map(|it| it.transactions()).take(count).map(<[u8]>::to_vec).collect()
+    /// The batches whose senders wait, oldest first, and whether each has its answer.
+    fn waiting(&self) -> Vec<(Arc<ForwardedBatch>, bool)> {
+        let lists = self.lists.lock();
+        lists.sent.waiting().map(|(it, is_answered)| (it.batch.clone(), is_answered)).collect()
+    }
+
+    /// The payments to complain of: those that are neither final nor rejected, nor a super peer's.
+    pub fn overdue(&self, ledger: &Ledger) -> Vec<Payment> {
+        let (waiting, mut len) = (self.waiting(), 0);
+        let payments = waiting.iter().flat_map(|(batch, is_answered)| {
+            let is_open = |txid: &Txid| match ledger.find_held(*txid) {
+                Ok(Some(index)) => index >= ledger.size(),
+                _ => !*is_answered,
+            };
+            let own = batch.with_sources().zip(batch.txids());
+            own.filter(move |((_, source), txid)| *source != Source::SuperPeer && is_open(txid))
+        });
+        let fitting = payments.map(|((bytes, _), _)| bytes).take_while(|bytes| {
+            len += bytes.len();
+            len <= MAX_COMPLAINT_LEN
+        });
+        fitting.take(MAX_COMPLAINT_PAYMENTS).map(|bytes| Payment(bytes.to_vec())).collect()
+    }
+
+    /// Answers those whose payments have become final by another way than the upstream. Blocks.
+    pub(super) fn serve_from(&self, ledger: &Ledger) {
+        let (era, waiting) = (ledger.marks().era, self.waiting());
+        let txids = waiting.iter().filter(|it| !it.1).flat_map(|it| it.0.txids());
+        let found: HashMap<_, _> =
+            txids.filter_map(|&txid| Some((txid, ledger.find(txid).ok()??))).collect();
+        if !found.is_empty() {
+            self.lists.lock().sent.serve(|batch| batch.serve(&found, era));
+        }
     }
 
     /// Gives the senders of the oldest unanswered batch the mint's answers.
@@ -321,11 +371,12 @@ impl Forwarding {
     /// Gives their senders the answers that are final by `marks`.
     pub(crate) fn confirm(&self, marks: Marks) {
         let is_final = |answers: &Answers| answers.era == marks.era && answers.end() <= marks.size;
-        let settled = self.lists.lock().sent.confirm(Instant::now(), is_final);
+        let settled = self.lists.lock().sent.confirm(is_final);
         for (Unsettled { waiters, .. }, answers) in settled {
             let mut rest = answers.indexes.into_iter();
             for Waiter { count, finalised, .. } in waiters {
-                let _sender_may_be_gone = finalised.send(rest.by_ref().take(count).collect());
+                let indexes = rest.by_ref().take(count).collect();
+                let _sender_may_be_gone = finalised.map(|to| to.send(indexes));
             }
         }
     }

@@ -11,21 +11,23 @@ use std::time::Duration;
 use bitcoin::Wtxid;
 use bitcoin::hashes::Hash;
 use coopmint_engine::{Era, FeedReader};
+use coopmint_finality::COMPLAIN_AFTER;
 use coopmint_finality::forwarding::{Failover, Progress};
 use coopmint_protocol::{Event, LogIndex, ReceiptRun};
 use parking_lot::Mutex;
 use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::failure::{Endless, LinkFailure};
 use super::forwarding::{ForwardedBatch, ForwardingJob, MAX_BATCHES};
-use super::relay::State;
+use super::relay::{State, UpstreamStatus};
 use super::upstream_link::UpstreamLink;
 use crate::Node;
 use crate::activity::Action;
 use crate::collateral::Settlement;
 use crate::link::{LinkError, Message};
 use crate::pending::Answers;
+use crate::submissions::Source;
 
 /// Pieces of the feed that may wait, and that are checked in one go.
 const MAX_PIECES: usize = 16;
@@ -88,6 +90,7 @@ impl<'a> Primary<'a> {
             end = self.forward(unsettled, waiting) => end,
             end = self.settle(era) => end,
             end = self.watch() => end,
+            end = self.serve_overdue(), if ledger.is_backbone() => end,
             // Answers that were set aside are asked for again, in order, over a new link.
             Err(cause) = ledger.reach_held(LogIndex(u64::MAX), era), if ledger.is_backbone() => Err(cause.into()),
         }
@@ -163,16 +166,19 @@ impl<'a> Primary<'a> {
         let mut answers = self.answers.1.lock().await;
         loop {
             let (batch, runs) = answers.recv().await.ok_or(LinkError::Closed)?;
-            let (mut indexes, mut transactions) = (Vec::new(), batch.transactions());
+            let (mut indexes, mut transactions) = (Vec::new(), batch.with_sources());
             let mut settlements = Vec::new();
             for run in runs {
                 let end = run.first.0.saturating_add(run.entries.len() as u64);
                 node.ledger.reach_held(LogIndex(end), era).await?;
                 self.hold_to(&run)?;
                 let numbered = (run.first.0..end).map(LogIndex).zip(&run.entries);
-                for ((index, (entry, _)), transaction) in numbered.zip(&mut transactions) {
-                    if let (Event::Rejected { .. }, Some(backbone)) =
-                        (entry.event, node.backbone.get())
+                for ((index, (entry, _)), (transaction, source)) in numbered.zip(&mut transactions)
+                {
+                    // Another super peer doubts for itself.
+                    if let Event::Rejected { .. } = entry.event
+                        && let Some(backbone) = node.backbone.get()
+                        && source != Source::SuperPeer
                     {
                         backbone.doubt(index, transaction);
                     }
@@ -207,19 +213,39 @@ impl<'a> Primary<'a> {
         let mut failover = Failover::new(now(), patience);
         loop {
             let is_asked = timeout(patience / 10, relay.leave.notified()).await.is_ok();
-            let backups = relay.statuses().into_iter().filter(|each| each.state == State::Backup);
-            let backup_size = backups.map(|backup| backup.log_size.0).max();
+            let (statuses, size) = (relay.statuses(), node.ledger.size());
+            let is_linked =
+                |it: &&UpstreamStatus| matches!(it.state, State::Primary | State::Backup);
+            let believed = statuses.iter().filter(is_linked).filter(|it| it.owes <= size);
             let progress = Progress {
-                size: node.ledger.size().0,
-                backup_size,
-                waiting_since: relay
-                    .forwarding
-                    .waiting_since()
-                    .filter(|_| !relay.forwarding.is_answered()),
+                size: size.0,
+                shown_size: believed.map(|it| it.log_size.0).max().unwrap_or(0),
+                waiting_since: relay.forwarding.waiting_since(),
+                unanswered_since: relay.forwarding.unanswered_since(),
                 is_busy: self.checking.load(Relaxed),
             };
-            if failover.is_due(now(), progress) || (is_asked && backup_size.is_some()) {
+            let is_due = failover.is_due(now(), progress) || is_asked;
+            if is_due && statuses.iter().any(|it| it.state == State::Backup) {
+                relay.update(self.link.rank, |it| {
+                    it.owes = it.log_size.max(it.owes);
+                    // It is not to blame for another's claim, which may be false.
+                    it.has_withheld |=
+                        is_asked || progress.waiting_since.is_some() || it.owes > size;
+                });
                 return Err(LinkFailure::Withholding);
+            }
+        }
+    }
+
+    /// Looks for overdue payments in the ledger, where a complaint may have put them.
+    async fn serve_overdue(&self) -> Endless {
+        let UpstreamLink { node, relay, .. } = self.link;
+        loop {
+            sleep(COMPLAIN_AFTER / 3).await;
+            if relay.forwarding.unanswered_since().is_some_and(|it| it.elapsed() > COMPLAIN_AFTER) {
+                let serve =
+                    |node: &Node| node.relay().map(|it| it.forwarding.serve_from(&node.ledger));
+                node.blocking(serve).await;
             }
         }
     }

@@ -51,6 +51,9 @@ pub(crate) struct UpstreamStatus {
     pub(super) error: Option<String>,
     #[serde(skip)]
     pub(super) has_withheld: bool,
+    /// The size that it had shown when it was left. Its word counts again once the ledger is there.
+    #[serde(skip)]
+    pub(super) owes: LogIndex,
 }
 
 /// The part of a node that follows others. Every node of a backbone has it, the mint too.
@@ -136,6 +139,7 @@ impl Relay {
             log_size: LogIndex(0),
             error: None,
             has_withheld: false,
+            owes: LogIndex(0),
         };
         self.statuses.send_replace(upstreams.iter().map(status).collect());
         upstreams
@@ -145,9 +149,10 @@ impl Relay {
         self.statuses.borrow().clone()
     }
 
-    /// The size of the longest ledger that an upstream has shown.
+    /// The size of the longest ledger that an upstream has shown, unless it has failed to send it.
     pub fn upstream_size(&self) -> LogIndex {
-        self.statuses.borrow().iter().map(|status| status.log_size).max().unwrap_or_default()
+        let (statuses, size) = (self.statuses.borrow(), self.ledger.size());
+        statuses.iter().filter(|it| it.owes <= size).map(|it| it.log_size).max().unwrap_or_default()
     }
 
     /// Why payments are waiting, if they are.

@@ -53,7 +53,7 @@ impl Node {
         let era = self.ledger.marks().era;
         let admit = async |batch: Arc<ForwardedBatch>| {
             let (mut sender, mut indexes) = (self.sender(Source::Follower), Vec::new());
-            for mut part in batch.parts.iter().cloned() {
+            for (mut part, _) in batch.parts.iter().cloned() {
                 while !part.is_empty() {
                     let answers = self.admit(&mut sender, &mut part).await?;
                     part.take_front(answers.len());

@@ -44,7 +44,6 @@ pub(super) async fn keep(node: Arc<Node>, us: Identity, rank: usize, upstream: U
                 tracing::warn!("upstream {address} is down: {words}");
             }
             status.state = if banned { State::Banned } else { State::Down };
-            status.has_withheld |= matches!(cause, LinkFailure::Withholding);
             status.error = Some(words);
         });
         if banned {
