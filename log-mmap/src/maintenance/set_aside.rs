@@ -15,9 +15,9 @@ use crate::{Error, LogIndex, Options, Reader, Writer};
 /// Cuts the log in `dir`, which must have no writer, back to its first `keep` entries and their
 /// notes.
 ///
-/// `evidence_dir` becomes a log for [`Reader::open`] that starts at or before `keep`, and in which
-/// the tail can be read and proved against its old heads. If there is no tail, nothing is done.
-/// After a crash the call can be repeated.
+/// `evidence_dir` becomes a log for [`Reader::open`] that starts at `keep`, and in which the tail
+/// can be read and proved against its old heads. If there is no tail, nothing is done. After a
+/// crash the call can be repeated.
 pub fn set_aside(dir: &Path, keep: LogIndex, evidence_dir: &Path) -> Result<(), Error> {
     set_aside_with(dir, keep, evidence_dir, Options::default())
 }
@@ -40,7 +40,8 @@ pub fn set_aside_with(
 
     let (segments, cut_segment) =
         (log.shared.segments(), log.shared.find(Key::Entry(keep.0))?.prologue.number);
-    match log.export(evidence_dir, cut_segment..segments.end, log.shared.visible()) {
+    let cut = Position { entries: keep.0, notes: log.notes_before(keep.0)? };
+    match log.export(evidence_dir, cut_segment..segments.end, cut..log.shared.visible()) {
         Err(Error::Occupied { .. }) if holds_tail(evidence_dir, &log, keep)? => {
             // The run that made the copy may have failed in its very last sync.
             let evidence = Folder::new(evidence_dir, options.storage.clone());
@@ -51,11 +52,10 @@ pub fn set_aside_with(
         result => drop(result?),
     }
 
-    let durable = Position { entries: keep.0, notes: log.notes_before(keep.0)? };
     writer.abandon_at(Mark {
         state: State::Cutting,
         segments: segments.start..cut_segment + 1,
-        durable,
+        durable: cut,
     })?;
     Writer::open(dir, options)?.close()
 }

@@ -125,7 +125,7 @@ fn a_tail_set_aside_anywhere_stays_provable_and_the_log_goes_on() {
         rig.history.check(&rig.view());
 
         let evidence = Reader::open(&dir).unwrap();
-        assert!(evidence.start() <= at(keep));
+        assert_eq!(evidence.start(), at(keep));
         old.check(&evidence);
         let proof = evidence.consistency(at(keep), at(28)).unwrap();
         proof.verify(&rig.history.head(), &old.head()).unwrap();
