@@ -12,6 +12,8 @@ use crate::{DecodeError, Epoch, Level, Receipt, ReceiptError, ReceiptRun, Trust}
 const BUFFER_LEN: usize = 64 * 1024;
 const MAX_WAITING_CHANGES: usize = 1024;
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(60);
+/// The wait before each further request for a receipt that came under an ended roster.
+const RENEWAL_PAUSES_MS: [u64; 5] = [0, 50, 200, 750, 2000];
 
 /// Why a submission has no receipt. It is always safe to send the transaction again.
 #[derive(Debug, thiserror::Error)]
@@ -59,6 +61,10 @@ impl From<io::Error> for ClientError {
 }
 
 /// A connection that checks every receipt before returning it.
+///
+/// It does not believe a roster that has ended. An honest node answers under one for a moment
+/// around a change, so the client sends those transactions again, for up to three seconds, before
+/// it fails with [`ReceiptError::Superseded`].
 #[derive(Debug)]
 pub struct Client {
     sender: Sender,
@@ -131,7 +137,8 @@ impl Client {
     pub fn submit(&mut self, transaction: &[u8]) -> Result<Receipt, ClientError> {
         self.sender.submit(transaction)?;
         self.sender.flush()?;
-        Ok(self.receiver.checked_receipts(&mut self.trust, &[transaction])?.remove(0))
+        let answers = self.receiver.checked_receipts(&mut self.trust, &[transaction])?;
+        Ok(self.renew(&[transaction], answers)?.remove(0))
     }
 
     /// Submits transactions in order, so that they may spend each other, and waits for all.
@@ -140,6 +147,33 @@ impl Client {
         transactions: &[T],
     ) -> Result<Vec<Receipt>, ClientError> {
         transactions.iter().try_for_each(|transaction| check_len(transaction.as_ref()))?;
+        let answers = self.exchange(transactions)?;
+        self.renew(transactions, answers)
+    }
+
+    /// Asks again for each receipt that `answers` lacks.
+    fn renew(
+        &mut self,
+        transactions: &[impl AsRef<[u8]>],
+        mut answers: Vec<Option<Receipt>>,
+    ) -> Result<Vec<Receipt>, ClientError> {
+        for pause in RENEWAL_PAUSES_MS {
+            let lacking = answers.iter_mut().zip(transactions).filter(|(it, _)| it.is_none());
+            let (places, again): (Vec<_>, Vec<_>) =
+                lacking.map(|(place, transaction)| (place, transaction.as_ref())).unzip();
+            if again.is_empty() {
+                break;
+            }
+            thread::sleep(Duration::from_millis(pause));
+            places.into_iter().zip(self.exchange(&again)?).for_each(|(place, it)| *place = it);
+        }
+        answers.into_iter().collect::<Option<_>>().ok_or(ReceiptError::Superseded.into())
+    }
+
+    fn exchange<T: AsRef<[u8]> + Sync>(
+        &mut self,
+        transactions: &[T],
+    ) -> Result<Vec<Option<Receipt>>, ClientError> {
         let Client { sender, receiver, trust, .. } = self;
         // The node stops reading from a client that does not read, so do both at once.
         thread::scope(|scope| {
@@ -152,7 +186,8 @@ impl Client {
         })
     }
 
-    /// The two directions, for a pipeline of one's own. Receipts are then the caller's to check.
+    /// The two directions, for a pipeline of one's own. Receipts are then the caller's to check,
+    /// with [`ReceiptRun::check_current`].
     pub fn split(self) -> (Sender, Receiver) {
         (self.sender, self.receiver)
     }
@@ -256,22 +291,24 @@ impl Receiver {
         let _ = self.stream.get_ref().shutdown(Shutdown::Both);
     }
 
+    /// One answer for each transaction. It is `None` if it is by a roster that has ended.
     fn checked_receipts(
         &mut self,
         trust: &mut Trust,
         transactions: &[impl AsRef<[u8]>],
-    ) -> Result<Vec<Receipt>, ClientError> {
+    ) -> Result<Vec<Option<Receipt>>, ClientError> {
         let mut receipts = Vec::with_capacity(transactions.len());
         while receipts.len() < transactions.len() {
             let run = self.receive()?;
             self.update(trust)?;
             run.check(trust)?;
+            let is_current = trust.check_current(&run.certificate).is_ok();
             for receipt in run.receipts()? {
                 let sent = transactions.get(receipts.len());
                 if !sent.is_some_and(|transaction| receipt.is_for(transaction.as_ref())) {
                     return Err(DecodeError::Invalid("receipt: it is for another payment").into());
                 }
-                receipts.push(receipt);
+                receipts.push(is_current.then_some(receipt));
             }
         }
         Ok(receipts)

@@ -5,7 +5,6 @@ use bitcoin::{Transaction, Txid, Wtxid};
 use coopmint_log::{Hash, InclusionProof, LogIndex, RangeProof, body_hash, leaf_hash};
 use serde::{Deserialize, Serialize};
 
-use crate::certificate::Certificate;
 use crate::wire;
 use crate::{Checkpoint, Entry, Event, FORMAT_VERSION, Level, ReceiptError, Trust};
 
@@ -33,6 +32,9 @@ pub struct Receipt {
 
 impl Receipt {
     /// Checks the signature, the proof and the level. Needs no network.
+    ///
+    /// A receipt passes for ever, so this is the check for one that you have saved yourself. For one
+    /// that you are handed, use [`Receipt::check_current`].
     pub fn check(&self, trust: &Trust) -> Result<(), ReceiptError> {
         wire::check_version(self.format.into())?;
         trust.check_at(self.level, &self.checkpoint, &self.certificate)?;
@@ -41,14 +43,21 @@ impl Receipt {
         self.proof.verify(self.index, &leaf, &head).map_err(|_| ReceiptError::Proof)
     }
 
+    /// [`Receipt::check`], which also refuses a receipt that [is superseded](Receipt::is_superseded).
+    ///
+    /// `trust` must have [followed](Trust::follow_rosters) the roster changes up to now.
+    pub fn check_current(&self, trust: &Trust) -> Result<(), ReceiptError> {
+        self.check(trust).and_then(|()| trust.check_current(&self.certificate))
+    }
+
     /// Whether it is final by the word of a roster that has since been replaced.
     ///
     /// That is how a saved receipt ages. But those keys could also sign today for a past that
     /// never was, so do not take one from a payer. Any node gives the same entry under the present
-    /// roster's certificate.
+    /// roster's certificate. The very decision that ended a roster is never superseded, since the
+    /// later rosters rest on it.
     pub fn is_superseded(&self, trust: &Trust) -> bool {
-        let roster = Certificate::decode(&self.certificate).map(|it| it.decision.roster as usize);
-        roster.is_ok_and(|roster| roster + 1 < trust.rosters().len())
+        trust.check_current(&self.certificate).is_err()
     }
 
     /// Whether this is the verdict on `transaction`, or on the same one with another witness.
@@ -107,6 +116,11 @@ impl ReceiptRun {
         trust.check_at(self.level, &self.checkpoint, &self.certificate)?;
         let head = self.checkpoint.head();
         self.proof.verify(self.first, &self.leaves(), &head).map_err(|_| ReceiptError::Proof)
+    }
+
+    /// The same by [`Receipt::check_current`], which is the check for what a node has just sent.
+    pub fn check_current(&self, trust: &Trust) -> Result<(), ReceiptError> {
+        self.check(trust).and_then(|()| trust.check_current(&self.certificate))
     }
 
     /// One receipt per entry, each of which stands alone.

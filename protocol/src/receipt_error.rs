@@ -38,6 +38,9 @@ pub enum ReceiptError {
     /// Its certificate is by a roster that did not decide at that point of the ledger.
     #[error("it is certified by roster {0}, which did not make that decision")]
     OutOfOffice(u32),
+    /// It holds, but only by the word of a roster that has ended.
+    #[error("it is certified by a roster that has ended, whose keys could have made it since")]
+    Superseded,
     /// The text is not a chain of roster changes.
     #[error("not a chain of roster changes: {0}")]
     Rosters(String),

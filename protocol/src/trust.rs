@@ -30,6 +30,7 @@ enum Signers {
 /// The last decision of a roster. Its members' word counts for nothing past it.
 #[derive(Clone, Copy, Debug)]
 struct End {
+    id: Hash,
     number: u64,
     size: LogIndex,
     epoch: Epoch,
@@ -82,7 +83,9 @@ impl Trust {
 
     /// Follows the roster changes in `json`, which a node serves at `/api/rosters`.
     ///
-    /// Each counts only if the roster before it has certified it, so any source will do.
+    /// Each counts only if the roster before it has certified it. But a source can leave out the
+    /// latest, and a roster that has ended can certify a second successor. So keep the trust, and
+    /// do not take the changes from a payer.
     pub fn follow_rosters(&mut self, json: &str) -> Result<(), ReceiptError> {
         #[derive(Deserialize)]
         struct Changes {
@@ -107,7 +110,7 @@ impl Trust {
         if let Signers::Backbone(rosters) = &mut self.signers {
             rosters.push(next.clone());
             let (number, epoch) = (decision.number, decision.term.epoch);
-            self.ends.push(End { number, size: decision.size(), epoch });
+            self.ends.push(End { id: decision.id(), number, size: decision.size(), epoch });
             // What held for the newest roster may not hold now.
             self.certified = Arc::default();
         }
@@ -131,6 +134,25 @@ impl Trust {
         }
         let is_signed = certificate.is_signed(self.chain_id, roster, self.verify);
         is_signed.then_some(()).ok_or(ReceiptError::NotFinal)
+    }
+
+    /// Whether `certificate` ends a roster that is known to have ended otherwise, by its own votes.
+    #[doc(hidden)]
+    pub fn is_rival_change(&self, certificate: &Certificate) -> bool {
+        let (decision, number) = (&certificate.decision, certificate.decision.roster as usize);
+        decision.next_roster.is_some()
+            && self.ends.get(number).is_some_and(|end| end.id != decision.id())
+            && certificate.is_signed(self.chain_id, &self.rosters()[number], self.verify)
+    }
+
+    /// Refuses a certificate of a roster that has ended, unless it is of the decision that ended it.
+    pub(crate) fn check_current(&self, certificate: &[u8]) -> Result<(), ReceiptError> {
+        let decided = (!self.ends.is_empty()).then(|| Certificate::decode(certificate).ok());
+        let Some(Certificate { decision, .. }) = decided.flatten() else { return Ok(()) };
+        match self.ends.get(decision.roster as usize) {
+            Some(end) if end.id != decision.id() => Err(ReceiptError::Superseded),
+            _ => Ok(()),
+        }
     }
 
     /// Checks that a trusted key signed `checkpoint` for the trusted chain.

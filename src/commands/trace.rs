@@ -87,7 +87,7 @@ pub(super) fn run(args: &Args) -> Result<()> {
     let hops = trace.walk(Stop { key: status.key, http: Some(http.clone()), depth: 0 })?;
     hops.iter().for_each(|line| println!("{line}"));
     let receipt = receipt.context("the node's ledger holds no such payment")?;
-    receipt.check(&trust).context("the payment's receipt is bad")?;
+    receipt.check_current(&trust).context("the payment's receipt is bad")?;
     let (Event::Accepted { txid, height, .. }, index) = (receipt.entry.event, receipt.index) else {
         bail!("the transaction is a coinbase, which no one sent");
     };
@@ -191,7 +191,7 @@ impl Trace {
         ensure!(node == header.merkle_root, "the payment's Merkle branch is bad");
         let (seal, hash): (Receipt, _) =
             (get(http, &format!("/api/log/{}", proof.seal))?, header.block_hash());
-        seal.check(trust).context("the seal's receipt is bad")?;
+        seal.check_current(trust).context("the seal's receipt is bad")?;
         ensure!(seal.entry.event == Event::Seal { hash, height }, "the seal is of another block");
         let (position, entry) = (proof.position, seal.index);
         Ok(format!(

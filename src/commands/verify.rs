@@ -27,6 +27,9 @@ pub(super) struct Args {
     /// A data folder to take rosters from, and to judge evidence by [default: the one that the evidence is in]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
+    /// Refuse a receipt that is final only by a roster that has ended. Use it for one that you are handed
+    #[arg(long)]
+    current: bool,
     /// What verifies signatures: auto, ifma or libsecp
     #[arg(long, value_name = "BACKEND", default_value = "auto")]
     sigverify: Backend,
@@ -104,7 +107,17 @@ fn file(args: &Args) -> Result<()> {
 fn receipt(receipt: &Receipt, args: &Args) -> Result<Checkpoint> {
     let checkpoint = receipt.checkpoint;
     let trust = args.trust(&checkpoint, args.data_dir.as_deref())?;
-    receipt.check(&trust).map_err(|error| match error {
+    if args.current && !receipt.certificate.is_empty() {
+        // Without the changes, the founders would seem to be in office for ever.
+        let has_changes = args.expected.rosters.is_some() || args.data_dir.is_some();
+        ensure!(
+            has_changes && !trust.rosters().is_empty(),
+            "--current needs the chain's roster changes: give --chain with --rosters, or --data-dir"
+        );
+    }
+    let checked = if args.current { receipt.check_current(&trust) } else { receipt.check(&trust) };
+    checked.map_err(|error| match error {
+        ReceiptError::Superseded => anyhow!("{error}. Fetch it again from a node"),
         ReceiptError::LaterRoster(_) => anyhow!("{error}. Give --rosters or --data-dir"),
         error => error.into(),
     })?;
