@@ -12,7 +12,7 @@ use std::sync::Arc;
 use coopmint_log::{Batch, Hash, Header, Writer, body_hash};
 use coopmint_protocol::certificate::Certificate;
 use coopmint_protocol::wire::Fields;
-use coopmint_protocol::{Chain, Checkpoint, Entry, Event, LogIndex};
+use coopmint_protocol::{Chain, Checkpoint, Entry, Epoch, Event, LogIndex, NodeKey};
 use serde::{Deserialize, Serialize};
 
 use crate::feed::Item;
@@ -85,6 +85,10 @@ pub struct Seeding {
     goal: Option<Certificate>,
     /// The log is proved to be final up to here.
     proven: LogIndex,
+    /// The size of its last checkpoint.
+    signed: LogIndex,
+    /// The epoch and the mint of its last entry.
+    term: Option<(Epoch, NodeKey)>,
 }
 
 impl Seeding {
@@ -115,6 +119,8 @@ impl Seeding {
             snapshot,
             goal: None,
             proven: LogIndex(0),
+            signed: LogIndex(0),
+            term: None,
         })
     }
 
@@ -172,6 +178,16 @@ impl Seeding {
         &mut self,
         entries: &mut Vec<(Header, Hash, Option<&[u8]>)>,
     ) -> Result<(), FollowError> {
+        for (index, (header, ..)) in (self.writer.head().size.0..).zip(&*entries) {
+            if let Ok(Entry { epoch, event: Event::EpochStart { mint }, .. }) =
+                Entry::decode(header)
+            {
+                if index != self.signed.0 {
+                    return Err(bad_feed("it left out the last checkpoint of an epoch"));
+                }
+                self.term = Some((epoch, mint));
+            }
+        }
         let batch = Batch::of_hashed(self.writer.head().size, entries.drain(..));
         let end = batch.range().end;
         if end > self.wanted.size || end.0 - self.proven.0 > 2 * crate::MAX_TAIL {
@@ -188,6 +204,13 @@ impl Seeding {
         if checkpoint.head() != self.writer.head() {
             return Err(bad_feed("its entries do not lead to its checkpoint"));
         }
+        // Checkpoints are outside the tree, so no certificate vouches for them.
+        if checkpoint.size <= self.signed
+            || Some((checkpoint.epoch, checkpoint.signer)) != self.term
+        {
+            return Err(bad_feed("it sent a checkpoint twice, or one that is not the mint's"));
+        }
+        self.signed = checkpoint.size;
         if self.decided().is_some_and(|decided| decided.head() == checkpoint.head()) {
             self.proven = checkpoint.size;
         }
@@ -209,7 +232,7 @@ impl Seeding {
         let dir = data_dir.join(DIR);
         let path = snapshot::path_in(&dir.join(SNAPSHOT_DIR), size);
         self.writer.sync().map_err(Error::from)?;
-        if !self.has_log() || !can_replay(&self.writer.reader(), size)? {
+        if !self.has_log() || self.signed < size || !can_replay(&self.writer.reader(), size)? {
             return Err(bad_feed("its log is not whole"));
         }
         if snapshot::digest(&path, data_dir).map_err(bad_feed)? != self.wanted.digest {

@@ -100,11 +100,14 @@ impl Agents {
     }
 
     /// Whether `evidence` proves its charge without a ledger.
-    pub(crate) fn check_evidence(&self, evidence: &Evidence) -> Ruling {
+    pub fn check_evidence(&self, evidence: &Evidence) -> Ruling {
         let accused = vec![Member { key: evidence.accused().signer, stake: 1 }];
         let trust =
             Trust::backbone(self.chain.id(), accused.try_into().expect("one member is a roster"));
-        evidence.check(&trust).map(drop).map_err(|cause| Refusal::Evidence(cause.to_string()))
+        evidence
+            .check_as_reported(&trust)
+            .map(drop)
+            .map_err(|cause| Refusal::Evidence(cause.to_string()))
     }
 
     pub(super) fn take_report(

@@ -58,6 +58,15 @@ impl Evidence {
     ///
     /// [`Unproven::NeedsLedger`] means that [`check_against`](Evidence::check_against) must decide.
     pub fn check(&self, trust: &Trust) -> Result<Option<Fault>, Unproven> {
+        // A final receipt holds by its certificate, which shows nothing of what the accused signed.
+        if let Charge::BrokenReceipt { promised, ledger } = &self.charge {
+            trust.check(&promised.checkpoint).and(trust.check(&ledger.checkpoint))?;
+        }
+        self.check_as_reported(trust)
+    }
+
+    /// What the chain's rules ask of a report, where `trust` has no voter but the accused.
+    pub(crate) fn check_as_reported(&self, trust: &Trust) -> Result<Option<Fault>, Unproven> {
         match &self.charge {
             Charge::ConflictingCheckpoints { shorter, longer, prefix_root, proof } => {
                 trust.check(shorter).and(trust.check(longer))?;

@@ -1,6 +1,6 @@
 //! Checking evidence that depends on the coins or blocks of its time, against a ledger.
 
-use coopmint_protocol::{Chain, LogIndex, Trust};
+use coopmint_protocol::{Chain, Entry, LogIndex, Trust};
 
 use super::check::require;
 use super::{Anchor, Charge, Evidence, SignedRun, Unproven};
@@ -37,6 +37,11 @@ impl Evidence {
         let (lineage, verifier) = (lineage.as_ref(), &options.verifier);
         let (_, state) =
             &replay_to(options, chain, (log, lineage), (head, CheckLevel::Vouched), progress)?;
+        // An epoch's start is judged by the log before it, which is known only up to the run.
+        let stated = run.entries.first().and_then(|first| Entry::decode(&first.header).ok());
+        let epoch = stated.map(|first| first.epoch).max(Some(state.order.lock().epoch));
+        let is_one_term = run.index == run.first || Some(run.checkpoint.epoch) <= epoch;
+        require(lineage.is_none() || is_one_term, "its entries are of more than one term")?;
         let replay =
             Replay { chain, log, state, assembler: &Default::default(), verifier, lineage };
         match Step::check(replay, &run.raw_entries(), CheckLevel::Full) {

@@ -5,7 +5,8 @@
 //! a lie leaves the ledger as it was, and one that the mint signed leaves evidence.
 
 mod error;
-pub(crate) mod rewind;
+mod parting;
+mod rewind;
 mod run;
 mod terms;
 
@@ -26,9 +27,6 @@ pub(crate) use error::bad_feed;
 use run::{BATCH_LEN, Reading, Run};
 pub use terms::MAX_TAIL;
 
-/// The most that may wait for a checkpoint. A mint's groups are at most a quarter of this.
-const MAX_PENDING_LEN: usize = 64 << 20;
-
 /// The one writer of a ledger that another node mints.
 pub struct Follower {
     ledger: Closing,
@@ -45,7 +43,9 @@ pub struct FeedReader {
     pending: Vec<u8>,
     /// The entry that `pending` starts at.
     cursor: LogIndex,
-    /// The certificate that the feed is on its way to.
+    /// The checkpoint that the feed gave for `cursor`, not yet believed.
+    passed: Option<Checkpoint>,
+    /// The last certificate that the feed gave, which its proofs are for. Not yet believed either.
     goal: Option<Arc<Certificate>>,
 }
 
@@ -98,7 +98,7 @@ impl Follower {
     pub fn new_feed(&self) -> FeedReader {
         let ledger = self.ledger();
         let cursor = if ledger.is_backbone() { ledger.floor() } else { self.next() };
-        FeedReader { pending: Vec::new(), cursor, goal: None }
+        FeedReader { pending: Vec::new(), cursor, passed: None, goal: None }
     }
 
     fn writer(&mut self) -> Result<&mut Writer, FollowError> {
@@ -122,11 +122,8 @@ impl Follower {
         pieces.iter().for_each(|piece| feed.extend_from_slice(piece.as_ref()));
         let reading = Reading::of(reader.cursor, &feed)?;
         let (run, unsigned) = (reading.run(reader.cursor), reading.rest.len());
-        if unsigned > MAX_PENDING_LEN {
-            return Err(bad_feed(format!("it sent {MAX_PENDING_LEN} bytes without a checkpoint")));
-        }
         if self.ledger().is_backbone() {
-            self.take_terms(&reading, run, &mut reader.goal)?;
+            self.take_terms(&reading, reader)?;
         } else if !run.checkpoints.is_empty() {
             self.take_or_convict(run)?;
         }
@@ -175,7 +172,7 @@ impl Follower {
                         Err(error) => error.into(),
                     }
                 }
-                unreadable @ Error::Unreadable(_) => bad_feed(unreadable),
+                unjudged @ (Error::Unreadable(_) | Error::Uncertified(_)) => bad_feed(unjudged),
                 local => local.into(),
             })?;
         if step.mint() != Some(mint) {

@@ -2,60 +2,44 @@
 //!
 //! The log's cut is the one durable step. All else is in memory, and a restart rebuilds it.
 
-use std::path::Path;
-
 use bitcoin::consensus::serialize;
-use coopmint_log::{Reader, Writer, set_aside_with};
-use coopmint_protocol::{Event, LogIndex, Reason};
+use coopmint_log::{Reader, Writer};
+use coopmint_protocol::{Checkpoint, Event, LogIndex, Reason};
 
 use crate::blocks::Seal;
 use crate::ledger::Ledger;
-use crate::options::Options;
 use crate::order::{Limits, Order};
 use crate::rules::{Cost, Locks, Tx};
-use crate::store::{LOG_DIR, scan};
+use crate::store::scan;
+use crate::store::tails::cut_log;
 use crate::{Error, Fault};
 
-const SET_ASIDE_DIR: &str = "set-aside";
-
-/// Cuts the log of `writer` to `keep` entries, and keeps the rest in a folder of its own.
-///
-/// Returns the new writer, and the payments and records that were in the tail.
-pub(crate) fn cut_log(
-    writer: Writer,
-    keep: LogIndex,
-    options: &Options,
-) -> Result<(Writer, Vec<Vec<u8>>), Error> {
-    let (log, head, mut submissions) = (writer.reader(), writer.head(), Vec::new());
-    scan::entries(&log, keep..head.size, |entry, record| {
-        if matches!(entry.event, Event::Accepted { .. } | Event::Record { .. }) {
-            submissions.extend(record.body.map(<[u8]>::to_vec));
-        }
-        Ok::<_, Error>(())
-    })?;
-    writer.close()?;
-    let name = format!("{keep}-{}-{:.12}", head.size, head.root.to_string());
-    let (dir, aside) = (options.data_dir.join(LOG_DIR), Path::new(SET_ASIDE_DIR).join(name));
-    set_aside_with(&dir, keep, &options.data_dir.join(&aside), options.log.clone())?;
-    tracing::warn!("entries {keep} to {} are set aside in {}", head.size.0 - 1, aside.display());
-    Ok((Writer::open(&dir, options.log.clone())?, submissions))
-}
-
 /// Takes back every entry from `keep` on. The caller holds the certificate store.
+///
+/// A ledger ends at a checkpoint. If none is stored at `keep`, it is the applied decision's or
+/// `offered`, which the caller has checked.
 pub(super) fn rewind(
     ledger: &Ledger,
     writer: Writer,
     keep: LogIndex,
+    offered: Option<Checkpoint>,
 ) -> Result<(Writer, Vec<Vec<u8>>), Error> {
     assert!(keep >= ledger.floor(), "a final entry never changes");
+    let last = keep.0.checked_sub(1).map(|last| ledger.checkpoint_covering(LogIndex(last)));
+    let closing = last.transpose()?.filter(|stored| stored.size != keep).map(|_| {
+        let decided = ledger.certificate().and_then(|applied| applied.decision.checkpoint);
+        let mut known = decided.into_iter().chain(offered);
+        known.find(|known| known.size == keep).ok_or_else(|| Error::Checkpoint {
+            size: keep,
+            cause: "none is known, so the ledger cannot be cut there".into(),
+        })
+    });
+    let closing = closing.transpose()?;
     ledger.signed.end_era(keep);
     undo(ledger, &writer.reader(), keep)?;
     let (mut writer, submissions) = cut_log(writer, keep, &ledger.options)?;
-    // The mint may have shown this node other checkpoints than the one that was decided.
-    let decided = ledger.certificate().and_then(|applied| applied.decision.checkpoint);
-    let last = writer.reader().last_note()?;
-    if let Some(decided) = decided.filter(|_| last.is_none_or(|note| note.size < keep)) {
-        writer.annotate(&decided.encode())?;
+    if let Some(closing) = closing {
+        writer.annotate(&closing.encode())?;
         writer.sync()?;
     }
     *ledger.log.write() = writer.reader();

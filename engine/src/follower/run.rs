@@ -1,5 +1,7 @@
 //! A stretch of a feed, read in place and not yet believed.
 
+use std::sync::Arc;
+
 use coopmint_log::{Batch, ConsistencyProof};
 use coopmint_protocol::certificate::Certificate;
 use coopmint_protocol::wire::Fields;
@@ -12,13 +14,15 @@ use crate::replay::RawEntry;
 
 /// Entries hashed by one thread at a time.
 pub(super) const BATCH_LEN: usize = 2048;
+/// The most that may lie between two checkpoints. A mint's groups are at most a quarter of this.
+const MAX_GROUP_LEN: usize = 64 << 20;
 
 /// A feed up to its last checkpoint.
 #[derive(Default)]
 pub(super) struct Reading<'a> {
     entries: Vec<RawEntry<'a>>,
     checkpoints: Vec<Checkpoint>,
-    pub(super) certificates: Vec<Certificate>,
+    pub(super) certificates: Vec<Arc<Certificate>>,
     /// The last size that is said to lead to the last certificate, and the proof.
     pub(super) prefix: Option<(LogIndex, ConsistencyProof)>,
     /// What must wait for a checkpoint.
@@ -44,7 +48,7 @@ impl<'a> Reading<'a> {
                     signed_len = read.entries.len();
                 }
                 Item::Certificate(certificate) => {
-                    read.certificates.push(*certificate);
+                    read.certificates.push(certificate.into());
                     read.prefix = None;
                 }
                 Item::Prefix(size, proof) => read.prefix = Some((size, proof)),
@@ -52,6 +56,10 @@ impl<'a> Reading<'a> {
             }
             if read.entries.len() == signed_len {
                 read.rest = items.0;
+            } else if read.rest.len() - items.0.len() > MAX_GROUP_LEN {
+                return Err(bad_feed(format!(
+                    "it sent {MAX_GROUP_LEN} bytes without a checkpoint"
+                )));
             }
         }
         read.entries.truncate(signed_len);
@@ -93,9 +101,14 @@ impl<'a> Run<'a> {
         std::iter::from_fn(move || self.split_off(1))
     }
 
-    /// One group without its entries before `first`.
+    /// The same without its entries before `first`, which lies in its first group.
     pub(super) fn starting_at(self, first: LogIndex) -> Run<'a> {
         Run { first, entries: &self.entries[(first.0 - self.first.0) as usize..], ..self }
+    }
+
+    /// Its entries before `end`, which lies within it.
+    pub(super) fn entries_before(self, end: LogIndex) -> &'a [RawEntry<'a>] {
+        &self.entries[..(end.0 - self.first.0) as usize]
     }
 
     /// The certificate of the term that its first entry starts, if it starts one.

@@ -6,13 +6,14 @@ use std::sync::Arc;
 
 use coopmint_finality::{Decisions, Lineage, Provenance, Refusal};
 use coopmint_protocol::certificate::Certificate;
-use coopmint_protocol::{Checkpoint, LogIndex};
+use coopmint_protocol::{Checkpoint, Epoch, LogIndex, NodeKey};
 
 use super::Ledger;
 use super::finality::{Finality, is_in};
 use crate::Error;
 use crate::agents::Agents;
 use crate::store::certificates::{Latest, Store};
+use crate::store::scan;
 
 impl Ledger {
     /// Whether super peers decide what is final.
@@ -52,6 +53,20 @@ impl Ledger {
         checkpoint.size <= self.marks().held && is_in(&self.log(), Some(checkpoint))
     }
 
+    /// Whether `key` can have been the mint of `epoch`, for all that this node knows.
+    ///
+    /// An epoch that has not begun has no mint. A past one may have left no entry to name its own.
+    pub fn may_have_minted(&self, key: NodeKey, epoch: Epoch) -> Result<bool, Error> {
+        let (present, mint) = self.term();
+        if epoch >= present {
+            return Ok((epoch, Some(key)) == (present, mint));
+        }
+        let log = self.log();
+        let start = scan::last_checkpoint_size(&log, |stored| stored.epoch < epoch)?;
+        let first = log.note_covering(start)?.as_ref().map(scan::checkpoint).transpose()?;
+        Ok(first.is_none_or(|first| first.epoch != epoch || first.signer == key))
+    }
+
     /// About how many bytes of entries may yet be set aside.
     pub(crate) fn tail_len(&self) -> u64 {
         let floor = self.floor();
@@ -74,7 +89,10 @@ impl Ledger {
         let before = finality.decisions.read().clone();
         let after = match before.with(certificate, from, |checkpoint| self.holds(checkpoint)) {
             Ok(Some(after)) => after,
-            Ok(None) => return Ok(()),
+            Ok(None) => {
+                note_rival_change(self, &before.lineage, certificate);
+                return Ok(());
+            }
             Err(Refusal::Unsound(cause)) => return Err(Error::Uncertified(cause.to_string())),
             Err(Refusal::Schism(rival)) => {
                 return Err(schism(self, &before.lineage, [&rival, certificate]));
@@ -87,7 +105,10 @@ impl Ledger {
     }
 
     /// Records that the first `size` entries are proved to be a part of the final ledger.
+    ///
+    /// The ledger may be cut at its floor, so that rises only as far as a stored checkpoint.
     pub(crate) fn raise_floor(&self, size: LogIndex) -> Result<(), Error> {
+        let size = scan::last_checkpoint_size(&self.log(), |stored| stored.size <= size)?;
         let Some(finality) = self.finality.as_ref().filter(|_| size > self.floor()) else {
             return Ok(());
         };
@@ -115,6 +136,29 @@ fn publish(
     ledger.signed.finalise(finality.size());
     ledger.state.journal.lock().raise(floor);
     Ok(())
+}
+
+/// Tells the operator, once, if a roster has certified two successors.
+///
+/// Only someone with a true checkpoint can say which is right. The node goes on meanwhile, since
+/// keys that have lost their seats must not be able to stop it.
+fn note_rival_change(ledger: &Ledger, lineage: &Lineage, rival: &Certificate) {
+    let roster = rival.decision.roster;
+    let is_change = rival.decision.next_roster.is_some();
+    let Some(followed) = lineage.changes.get(roster as usize).filter(|_| is_change) else { return };
+    let path = ledger.options.data_dir.join(format!("rival-change-{roster}.json"));
+    if path.exists() || !lineage.trust.is_rival_change(rival) {
+        return;
+    }
+    let text = serde_json::json!({ "format": 1, "followed": **followed, "rival": rival });
+    let kept = match crate::replace_file(&path, text.to_string().as_bytes()) {
+        Ok(()) => format!("both are in {}", path.display()),
+        Err(error) => format!("cannot write {}: {error}", path.display()),
+    };
+    tracing::error!(
+        "roster {roster} has certified two successors, and this node follows the one that it heard \
+         of first. Check its ledger against a checkpoint that you trust; {kept}"
+    );
 }
 
 /// Keeps two certificates for one decision, and names those who signed both.

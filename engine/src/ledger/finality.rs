@@ -11,6 +11,7 @@ use parking_lot::{Mutex, RwLock};
 
 use crate::Error;
 use crate::store::certificates::{Latest, Store, read_lineage};
+use crate::store::scan;
 
 pub(crate) struct Finality {
     /// Held while a certificate is taken in, and while a tail is set aside.
@@ -28,8 +29,11 @@ impl Finality {
         if floor > log.size() || applied.as_ref().is_some_and(is_lost) {
             (applied, floor) = (None, LogIndex(0));
         }
-        let decisions = RwLock::new(Decisions::new(lineage.into(), [newest, applied], floor));
-        Ok(Some(Finality { store: Mutex::new(store), decisions }))
+        let mut decisions = Decisions::new(lineage.into(), [newest, applied], floor);
+        // Release 3d43f5a may have stored a floor between two checkpoints, where no cut can be.
+        let signed = scan::last_checkpoint_size(log, |stored| stored.size <= floor)?;
+        decisions.floor = signed.max(decisions.size());
+        Ok(Some(Finality { store: Mutex::new(store), decisions: RwLock::new(decisions) }))
     }
 
     pub(super) fn size(&self) -> LogIndex {

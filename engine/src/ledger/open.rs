@@ -11,7 +11,6 @@ use super::archive::Archive;
 use super::auxpow::Offers;
 use super::{Finality, Ledger, Signed};
 use crate::Error;
-use crate::follower::rewind::cut_log;
 use crate::fork::Base;
 use crate::journal::Journal;
 use crate::options::Options;
@@ -20,6 +19,7 @@ use crate::replay::audit::{check_note, first_mint};
 use crate::replay::{CheckLevel, Replay};
 use crate::state::State;
 use crate::store::index::Index;
+use crate::store::tails::cut_log;
 use crate::store::{INDEX_DIR, LOG_DIR, SNAPSHOT_DIR, snapshot};
 
 impl Ledger {

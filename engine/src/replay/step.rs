@@ -159,7 +159,7 @@ impl<'a> Step<'a> {
         assert_eq!(index, self.order.next);
         let outcome = match (entry.event, payment) {
             (Event::EpochStart { mint }, _) => {
-                epoch::check(replay, &self.order, (entry.epoch, mint), body)
+                epoch::check(replay, &self.order, (entry.epoch, mint), body)?
                     .map(|()| self.order.open_epoch(entry.epoch, mint))
             }
             _ if self.order.mint.is_none() => Err(Fault::Entry("no epoch has started")),

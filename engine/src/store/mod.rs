@@ -7,6 +7,7 @@ mod index_store;
 pub(crate) mod scan;
 pub(crate) mod sections;
 pub(crate) mod snapshot;
+pub(crate) mod tails;
 
 use std::fs::{self, File};
 use std::io::{self, Write};

@@ -18,6 +18,24 @@ pub(crate) fn checkpoint(note: &Note) -> Result<Checkpoint, Error> {
         .map_err(|error| Error::Checkpoint { size: note.size, cause: error.to_string() })
 }
 
+/// The size of the last checkpoint that `is_early`, or zero. No early one follows one that is not.
+pub(crate) fn last_checkpoint_size(
+    log: &Reader,
+    is_early: impl Fn(&Checkpoint) -> bool,
+) -> Result<LogIndex, Error> {
+    let (mut low, mut high) = (0, log.size().0);
+    while low < high {
+        let middle = low.midpoint(high);
+        let covering = log.note_covering(LogIndex(middle))?.as_ref().map(checkpoint).transpose()?;
+        if covering.is_some_and(|covering| is_early(&covering)) {
+            low = middle + 1;
+        } else {
+            high = middle;
+        }
+    }
+    Ok(LogIndex(low))
+}
+
 /// Visits each entry of `range`, in order.
 pub(crate) fn entries<E: From<Error>>(
     log: &Reader,
