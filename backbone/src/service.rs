@@ -145,9 +145,12 @@ impl Backbone for Service {
         self.voter.hand_over(to, HANDOVER_TIME)
     }
 
-    fn witness(&self, evidence: &Evidence) {
-        self.convictions.add(evidence);
-        self.voter.accuse();
+    fn witness(&self, evidence: &Evidence) -> bool {
+        let is_news = self.convictions.add(&self.replica.agents(), evidence);
+        if is_news {
+            self.voter.accuse();
+        }
+        is_news
     }
 
     fn doubt(&self, index: LogIndex, transaction: &[u8]) {

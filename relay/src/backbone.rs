@@ -42,8 +42,8 @@ pub trait Backbone: Send + Sync {
     ) -> BoxFuture<'static, ()>;
     /// Moves the mint away from this node. Blocks until it has moved, and returns where to.
     fn hand_over(&self, to: Option<NodeKey>) -> Result<NodeKey, HandoverError>;
-    /// Takes evidence that this node has found for itself.
-    fn witness(&self, evidence: &Evidence);
+    /// Takes evidence that this node has found for itself. Says whether it is news.
+    fn witness(&self, evidence: &Evidence) -> bool;
     /// Is told that entry `index` rejects a payment which this node forwarded.
     fn doubt(&self, index: LogIndex, transaction: &[u8]);
 }

@@ -7,7 +7,11 @@ use coopmint_relay::Node;
 
 /// Convicts, if the charge holds as far as can be told without a replay.
 pub(crate) fn check_charge(node: &Node, evidence: &Evidence) {
-    if node.ledger().trust().is_some_and(|trust| evidence.check(&trust).is_ok()) {
+    // Any member can sign what it likes for an epoch that was never its own, and it harms nobody.
+    let (ledger, accused) = (node.ledger(), evidence.accused());
+    if ledger.may_have_minted(accused.signer, accused.epoch).unwrap_or(false)
+        && ledger.trust().is_some_and(|trust| evidence.check(&trust).is_ok())
+    {
         node.convict(evidence);
     }
 }

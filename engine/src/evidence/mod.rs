@@ -108,11 +108,6 @@ impl Evidence {
         }
     }
 
-    /// Whether it is of a kind that can always be checked without a ledger.
-    pub fn stands_alone(&self) -> bool {
-        !matches!(self.charge, Charge::InvalidEntry(_) | Charge::WrongBlock(_))
-    }
-
     /// A checkpoint of the accused, which names its key and its chain.
     pub fn accused(&self) -> &Checkpoint {
         match &self.charge {

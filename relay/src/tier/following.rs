@@ -60,31 +60,33 @@ impl Node {
         })
     }
 
-    /// Acts on `evidence`, and then logs it.
+    /// Acts on `evidence`, and then logs it, unless it adds nothing to what is known.
     pub fn convict(&self, evidence: &Evidence) {
-        let conviction = self.keep_evidence(evidence);
-        tracing::error!("{conviction}");
+        if let (conviction, true) = self.file_evidence(evidence) {
+            tracing::error!("{conviction}");
+        }
     }
 
-    /// Saves `evidence`, under a name that the same evidence would get again, and says where.
+    /// Acts on `evidence`, and says where proof of that kind is saved.
     pub(super) fn keep_evidence(&self, evidence: &Evidence) -> String {
-        let Some(relay) = self.relay() else { return evidence.to_string() };
-        let (accused, mut convictions) = (evidence.accused(), relay.convictions.lock());
-        let save = || {
-            let text = evidence.to_json() + "\n";
-            let name =
-                format!("{}-{:.12}.json", evidence.kind(), blake3::hash(text.as_bytes()).to_hex());
-            let path = relay.evidence_dir.join(name);
-            let saved = replace_file(&path, text.as_bytes());
-            self.backbone.get().into_iter().for_each(|backbone| backbone.witness(evidence));
-            match saved {
-                Ok(()) => format!("{evidence}; the evidence is in {}", path.display()),
-                Err(error) => format!("{evidence}; cannot write {}: {error}", path.display()),
-            }
+        self.file_evidence(evidence).0
+    }
+
+    /// Also says whether it has written the file. There is one for each key and kind of charge.
+    fn file_evidence(&self, evidence: &Evidence) -> (String, bool) {
+        let Some(relay) = self.relay() else { return (evidence.to_string(), true) };
+        let (key, kind) = (evidence.accused().signer, evidence.kind());
+        let mut convictions = relay.convictions.lock();
+        let is_news = self.backbone.get().is_some_and(|backbone| backbone.witness(evidence));
+        if let Some(known) = convictions.get(&(key, kind)).filter(|_| !is_news) {
+            return (known.clone(), false);
+        }
+        let path = relay.evidence_dir.join(format!("{kind}-{:.12}.json", key.to_string()));
+        let conviction = match replace_file(&path, (evidence.to_json() + "\n").as_bytes()) {
+            Ok(()) => format!("{evidence}; the evidence is in {}", path.display()),
+            Err(error) => format!("{evidence}; cannot write {}: {error}", path.display()),
         };
-        convictions
-            .entry((accused.signer, accused.epoch, evidence.kind()))
-            .or_insert_with(save)
-            .clone()
+        convictions.insert((key, kind), conviction.clone());
+        (conviction, true)
     }
 }

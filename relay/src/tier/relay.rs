@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use coopmint_engine::{Error, Follower, Ledger, Mint};
-use coopmint_protocol::{Epoch, LogIndex, NodeKey};
+use coopmint_protocol::{LogIndex, NodeKey};
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::sync::{Notify, mpsc, watch};
@@ -72,8 +72,8 @@ pub struct Relay {
     pub(crate) ledger: Arc<Ledger>,
     pub(super) follower: Mutex<Option<Follower>>,
     pub(super) evidence_dir: PathBuf,
-    /// What was said of each charge. One file is enough for it, however often it is met.
-    pub(super) convictions: Mutex<BTreeMap<(NodeKey, Epoch, &'static str), String>>,
+    /// What was said of each kind of charge against a key. One file is enough for all of that kind.
+    pub(super) convictions: Mutex<BTreeMap<(NodeKey, &'static str), String>>,
 }
 
 impl Relay {

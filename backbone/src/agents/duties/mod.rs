@@ -16,7 +16,6 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use coopmint_engine::MAX_RECORD_LEN;
 use coopmint_engine::agents::{Agent, Agents, Deed, period, pledge_of};
 use coopmint_protocol::{Hash, NodeKey, Timestamp};
 use coopmint_relay::link::Identity;
@@ -147,7 +146,7 @@ impl DutyRunner {
             }
             if agents.roster().has(us) && !agents.has_witnessed(us, key) {
                 self.record(Job::Charge(key), |_| Deed::Witness { key, epoch });
-            } else if evidence.stands_alone() && evidence.to_json().len() < MAX_RECORD_LEN / 2 {
+            } else if let Some(evidence) = self.with.convictions.reportable(key) {
                 self.record(Job::Charge(key), |_| Deed::Report {
                     evidence: Box::new((*evidence).clone()),
                 });
