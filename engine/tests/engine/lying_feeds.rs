@@ -6,7 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use coopmint_engine::{Evidence, FollowError, Follower, Seeding, SnapshotDigest};
 use coopmint_log::{Reader, body_hash, leaf_hash};
 use coopmint_protocol::wire::put_blob;
-use coopmint_protocol::{Entry, Hash, Level, LogIndex, Receipt, ReceiptRun};
+use coopmint_protocol::{Checkpoint, Entry, Epoch, Hash, Level, LogIndex, Receipt, ReceiptRun};
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 use serde_json::json;
@@ -119,7 +119,9 @@ fn equivocation() -> (Story, Story) {
 /// Has `node` take `tail`, and proves that lost with a group which it cannot take in its place.
 fn set_aside(story: &Story, node: &mut Follower, tail: &[Vec<u8>]) {
     feed(node, tail).unwrap();
-    let refused = checkpoint_item(story.checkpoint_by(NEWCOMER, 1100));
+    let of_another_epoch =
+        Checkpoint::sign(&story.keys[LIAR], story.chain.id(), Epoch(7), story.head(1100));
+    let refused = checkpoint_item(of_another_epoch);
     let outcome = feed(node, &[story.certificate(3), story.entries(1000, 1100), refused]);
     assert_bad_feed(outcome);
     assert_eq!(node.ledger().marks().held, LogIndex(1000));
