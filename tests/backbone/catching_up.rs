@@ -1,10 +1,10 @@
-//! A super peer that has lost its disk, or has an old copy of it.
+//! A super peer that has lost its disk, has an old copy of it, or has been left behind.
 
 use std::fs;
 use std::path::Path;
-use std::process::Command;
 
 use coopmint_devnet::{Layout, Wallet};
+use coopmint_protocol::{HttpClient, Receipt};
 use serde_json::json;
 
 use crate::rig::{Network, chain, payments, wait_for};
@@ -17,29 +17,39 @@ fn empty_but_for_the_key(dir: &Path) {
         .unwrap();
 }
 
-/// The last decision that the node at `at` has said it will sit out.
-fn abstention(network: &Network, at: usize) -> u64 {
-    let text = fs::read_to_string(network.hosts()[at].data_dir.join("votes/abstention")).unwrap();
-    text.lines().last().unwrap().parse().unwrap()
+/// Nodes that keep only the bodies of their latest few payments.
+fn pruning(super_peers: usize, relays: usize) -> Layout {
+    let mut layout = Layout::new(super_peers, relays);
+    layout.flags =
+        ["--snapshot-after=16KiB", "--segment-size=8KiB", "--prune=1"].map(String::from).into();
+    layout
+}
+
+/// Pays through the first of `nodes` until they have all pruned the first payment, whose receipt
+/// it returns. `mint` finds the mint.
+fn outgrow(
+    network: &Network,
+    (nodes, mint): (&[usize], impl Fn() -> usize),
+    payments: &[Vec<u8>],
+) -> Receipt {
+    let (first, mut unsent) =
+        (network.pay(nodes[0], &payments[..1]).remove(0), payments[1..].chunks(50));
+    wait_for("the nodes to prune the first payment", || {
+        unsent.next().into_iter().for_each(|some| drop(network.pay(nodes[0], some)));
+        let _the_mint_may_be_between_epochs = Wallet::new(network.http(mint())).generate(1);
+        let page = format!("/api/log?from={}&limit=1", first.index);
+        let has_pruned =
+            |&at: &usize| network.http(at).get(&page).unwrap()["entries"][0]["body"].is_null();
+        nodes.iter().all(has_pruned).then_some(())
+    });
+    first
 }
 
 #[test]
 fn an_empty_disk_is_seeded_from_pruned_peers_and_votes_only_on_new_decisions() {
-    let mut layout = Layout::new(4, 0);
-    layout.flags =
-        ["--snapshot-after=16KiB", "--segment-size=8KiB", "--prune=1"].map(String::from).into();
-    let mut network = Network::start(&layout);
+    let mut network = Network::start(&pruning(4, 0));
     let all = chain(network.coins(1).remove(0), 600);
-    let (mut unsent, spare) = (all[1..].chunks(50), network.founders_but(network.mint())[0]);
-    let first = network.pay(spare, &all[..1]).remove(0);
-    wait_for("every node to prune the first payment", || {
-        unsent.next().into_iter().for_each(|some| drop(network.pay(spare, some)));
-        let _the_mint_may_be_between_epochs = Wallet::new(network.http(network.mint())).generate(1);
-        let page = format!("/api/log?from={}&limit=1", first.index);
-        (0..4)
-            .all(|at| network.http(at).get(&page).unwrap()["entries"][0]["body"].is_null())
-            .then_some(())
-    });
+    let first = outgrow(&network, (&[1, 2, 3, 0], || network.mint()), &all);
     let lost = network.founders_but(network.mint())[0];
     let decided = network.status(lost)["decision"].as_u64().unwrap();
     network.hosts_mut()[lost].kill();
@@ -48,7 +58,7 @@ fn an_empty_disk_is_seeded_from_pruned_peers_and_votes_only_on_new_decisions() {
     network.launch([lost]).unwrap();
     let mint = network.mint();
     assert!(network.hosts()[lost].process().unwrap().stderr().contains("loaded the snapshot"));
-    assert!(abstention(&network, lost) > decided);
+    assert!(network.abstention(lost) > decided);
     assert_eq!(network.status(lost)["coins"], network.status(mint)["coins"]);
     // Its vote is needed now, and it still has the receipts of all time.
     let other = network.founders_but(mint).into_iter().find(|&at| at != lost).unwrap();
@@ -58,24 +68,50 @@ fn an_empty_disk_is_seeded_from_pruned_peers_and_votes_only_on_new_decisions() {
 }
 
 #[test]
+fn running_nodes_that_fall_behind_their_peers_pruning_take_a_seed_by_themselves() {
+    let (ahead, behind) = ([0, 1, 2], [3, 4]);
+    let mut network = Network::start(&pruning(4, 1));
+    let mut all = chain(network.coins(1).remove(0), 600);
+    let last = all.split_off(599);
+    for at in behind {
+        network.hosts_mut()[at].process_mut().unwrap().pause().unwrap();
+    }
+    // Or the old links would hold the entries for them.
+    network.restart(&ahead);
+    let mints = |&at: &usize| network.status(at)["role"] == "mint";
+    outgrow(&network, (&ahead, || wait_for("a mint", || ahead.into_iter().find(mints))), &all);
+    let size = network.pay(0, &all).last().unwrap().index.0;
+
+    for at in behind {
+        network.hosts_mut()[at].process_mut().unwrap().resume().unwrap();
+    }
+    for at in behind {
+        // It does not answer while it starts again.
+        wait_for("a node that was behind to catch up", || {
+            let status = HttpClient::new(network.hosts()[at].rpc_listen).get("/api/status").ok()?;
+            (status["final_size"].as_u64() > Some(size)).then_some(())
+        });
+        let log = network.hosts()[at].process().unwrap().stderr();
+        assert!(log.contains("loading the snapshot"), "{log}");
+        network.pay(at, &last);
+    }
+}
+
+#[test]
 fn an_old_copy_of_the_mints_disk_signs_nothing_twice() {
     let mut network = Network::start(&Layout::new(4, 0));
     let (all, mint) = (payments(&network.coins(12)), network.mint());
-    let (dir, copy) = (network.hosts()[mint].data_dir.clone(), network.dir.path().join("copy"));
-    network.hosts_mut()[mint].process_mut().unwrap().pause().unwrap();
-    assert!(Command::new("cp").arg("-a").args([&dir, &copy]).status().unwrap().success());
-    network.hosts_mut()[mint].process_mut().unwrap().resume().unwrap();
+    network.back_up(mint);
     let receipts: Vec<_> = all[..10].chunks(1).flat_map(|one| network.pay(mint, one)).collect();
     let before = network.status(mint);
 
-    network.hosts_mut()[mint].kill();
-    fs::remove_dir_all(&dir).and(fs::rename(&copy, &dir)).unwrap();
+    network.restore(mint);
     network.launch([mint]).unwrap();
     let later = network.pay(mint, &all);
     assert!(receipts.iter().zip(&later).all(|(first, again)| first.index == again.index));
     assert!(json!(later[11].entry.epoch).as_u64() > before["epoch"].as_u64());
     network.mint();
-    assert!(abstention(&network, mint) >= before["decision"].as_u64().unwrap());
+    assert!(network.abstention(mint) >= before["decision"].as_u64().unwrap());
     assert!(network.hosts().iter().all(|host| !host.data_dir.join("evidence").exists()));
     network.stop_and_verify();
 }

@@ -4,21 +4,17 @@ use std::fs;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use bitcoin::Transaction;
 use bitcoin::consensus::serialize;
-use bitcoin::{Amount, Transaction};
-use coopmint_devnet::{Coin, Key, Kind, Layout};
+use coopmint_devnet::{Coin, Layout};
 use coopmint_engine::{CLOCK_TOLERANCE, Evidence};
-use coopmint_protocol::{Event, Level, Receipt, Timestamp};
+use coopmint_protocol::{Event, Level, Reason, Receipt, Timestamp};
 use serde_json::json;
 
-use crate::liar::Liar;
-use crate::rig::{Network, coopmint, payments, wait_for};
+use crate::liar::{Conduct, Liar};
+use crate::rig::{Network, coopmint, payment, payments, wait_for};
 
 const RELAY: usize = 4;
-
-fn payment(coin: &Coin) -> Transaction {
-    coin.pay(&Key::random(Kind::P2wpkh), Amount::from_sat(1000))
-}
 
 /// A network whose mint is a liar, which has so far told the truth and been believed.
 struct Scene {
@@ -31,9 +27,15 @@ struct Scene {
 
 impl Scene {
     fn new() -> Scene {
-        let mut network = Network::start(&Layout::new(4, 1));
+        Scene::with_flags(&[])
+    }
+
+    fn with_flags(flags: &[&str]) -> Scene {
+        let mut layout = Layout::new(4, 1);
+        layout.flags = flags.iter().map(|&flag| flag.into()).collect();
+        let mut network = Network::start(&layout);
         let coins = network.coins(2);
-        let (liar, truth) = (Liar::usurp(&mut network), payment(&coins[0]));
+        let (liar, truth) = (Liar::usurp(&mut network, Conduct::MINT), payment(&coins[0]));
         liar.accept_for_all(&truth, Timestamp::now());
         let scene = Scene { liar, network, coins, truth };
         for at in scene.honest() {
@@ -47,10 +49,8 @@ impl Scene {
         self.liar.peers.iter().copied().chain([RELAY])
     }
 
-    /// The final receipt that the node at `at` has for `payment`.
     fn receipt(&self, at: usize, payment: &Transaction) -> Option<Receipt> {
-        let found = self.network.http(at).get(&format!("/api/receipt/{}", payment.compute_txid()));
-        found.ok().map(|receipt| serde_json::from_value(receipt).unwrap())
+        self.network.receipt(at, payment)
     }
 
     /// Waits until all follow another mint. The liar is still up, and still proposing.
@@ -74,8 +74,7 @@ impl Scene {
     }
 
     fn evidence(&self) -> Vec<PathBuf> {
-        let folder = |at: usize| fs::read_dir(self.network.hosts()[at].data_dir.join("evidence"));
-        self.honest().flat_map(folder).flatten().map(|file| file.unwrap().path()).collect()
+        self.honest().flat_map(|at| self.network.evidence(at)).collect()
     }
 
     /// Stops the network, and requires evidence, all of which holds against the liar.
@@ -168,12 +167,10 @@ fn an_entry_from_the_future_never_becomes_final_and_its_mint_is_replaced() {
 fn nor_does_it_if_the_super_peers_restart_between_storing_it_and_voting() {
     predate(|network, liar, lie| {
         let size = network.status(liar.peers[0])["log_size"].as_u64();
-        let mint = format!("--peer={}@{}", liar.term.mint, network.hosts()[liar.at].listen);
         liar.peers.iter().for_each(|&at| network.hosts_mut()[at].kill());
         lie();
         // One at a time, so that nothing is decided.
         for &at in &liar.peers {
-            network.hosts_mut()[at].flags.push(mint.clone());
             network.launch([at]).unwrap();
             wait_for("the entry", || {
                 (network.status(at)["log_size"].as_u64() > size).then_some(())
@@ -195,11 +192,9 @@ fn a_mint_that_ignores_a_forwarded_payment_is_replaced() {
     scene.network.stop_and_verify();
 }
 
-#[test]
-fn a_mint_that_rejects_a_sound_payment_is_convicted_replaced_and_banned() {
-    let scene = Scene::new();
+fn false_rejection(scene: Scene) {
     let sound = payment(&scene.coins[1]);
-    scene.liar.reject_everything();
+    scene.liar.reject_everything(Reason::Script);
     let mut client = scene.network.client(scene.liar.peers[0], Level::Accepted);
     let answer = client.submit(&serialize(&sound)).unwrap();
     assert!(matches!(answer.entry.event, Event::Rejected { .. }));
@@ -210,6 +205,16 @@ fn a_mint_that_rejects_a_sound_payment_is_convicted_replaced_and_banned() {
         (bans[0]["key"] == scene.network.name(scene.liar.at)).then_some(())
     });
     scene.convict("reject");
+}
+
+#[test]
+fn a_mint_that_rejects_a_sound_payment_is_convicted_replaced_and_banned() {
+    false_rejection(Scene::new());
+}
+
+#[test]
+fn so_it_is_by_nodes_that_log_nothing() {
+    false_rejection(Scene::with_flags(&["--log-level=off"]));
 }
 
 #[test]

@@ -1,14 +1,16 @@
 //! A devnet in a temporary folder, with coins to spend. A test that fails prints every log.
+//!
+//! `COOPMINT_BINARY` names another program to test than this build's, such as a release.
 
 use std::ffi::OsStr;
-use std::fs;
 use std::ops::{Deref, DerefMut};
+use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::thread;
 use std::time::{Duration, Instant};
+use std::{env, fs, thread};
 
-use bitcoin::Amount;
 use bitcoin::consensus::serialize;
+use bitcoin::{Amount, Transaction};
 use coopmint_backbone::Signed;
 use coopmint_devnet::{Coin, Devnet, Key, Kind, Layout, Wallet, spend};
 use coopmint_engine::agents::{Act, Deed};
@@ -17,10 +19,16 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 pub(crate) const BINARY: &str = env!("CARGO_BIN_EXE_coopmint");
-const PATIENCE: Duration = Duration::from_secs(60);
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
 const LOG_LINES_SHOWN: usize = 60;
 /// The length of a period that does not turn.
 const ENDLESS: u32 = u32::MAX;
+const STAGINGS: usize = 4;
+
+/// The program under test.
+pub(crate) fn binary() -> PathBuf {
+    env::var_os("COOPMINT_BINARY").map_or_else(|| BINARY.into(), PathBuf::from)
+}
 
 pub(crate) struct Network {
     devnet: Devnet,
@@ -30,7 +38,12 @@ pub(crate) struct Network {
 impl Network {
     /// Laid out, with nothing started. A period that `layout` leaves at its default never turns.
     pub(crate) fn plan(layout: &Layout) -> Network {
-        let (dir, mut layout) = (tempfile::tempdir().unwrap(), layout.clone());
+        Network::plan_in(tempfile::tempdir().unwrap(), &binary(), layout)
+    }
+
+    /// The same for any program, with the keys and the data folders that `dir` has already.
+    pub(crate) fn plan_in(dir: TempDir, binary: &Path, layout: &Layout) -> Network {
+        let mut layout = layout.clone();
         // The time of day would otherwise decide whether the mint moves, or agents act, in a test.
         let (rules, usual) = (&mut layout.backbone, BackboneRules::default());
         for (period, default) in [
@@ -43,17 +56,41 @@ impl Network {
                 *period = ENDLESS;
             }
         }
-        Network { devnet: Devnet::lay_out(BINARY, dir.path(), &layout).unwrap(), dir }
+        Network { devnet: Devnet::lay_out(binary, dir.path(), &layout).unwrap(), dir }
     }
 
     /// Running. Unless `layout` sets a period, its ledger stands still until the test acts.
     pub(crate) fn start(layout: &Layout) -> Network {
-        let mut network = Network::plan(layout);
-        network.devnet.start().unwrap();
-        if network.chain().backbone().unwrap().cycle_seconds == ENDLESS {
-            network.await_first_cycle();
+        Network::plan(layout).started()
+    }
+
+    /// The same for one that is laid out.
+    pub(crate) fn started(mut self) -> Network {
+        self.devnet.start().unwrap();
+        if self.chain().backbone().unwrap().cycle_seconds == ENDLESS {
+            self.await_first_cycle();
         }
-        network
+        self
+    }
+
+    /// Kills the nodes at these places, and then starts them all again.
+    pub(crate) fn restart(&mut self, places: &[usize]) {
+        places.iter().for_each(|&at| self.hosts_mut()[at].kill());
+        self.launch(places.iter().copied()).unwrap();
+    }
+
+    /// Sets every node's system clock off by so many seconds, from its next start.
+    pub(crate) fn shift_clocks(&mut self, seconds: i64) {
+        let folders = fs::read_dir("/usr/lib").unwrap().map(|entry| entry.unwrap().path());
+        let mut libraries = folders.map(|folder| folder.join("faketime/libfaketimeMT.so.1"));
+        let library = libraries.find(|it| it.exists()).expect("scripts/test installs libfaketime");
+        let wrapper = [
+            "env".into(),
+            format!("LD_PRELOAD={}", library.display()),
+            format!("FAKETIME={seconds:+}"),
+            "FAKETIME_DONT_FAKE_MONOTONIC=1".into(),
+        ];
+        self.hosts_mut().iter_mut().for_each(|host| host.wrapper = wrapper.to_vec());
     }
 
     /// Waits until every node has the deeds that begin a cycle: its lots and its handovers.
@@ -119,6 +156,56 @@ impl Network {
 
     pub(crate) fn status(&self, at: usize) -> Value {
         self.hosts()[at].status().unwrap()
+    }
+
+    /// A number in that status.
+    pub(crate) fn figure(&self, at: usize, name: &str) -> u64 {
+        self.status(at)[name].as_u64().expect(name)
+    }
+
+    /// The final receipt that the node at `at` has for `payment`.
+    pub(crate) fn receipt(&self, at: usize, payment: &Transaction) -> Option<Receipt> {
+        let found = self.http(at).get(&format!("/api/receipt/{}", payment.compute_txid()));
+        found.ok().map(|receipt| serde_json::from_value(receipt).unwrap())
+    }
+
+    /// Waits until the node at `at` has a final entry in the place of each receipt, which must be
+    /// the one that the receipt names.
+    #[track_caller]
+    pub(crate) fn assert_kept(&self, at: usize, receipts: &[Receipt]) {
+        for receipt in receipts {
+            let path = format!("/api/log/{}", receipt.index);
+            let kept = wait_for("a final entry", || self.http(at).get(&path).ok());
+            assert_eq!(kept["entry"], json!(receipt.entry), "{}", self.hosts()[at].name);
+        }
+    }
+
+    /// The files in which the node at `at` accuses a mint.
+    pub(crate) fn evidence(&self, at: usize) -> Vec<PathBuf> {
+        let folder = fs::read_dir(self.hosts()[at].data_dir.join("evidence"));
+        folder.into_iter().flatten().map(|file| file.unwrap().path()).collect()
+    }
+
+    /// The last decision that the node at `at` has said it will sit out, or 0.
+    pub(crate) fn abstention(&self, at: usize) -> u64 {
+        let text = fs::read_to_string(self.hosts()[at].data_dir.join("votes/abstention"));
+        text.map_or(0, |text| text.lines().last().unwrap().parse().unwrap())
+    }
+
+    /// Copies the data folder of a running node, as it is at one moment.
+    pub(crate) fn back_up(&mut self, at: usize) {
+        let dir = self.hosts()[at].data_dir.clone();
+        let process = self.hosts_mut()[at].process_mut().unwrap();
+        process.pause().unwrap();
+        copy(&dir, &dir.with_extension("copy"));
+        process.resume().unwrap();
+    }
+
+    /// Kills the node at `at`, and puts that copy in the place of its data folder.
+    pub(crate) fn restore(&mut self, at: usize) {
+        self.hosts_mut()[at].kill();
+        let dir = &self.hosts()[at].data_dir;
+        fs::remove_dir_all(dir).and(fs::rename(dir.with_extension("copy"), dir)).unwrap();
     }
 
     /// A key as the API shows it.
@@ -204,6 +291,11 @@ impl Drop for Network {
     }
 }
 
+/// A payment from `coin` to a new key.
+pub(crate) fn payment(coin: &Coin) -> Transaction {
+    coin.pay(&Key::random(Kind::P2wpkh), Amount::from_sat(1000))
+}
+
 /// One payment from each coin.
 pub(crate) fn payments(coins: &[Coin]) -> Vec<Vec<u8>> {
     let payee = Key::random(Kind::P2wpkh);
@@ -240,11 +332,25 @@ pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T
     }
 }
 
+/// Runs a test whose nodes have to take certain steps before a timeout of theirs.
+///
+/// On a loaded machine they may not, and the test then gives `None`, and is begun anew. An
+/// assertion that fails is never tried again.
+#[track_caller]
+pub(crate) fn staged(mut test: impl FnMut() -> Option<()>) {
+    assert!((0..STAGINGS).any(|_| test().is_some()), "the nodes never took the steps in time");
+}
+
+/// Copies what is in one folder to another, with all that `cp -a` can keep.
+pub(crate) fn copy(from: &Path, to: &Path) {
+    assert!(Command::new("cp").arg("-aT").args([from, to]).status().unwrap().success());
+}
+
 /// Runs the program. Returns its output, or what it printed on failing.
 pub(crate) fn coopmint(
     arguments: impl IntoIterator<Item = impl AsRef<OsStr>>,
 ) -> Result<String, String> {
-    let output = Command::new(BINARY).args(arguments).output().unwrap();
+    let output = Command::new(binary()).args(arguments).output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     if output.status.success() { Ok(text(output.stdout)) } else { Err(text(output.stderr)) }
 }

@@ -1,21 +1,30 @@
 //! What strangers can do to a backbone, and what its mint may refuse them.
 
+use std::net::SocketAddr;
+
 use bitcoin::consensus::serialize;
 use bitcoin::{Amount, OutPoint, ScriptBuf, Sequence, TxOut, absolute};
+use coopmint_backbone::calls::{self, Call};
+use coopmint_backbone::{Signed, Statement};
 use coopmint_bench::Shape;
 use coopmint_devnet::{Coin, Layout, Wallet, sign, spend};
 use coopmint_protocol::frame::Cause;
-use coopmint_protocol::{Client, ClientError, Event, Level, Reason, Receipt};
-use serde_json::json;
+use coopmint_protocol::{
+    Client, ClientError, Event, Level, Reason, Receipt, SigningKey, Timestamp,
+};
+use coopmint_relay::link::{Identity, Link};
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tokio::net::TcpStream;
 
-use crate::rig::{Network, payments, wait_for};
+use crate::rig::{Network, PATIENCE, payments, wait_for};
 
 fn reason(receipt: &Receipt) -> Option<Reason> {
     if let Event::Rejected { reason, .. } = receipt.entry.event { Some(reason) } else { None }
 }
 
 /// Requires that `mint` is still the mint in `epoch`, and that nobody has anything against it.
-fn assert_unblamed(network: &Network, mint: usize, epoch: &serde_json::Value) {
+fn assert_unblamed(network: &Network, mint: usize, epoch: &Value) {
     assert_eq!((network.mint(), &network.status(mint)["epoch"]), (mint, epoch));
     for (at, host) in network.hosts().iter().enumerate() {
         assert_eq!(network.status(at)["grievance"], json!(null));
@@ -55,6 +64,52 @@ fn the_mint_moves_though_one_address_holds_every_connection() {
     network.mint();
     network.hosts_mut()[others[1]].kill();
     assert_eq!(reason(&payer.submit(&all[1]).unwrap()), None);
+}
+
+/// A node's card for the directory, with a field that no node reads.
+#[derive(Serialize, Deserialize)]
+struct Card {
+    address: SocketAddr,
+    name: String,
+    time: Timestamp,
+    padding: String,
+}
+
+impl Statement for Card {
+    const DOMAIN: &'static str = "coopmint card";
+    const MAX_LEN: usize = usize::MAX;
+}
+
+/// Leaves a new key's card with the first node, and returns the cards that this then lists.
+fn leave_card(network: &Network, padding: usize) -> Option<Vec<Value>> {
+    let (address, chain_id) = (network.hosts()[0].listen, network.chain().id());
+    let us = Identity { key: SigningKey::generate(), chain_id, api: address };
+    let (name, padding) = ("stranger".into(), " ".repeat(padding));
+    let card = Card { address, name, time: Timestamp::now(), padding };
+    let call = Call::Directory { card: Some(Signed::new(&us.key, chain_id, &card)), changes: 0 };
+    let asking = async {
+        let mut link = Link::join(TcpStream::connect(address).await.ok()?, &us).await.ok()?;
+        link.writer.send(&calls::message(&call)).await.ok()?;
+        calls::read::<Value>(link.reader.receive().await.ok()?).ok()?["cards"].as_array().cloned()
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    runtime.block_on(async { tokio::time::timeout(PATIENCE, asking).await.ok()? })
+}
+
+#[test]
+fn padded_cards_are_not_kept_and_a_relay_still_finds_its_upstream() {
+    let mut network = Network::start(&Layout::new(1, 1));
+    let all = payments(&network.coins(1));
+    // Ten of them would make a listing longer than a link carries.
+    (0..50).for_each(|_| drop(leave_card(&network, 500_000)));
+    network.restart(&[1]);
+    network.pay(1, &all);
+
+    let cards = wait_for("a listing", || leave_card(&network, 0));
+    let paddings = cards.iter().filter_map(|card| card["statement"]["padding"].as_str());
+    let mut lengths: Vec<_> = paddings.map(str::len).collect();
+    lengths.dedup();
+    assert_eq!(lengths, [0], "a stranger's card is listed only if it is short");
 }
 
 #[test]

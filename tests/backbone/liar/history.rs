@@ -2,19 +2,21 @@
 
 use std::path::Path;
 
-use bitcoin::Wtxid;
+use bitcoin::consensus::serialize;
 use bitcoin::hashes::Hash;
+use bitcoin::{Transaction, Wtxid};
+use coopmint_devnet::Coin;
 use coopmint_log::{Batch, Options, Writer, body_hash};
 use coopmint_protocol::wire::put_blob;
 use coopmint_protocol::{
-    ChainId, Checkpoint, Entry, Epoch, Event, Level, LogIndex, Reason, ReceiptRun, SigningKey,
-    Timestamp,
+    ChainId, Checkpoint, Entry, Epoch, Event, Height, Level, LogIndex, Reason, ReceiptRun,
+    SigningKey, Timestamp,
 };
 
 const ENTRY: u8 = 1;
 const CHECKPOINT: u8 = 2;
 
-pub(super) struct History {
+pub(crate) struct History {
     key: SigningKey,
     chain: ChainId,
     epoch: Epoch,
@@ -29,6 +31,11 @@ impl History {
         (chain, epoch): (ChainId, Epoch),
     ) -> History {
         coopmint_engine::read_log(honest).unwrap().copy_to(dir).unwrap();
+        History::open(dir, key, (chain, epoch))
+    }
+
+    /// The ledger in `dir`, which is empty if there is none.
+    pub(crate) fn open(dir: &Path, key: SigningKey, (chain, epoch): (ChainId, Epoch)) -> History {
         let options = Options { segment_bytes: 1 << 20, ..Options::default() };
         History { key, chain, epoch, writer: Writer::open(dir, options).unwrap() }
     }
@@ -41,22 +48,37 @@ impl History {
         Checkpoint::sign(&self.key, self.chain, self.epoch, self.writer.head())
     }
 
-    /// Adds an entry and signs for it.
-    pub(super) fn push(&mut self, entry: Entry, body: &[u8]) {
-        self.writer.append(&[Batch::new(self.size(), [(entry.encode(), body)])]).unwrap();
-        self.writer.sync().unwrap();
-        self.writer.annotate(&self.checkpoint().encode()).unwrap();
+    /// Accepts, unchecked, a payment that spends P2WPKH coins and leaves [`Coin::FEE`].
+    pub(crate) fn accept(
+        &mut self,
+        payment: &Transaction,
+        (height, time): (Height, Timestamp),
+    ) -> ReceiptRun {
+        let event = Event::Accepted {
+            txid: payment.compute_txid(),
+            height,
+            fee: Coin::FEE,
+            weight: payment.weight().to_wu() as u32,
+            sigops: payment.input.len() as u16,
+        };
+        self.push(Entry { epoch: self.epoch, time, event }, &serialize(payment))
     }
 
-    /// Rejects `payment` for its script, and returns the receipt.
-    pub(super) fn reject(&mut self, payment: &[u8], time: Timestamp) -> ReceiptRun {
-        let event = Event::Rejected { hash: Wtxid::hash(payment), reason: Reason::Script };
-        let (entry, first) = (Entry { epoch: self.epoch, time, event }, self.size());
-        self.push(entry, &[]);
+    pub(super) fn reject(&mut self, payment: &[u8], reason: Reason, time: Timestamp) -> ReceiptRun {
+        let event = Event::Rejected { hash: Wtxid::hash(payment), reason };
+        self.push(Entry { epoch: self.epoch, time, event }, &[])
+    }
+
+    /// Adds an entry, signs for it, and returns the receipt.
+    fn push(&mut self, entry: Entry, body: &[u8]) -> ReceiptRun {
+        let first = self.size();
+        self.writer.append(&[Batch::new(first, [(entry.encode(), body)])]).unwrap();
+        self.writer.sync().unwrap();
+        self.writer.annotate(&self.checkpoint().encode()).unwrap();
         ReceiptRun {
             level: Level::Accepted,
             first,
-            entries: vec![(entry, body_hash(&[]))],
+            entries: vec![(entry, body_hash(body))],
             proof: self.writer.reader().range_proof(first..self.size(), self.size()).unwrap(),
             checkpoint: self.checkpoint(),
             certificate: Vec::new(),

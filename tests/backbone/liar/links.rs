@@ -1,27 +1,27 @@
-//! The lying mint's side of every link: the mesh, both ways, and the feeds of its followers.
+//! The liar's side of every link: the mesh, both ways, and the feeds of its followers.
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use coopmint_backbone::calls::{self, Call};
 use coopmint_backbone::mesh::Gossip;
-use coopmint_finality::Keys;
-use coopmint_finality::message::{self, Hello, Packet, Proposal, Signable, Value, Vote};
+use coopmint_finality::message::{self, Hello, Packet};
 use coopmint_log::TreeHead;
-use coopmint_protocol::certificate::{Certificate, Decision};
-use coopmint_protocol::{Checkpoint, Epoch, Hash, LogIndex, NodeKey, Timestamp};
+use coopmint_protocol::certificate::{Certificate, Decision, Term};
+use coopmint_protocol::{Checkpoint, Epoch, Hash, LogIndex, NodeKey, Reason, Timestamp};
 use coopmint_relay::activity_id;
 use coopmint_relay::link::{Heartbeat, Link, Message};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
-use super::Mind;
+use super::{Claims, Mind, Proposes, Step};
 
 const TICK: Duration = Duration::from_millis(50);
+/// The time between two decisions that make nothing final.
+const REST_MICROS: u64 = 400_000;
 
 pub(super) async fn keep(mind: Arc<Mind>, listener: std::net::TcpListener, peers: Vec<SocketAddr>) {
     for address in peers {
@@ -45,45 +45,55 @@ impl Mind {
     fn learn(&self, certificates: Vec<Certificate>) {
         let mut decided = self.decided.lock().unwrap();
         let newest = certificates.into_iter().map(|each| each.decision).next_back();
-        if let Some(newest) = newest.filter(|newest| newest.number > decided.number) {
-            *decided = newest;
+        if let Some(newest) = newest.filter(|newest| newest.number > decided.0.number) {
+            *decided = (newest, Timestamp::now());
         }
     }
 
-    fn held(&self, peer: NodeKey) -> Option<Checkpoint> {
-        Some(self.faces.lock().unwrap().get(&peer)?.checkpoint())
-    }
-
     fn standing(&self, peer: NodeKey) -> message::Heartbeat {
-        let decided = self.decided.lock().unwrap().clone();
+        let (decided, _) = self.decided.lock().unwrap().clone();
+        let held = match self.conduct().claims {
+            Claims::WhatItShows => self.held(peer),
+            Claims::Nothing => None,
+            Claims::LongTail => {
+                let head =
+                    TreeHead { size: LogIndex(decided.size().0 + 50_000), root: Hash([7; 32]) };
+                Some(Checkpoint::sign(&self.us.key, self.us.chain_id, decided.term.epoch, head))
+            }
+        };
         message::Heartbeat {
             run: self.term.run,
             decided: decided.number,
-            changes: decided.roster,
-            held: self.held(peer),
+            changes: decided.roster + u32::from(decided.next_roster.is_some()),
+            held,
             ..Default::default()
         }
     }
 
-    /// Its proposal of all that `peer` is shown, and both its votes, unless it has made them.
-    fn ballots(&self, peer: NodeKey, proposed: &mut u64) -> Vec<Packet> {
-        let (last, number) = {
-            let last = self.decided.lock().unwrap();
-            (last.clone(), last.number + 1)
-        };
-        if last.term != self.term || std::mem::replace(proposed, number) == number {
-            return Vec::new();
+    /// What it offers `peer` as the mint, if it is time to.
+    fn offer(&self, peer: NodeKey) -> Option<Decision> {
+        let (last, since) = self.decided.lock().unwrap().clone();
+        let (number, has_rested) = (last.number + 1, Timestamp::now().0 > since.0 + REST_MICROS);
+        match self.conduct().proposes {
+            _ if last.term.mint != self.us.key.public() => None,
+            Proposes::WhatItShows if last.term == self.term => Some(self.all_shown(peer, last)),
+            Proposes::NoEntries if has_rested => Some(Decision { number, ..last }),
+            Proposes::NewEpochs if has_rested => {
+                let epoch = Epoch(last.term.epoch.0 + 1);
+                let term = Term { epoch, opened_by: number, since, ..last.term };
+                Some(Decision { number, term, ..last })
+            }
+            _ => None,
         }
-        let checkpoint = self.held(peer).filter(|held| held.size > last.size()).or(last.checkpoint);
-        let value = Value::from(Decision { number, checkpoint, ..last });
-        let (keys, us) = (&Keys::new(self.us.key.clone(), self.us.chain_id), self.us.key.public());
-        let votes = [false, true].map(|precommit| {
-            let vote = Vote { precommit, number, round: 0, value: Some(value.id), voter: us };
-            Packet::Vote(vote, vote.sign(keys))
-        });
-        let proposal = Proposal { round: 0, valid_round: None, value, proposer: us };
-        let signature = proposal.sign(keys);
-        [Packet::Proposal(proposal, signature)].into_iter().chain(votes).collect()
+    }
+
+    /// Its proposal to `peer` and both its votes, unless it has made them.
+    fn ballots(&self, peer: NodeKey, proposed: &mut u64) -> Vec<Gossip> {
+        let is_new = |it: &Decision| std::mem::replace(proposed, it.number) != it.number;
+        let Some(offer) = self.offer(peer).filter(is_new) else { return Vec::new() };
+        let votes = [Step::Prevote, Step::Precommit]
+            .map(|step| self.vote(step, offer.number, Some(offer.id())));
+        [self.proposal((0, None), &offer)].into_iter().chain(votes).collect()
     }
 
     /// Its own link of the mesh to one super peer.
@@ -95,10 +105,12 @@ impl Mind {
         let writing = async {
             loop {
                 let standing = Gossip::Heartbeat(self.standing(peer.key).into());
-                let ballots = self.ballots(peer.key, proposed).into_iter().map(Gossip::Agree);
-                for gossip in [standing].into_iter().chain(ballots) {
-                    writer.send(&calls::message(&gossip)).await?;
+                let ballots = self.ballots(peer.key, proposed);
+                let told = self.talk(peer.key, |talk| talk.unsent.clone());
+                for gossip in [&standing].into_iter().chain(&ballots).chain(&told) {
+                    writer.send(&calls::message(gossip)).await?;
                 }
+                self.talk(peer.key, |talk| drop(talk.unsent.drain(..told.len())));
                 sleep(TICK).await;
             }
         };
@@ -123,10 +135,17 @@ impl Mind {
 
     /// Another super peer's link of the mesh.
     async fn listen(&self, mut link: Link) -> Result<()> {
+        let peer = link.peer.key;
         loop {
             match calls::read(link.reader.receive().await?) {
                 Ok(Gossip::Certificates(certificates)) => self.learn(certificates),
-                Ok(Gossip::Heartbeat(_)) => link.writer.send(&calls::message(&[(); 0])).await?,
+                Ok(Gossip::Agree(Packet::Vote(vote, signature))) if vote.voter == peer => {
+                    self.talk(peer, |talk| talk.votes.push((vote, signature)))
+                }
+                Ok(Gossip::Heartbeat(_)) => {
+                    self.talk(peer, |talk| talk.heartbeats += 1);
+                    link.writer.send(&calls::message(&[(); 0])).await?
+                }
                 _ => {}
             }
         }
@@ -147,12 +166,15 @@ impl Mind {
             let mut next = None;
             loop {
                 match timeout(TICK, arrived.recv()).await {
-                    Ok(Some(Message::SubscribeTerms(from, _))) => next = Some(from),
+                    Ok(Some(Message::SubscribeTerms(from, _))) => {
+                        self.talk(peer.key, |talk| talk.has_subscribed = true);
+                        next = Some(from);
+                    }
                     Ok(Some(Message::Heartbeat(_))) => writer.send(&self.heartbeat()).await?,
-                    Ok(Some(Message::Forward { transactions, .. }))
-                        if self.rejects.load(Relaxed) =>
-                    {
-                        writer.send(&self.reject(peer.key, &transactions)).await?
+                    Ok(Some(Message::Forward { transactions, .. })) => {
+                        if let Some(reason) = self.conduct().rejects {
+                            writer.send(&self.reject(peer.key, &transactions, reason)).await?
+                        }
                     }
                     _ => {}
                 }
@@ -171,10 +193,11 @@ impl Mind {
     }
 
     /// Rejects them in every history, and answers `peer`.
-    fn reject(&self, peer: NodeKey, payments: &[Vec<u8>]) -> Message {
+    fn reject(&self, peer: NodeKey, payments: &[Vec<u8>], reason: Reason) -> Message {
         let (time, mut runs) = (Timestamp::now(), Vec::new());
         for (&shown_to, face) in self.faces.lock().unwrap().iter_mut() {
-            let rejected: Vec<_> = payments.iter().map(|each| face.reject(each, time)).collect();
+            let rejected: Vec<_> =
+                payments.iter().map(|each| face.reject(each, reason, time)).collect();
             runs.extend(rejected.into_iter().filter(|_| shown_to == peer));
         }
         Message::Answer { activity: self.activity().into(), runs }

@@ -1,43 +1,128 @@
-//! A backbone's mint that signs whatever a test tells it to, and to each super peer its own.
+//! A super peer that signs whatever a test tells it to, and to each of the others its own.
 //!
-//! It takes an honest mint's place in the middle of a term, with that node's key, port and past.
-//! It keeps its links, proposes all that it has signed and votes for it, so the others have no
-//! cause to replace it but what it writes, and that it answers no payment.
+//! It takes an honest node's place in the middle of a term, with that node's key, port and past.
+//! It keeps its links, and does by itself what its [`Conduct`] says. The rest is up to the test.
 
 mod history;
 mod links;
 
 use std::collections::BTreeMap;
 use std::net::TcpListener;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use bitcoin::Transaction;
-use bitcoin::consensus::serialize;
-use coopmint_devnet::Coin;
+use coopmint_backbone::mesh::Gossip;
+use coopmint_finality::Keys;
+use coopmint_finality::message::{Packet, Proposal, Signable, Signature, Vote};
 use coopmint_protocol::certificate::{Certificate, Decision, Term};
-use coopmint_protocol::{Entry, Event, Height, NodeKey, Timestamp};
+use coopmint_protocol::{Checkpoint, Hash, Height, NodeKey, Reason, Timestamp};
 use coopmint_relay::link::Identity;
 use tokio::sync::oneshot;
 
-use crate::rig::Network;
-use history::History;
+use crate::rig::{Network, wait_for};
+pub(crate) use history::History;
 
 /// It ends by itself after this long.
 const LIFE: Duration = Duration::from_secs(300);
 
+/// What a liar does unasked.
+#[derive(Clone, Copy)]
+pub(crate) struct Conduct {
+    pub(crate) proposes: Proposes,
+    pub(crate) claims: Claims,
+    /// Its answer to every payment that is forwarded to it. With none, it passes them over.
+    pub(crate) rejects: Option<Reason>,
+}
+
+impl Conduct {
+    /// The others have no cause to replace it but what it writes, and that it answers no payment.
+    pub(crate) const MINT: Conduct =
+        Conduct { proposes: Proposes::WhatItShows, claims: Claims::WhatItShows, rejects: None };
+    /// It is there, and no more.
+    pub(crate) const IDLE: Conduct =
+        Conduct { proposes: Proposes::Nothing, claims: Claims::Nothing, rejects: None };
+}
+
+/// What it proposes and votes for, while it is the mint.
+#[derive(Clone, Copy)]
+pub(crate) enum Proposes {
+    WhatItShows,
+    Nothing,
+    NoEntries,
+    /// One term of its own after another.
+    NewEpochs,
+}
+
+/// What its heartbeats say that it holds.
+#[derive(Clone, Copy)]
+pub(crate) enum Claims {
+    WhatItShows,
+    Nothing,
+    LongTail,
+}
+
+/// The two votes of a round.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Step {
+    Prevote,
+    Precommit,
+}
+
 /// What the test and the links share.
 struct Mind {
     us: Identity,
+    keys: Keys,
     term: Term,
-    /// The newest decision that it has heard of.
-    decided: Mutex<Decision>,
+    conduct: Mutex<Conduct>,
+    /// The newest decision that it has heard of, and when it did.
+    decided: Mutex<(Decision, Timestamp)>,
     /// What each super peer is shown.
     faces: Mutex<BTreeMap<NodeKey, History>>,
-    /// It rejects what is forwarded to it, instead of passing it over.
-    rejects: AtomicBool,
+    talks: Mutex<BTreeMap<NodeKey, Talk>>,
+}
+
+/// What goes between it and one super peer.
+#[derive(Default)]
+struct Talk {
+    unsent: Vec<Gossip>,
+    votes: Vec<(Vote, Signature)>,
+    heartbeats: usize,
+    has_subscribed: bool,
+}
+
+impl Mind {
+    fn conduct(&self) -> Conduct {
+        *self.conduct.lock().unwrap()
+    }
+
+    fn talk<T>(&self, peer: NodeKey, work: impl FnOnce(&mut Talk) -> T) -> T {
+        work(self.talks.lock().unwrap().entry(peer).or_default())
+    }
+
+    fn held(&self, peer: NodeKey) -> Option<Checkpoint> {
+        Some(self.faces.lock().unwrap().get(&peer)?.checkpoint())
+    }
+
+    /// The decision after `last` that makes final all that `peer` is shown.
+    fn all_shown(&self, peer: NodeKey, last: Decision) -> Decision {
+        let checkpoint = self.held(peer).filter(|held| held.size > last.size()).or(last.checkpoint);
+        Decision { number: last.number + 1, checkpoint, ..last }
+    }
+
+    fn proposal(&self, (round, valid_round): (u32, Option<u32>), decision: &Decision) -> Gossip {
+        let (value, proposer) = (decision.clone().into(), self.keys.public);
+        let proposal = Proposal { round, valid_round, value, proposer };
+        let signature = proposal.sign(&self.keys);
+        Gossip::Agree(Packet::Proposal(proposal, signature))
+    }
+
+    fn vote(&self, step: Step, number: u64, value: Option<Hash>) -> Gossip {
+        let precommit = step == Step::Precommit;
+        let vote = Vote { precommit, number, round: 0, value, voter: self.keys.public };
+        Gossip::Agree(Packet::Vote(vote, vote.sign(&self.keys)))
+    }
 }
 
 /// It falls silent when dropped.
@@ -46,7 +131,9 @@ pub(crate) struct Liar {
     pub(crate) at: usize,
     /// The places of the other super peers.
     pub(crate) peers: Vec<usize>,
-    /// The term that it has taken over.
+    /// The last decision before it came.
+    pub(crate) last: Decision,
+    /// The term of that decision.
     pub(crate) term: Term,
     keys: Vec<NodeKey>,
     open: Height,
@@ -56,34 +143,68 @@ pub(crate) struct Liar {
 
 impl Liar {
     /// Kills the mint of a network that seals only on request, and carries its term on.
+    pub(crate) fn usurp(network: &mut Network, conduct: Conduct) -> Liar {
+        let mint = network.mint();
+        Liar::stand_in(network, mint, conduct)
+    }
+
+    /// Kills the super peer at `at`, and takes its place.
     ///
     /// The other super peers are frozen meanwhile, so that they never miss it.
-    pub(crate) fn usurp(network: &mut Network) -> Liar {
-        let at = network.mint();
-        let (peers, status) = (network.founders_but(at), network.status(at));
-        let shown = network.http(at).get("/api/certificate").unwrap()["certificate"].take();
-        let Certificate { decision, .. } = serde_json::from_value(shown).unwrap();
+    pub(crate) fn stand_in(network: &mut Network, at: usize, conduct: Conduct) -> Liar {
+        let is_peer = |&peer: &usize| {
+            peer != at && network.hosts()[peer].status().is_ok_and(|it| it["role"] != "relay")
+        };
+        let peers: Vec<_> = (0..network.hosts().len()).filter(is_peer).collect();
+        let mint = network.mint();
+        let past =
+            (last_decision(network, mint), Height(network.figure(mint, "height") as u32 + 1));
+        // It answers no call for the directory, by which a node that starts again would find it.
+        let contact = format!("--peer={}@{}", network.hosts()[at].key, network.hosts()[at].listen);
         for &peer in &peers {
+            network.hosts_mut()[peer].flags.push(contact.clone());
             network.hosts_mut()[peer].process_mut().unwrap().pause().unwrap();
         }
         network.hosts_mut()[at].kill();
+        let liar = Liar::start(network, (at, peers), past, conduct);
+        for &peer in &liar.peers {
+            network.hosts_mut()[peer].process_mut().unwrap().resume().unwrap();
+        }
+        liar
+    }
 
-        let (hosts, chain_id, term) = (network.hosts(), network.chain().id(), decision.term);
+    /// Hangs up on all, and comes back having forgotten all that it has written and heard.
+    pub(crate) fn start_over(self, network: &Network, conduct: Conduct) -> Liar {
+        let (places, past) = ((self.at, self.peers.clone()), (self.last.clone(), self.open));
+        drop(self);
+        Liar::start(network, places, past, conduct)
+    }
+
+    fn start(
+        network: &Network,
+        (at, peers): (usize, Vec<usize>),
+        (last, open): (Decision, Height),
+        conduct: Conduct,
+    ) -> Liar {
+        let (hosts, chain_id, term) = (network.hosts(), network.chain().id(), last.term);
         let (host, key) = (&hosts[at], hosts[at].secret().unwrap());
         let face = |&peer: &usize| {
-            let dir = network.dir.path().join(format!("lie-{}-to-{peer}", term.epoch));
+            let dir = network.dir.path().join(format!("lie-{:x}", rand::random::<u64>()));
             let history =
                 History::copy((&host.data_dir, &dir), key.clone(), (chain_id, term.epoch));
             (hosts[peer].key, history)
         };
         let mind = Arc::new(Mind {
             faces: Mutex::new(peers.iter().map(face).collect()),
+            keys: Keys::new(key.clone(), chain_id),
             us: Identity { key, chain_id, api: host.rpc_listen },
             term,
-            decided: Mutex::new(decision),
-            rejects: AtomicBool::new(false),
+            conduct: Mutex::new(conduct),
+            decided: Mutex::new((last.clone(), Timestamp::now())),
+            talks: Mutex::default(),
         });
-        let listener = TcpListener::bind(host.listen).unwrap();
+        // A child of another test holds this process's sockets between its fork and its exec.
+        let listener = wait_for("the port", || TcpListener::bind(host.listen).ok());
         let addresses = peers.iter().map(|&peer| hosts[peer].listen).collect();
         let (keys, links) = (hosts.iter().map(|host| host.key).collect(), mind.clone());
         let (stay, dropped) = oneshot::channel::<()>();
@@ -94,16 +215,12 @@ impl Liar {
                 drop(tokio::time::timeout(LIFE, dropped).await);
             });
         });
-        for &peer in &peers {
-            network.hosts_mut()[peer].process_mut().unwrap().resume().unwrap();
-        }
-        let open = Height(status["height"].as_u64().unwrap() as u32 + 1);
-        Liar { at, peers, term, keys, open, mind, running: Some((stay, thread)) }
+        Liar { at, peers, last, term, keys, open, mind, running: Some((stay, thread)) }
     }
 
     /// Accepts each payment, unchecked, in the history that the super peer beside it is shown.
     ///
-    /// The payments spend P2WPKH coins and leave [`Coin::FEE`]. The entries bear `time`.
+    /// The entries bear `time`.
     pub(crate) fn accept<'a>(
         &self,
         payments: impl IntoIterator<Item = (usize, &'a Transaction)>,
@@ -111,15 +228,7 @@ impl Liar {
     ) {
         let mut faces = self.mind.faces.lock().unwrap();
         for (peer, payment) in payments {
-            let event = Event::Accepted {
-                txid: payment.compute_txid(),
-                height: self.open,
-                fee: Coin::FEE,
-                weight: payment.weight().to_wu() as u32,
-                sigops: payment.input.len() as u16,
-            };
-            let entry = Entry { epoch: self.term.epoch, time, event };
-            faces.get_mut(&self.keys[peer]).unwrap().push(entry, &serialize(payment));
+            faces.get_mut(&self.keys[peer]).unwrap().accept(payment, (self.open, time));
         }
     }
 
@@ -128,9 +237,73 @@ impl Liar {
         self.accept(self.peers.iter().map(|&peer| (peer, payment)), time);
     }
 
-    /// From now on it answers that every forwarded payment has a bad script.
-    pub(crate) fn reject_everything(&self) {
-        self.mind.rejects.store(true, Relaxed);
+    /// From now on it rejects every forwarded payment for `reason`.
+    pub(crate) fn reject_everything(&self, reason: Reason) {
+        self.mind.conduct.lock().unwrap().rejects = Some(reason);
+    }
+
+    /// The decision after [`Liar::last`] that makes final all that `peer` is shown.
+    pub(crate) fn all_shown(&self, peer: usize) -> Decision {
+        self.mind.all_shown(self.keys[peer], self.last.clone())
+    }
+
+    /// Its proposal for a round, with the earlier one in which it says a quorum prevoted for that.
+    pub(crate) fn proposal(&self, rounds: (u32, Option<u32>), decision: &Decision) -> Gossip {
+        self.mind.proposal(rounds, decision)
+    }
+
+    /// Its vote in the first round of the decision after [`Liar::last`].
+    pub(crate) fn vote(&self, step: Step, value: Option<&Decision>) -> Gossip {
+        self.mind.vote(step, self.last.number + 1, value.map(Decision::id))
+    }
+
+    /// Sends `gossip` to each of `peers`, and waits until it has left.
+    pub(crate) fn say(&self, peers: &[usize], gossip: &[Gossip]) {
+        peers
+            .iter()
+            .for_each(|&peer| self.talk(peer, |talk| talk.unsent.extend_from_slice(gossip)));
+        let has_left = |&peer: &usize| self.talk(peer, |talk| talk.unsent.is_empty());
+        wait_for("the liar's words to leave", || peers.iter().all(has_left).then_some(()));
+    }
+
+    /// The votes that it has had from `peer` on the decision after [`Liar::last`].
+    pub(crate) fn votes_of(&self, peer: usize) -> Vec<(Vote, Signature)> {
+        let mut votes = self.talk(peer, |talk| talk.votes.clone());
+        votes.retain(|(vote, _)| vote.number == self.last.number + 1);
+        votes
+    }
+
+    /// Waits for the vote of `peer` in the first round of that decision.
+    pub(crate) fn await_vote(&self, peer: usize, step: Step) -> (Vote, Signature) {
+        let is_it = |it: &(Vote, _)| (it.0.round, it.0.precommit) == (0, step == Step::Precommit);
+        wait_for("a vote", || self.votes_of(peer).into_iter().find(is_it))
+    }
+
+    /// The same from each of `peers`. `None` if one is not for `decision`, having come too late.
+    pub(crate) fn await_support(
+        &self,
+        peers: &[usize],
+        step: Step,
+        decision: &Decision,
+    ) -> Option<Vec<(Vote, Signature)>> {
+        let votes = peers.iter().map(|&peer| self.await_vote(peer, step));
+        votes.map(|it| (it.0.value == Some(decision.id())).then_some(it)).collect()
+    }
+
+    /// Waits until `peer` has run for so many more heartbeats, and so has had time to act.
+    pub(crate) fn await_heartbeats(&self, peer: usize, count: usize) {
+        let heard = || self.talk(peer, |talk| talk.heartbeats);
+        let goal = heard() + count;
+        wait_for("heartbeats", || (heard() >= goal).then_some(()));
+    }
+
+    /// Whether `peer` has asked it for the ledger.
+    pub(crate) fn has_subscriber(&self, peer: usize) -> bool {
+        self.talk(peer, |talk| talk.has_subscribed)
+    }
+
+    fn talk<T>(&self, peer: usize, work: impl FnOnce(&mut Talk) -> T) -> T {
+        self.mind.talk(self.keys[peer], work)
     }
 }
 
@@ -141,4 +314,33 @@ impl Drop for Liar {
             let _its_panic_is_printed = thread.join();
         }
     }
+}
+
+/// The decision that the node at `at` shows as final.
+pub(crate) fn last_decision(network: &Network, at: usize) -> Decision {
+    let shown = network.http(at).get("/api/certificate").unwrap()["certificate"].take();
+    serde_json::from_value::<Certificate>(shown).unwrap().decision
+}
+
+/// The place of the mint's deputy.
+pub(crate) fn deputy(network: &Network) -> usize {
+    let key = last_decision(network, network.mint()).term.deputy;
+    network.hosts().iter().position(|host| host.key == key).unwrap()
+}
+
+/// The precommit for `decision`, in its first round, that the key of the host at `at` can make.
+pub(crate) fn precommit(network: &Network, at: usize, decision: &Decision) -> Signature {
+    let keys = Keys::new(network.hosts()[at].secret().unwrap(), network.chain().id());
+    let (number, value) = (decision.number, Some(decision.id()));
+    Vote { precommit: true, number, round: 0, value, voter: keys.public }.sign(&keys)
+}
+
+/// A certificate of the first round, from precommits with the places of their founders.
+pub(crate) fn certificate(
+    decision: &Decision,
+    precommits: impl IntoIterator<Item = (usize, Signature)>,
+) -> Certificate {
+    let mut votes: Vec<_> = precommits.into_iter().map(|(at, it)| (at as u16, it.0)).collect();
+    votes.sort_unstable();
+    Certificate { decision: decision.clone(), round: 0, votes }
 }
