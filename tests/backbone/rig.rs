@@ -14,6 +14,7 @@ use bitcoin::{Amount, Transaction};
 use coopmint_backbone::Signed;
 use coopmint_devnet::{Coin, Devnet, Key, Kind, Layout, Wallet, spend};
 use coopmint_engine::agents::{Act, Deed};
+use coopmint_finality::vote_log::VoteLog;
 use coopmint_protocol::{BackboneRules, Client, Event, HttpClient, Level, Receipt, Trust};
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -186,6 +187,12 @@ impl Network {
         folder.into_iter().flatten().map(|file| file.unwrap().path()).collect()
     }
 
+    /// What the node at `at` has on disk of the last decision that it has voted on.
+    pub(crate) fn vote_log(&self, at: usize) -> Option<VoteLog> {
+        let bytes = fs::read(self.hosts()[at].data_dir.join("votes/log")).ok()?;
+        Some(VoteLog::decode(&bytes).ok()?.0)
+    }
+
     /// The last decision that the node at `at` has said it will sit out, or 0.
     pub(crate) fn abstention(&self, at: usize) -> u64 {
         let text = fs::read_to_string(self.hosts()[at].data_dir.join("votes/abstention"));
@@ -338,7 +345,7 @@ pub(crate) fn wait_for<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T
 /// assertion that fails is never tried again.
 #[track_caller]
 pub(crate) fn staged(mut test: impl FnMut() -> Option<()>) {
-    assert!((0..STAGINGS).any(|_| test().is_some()), "the nodes never took the steps in time");
+    assert!((0..STAGINGS).any(|_| test().is_some()), "it went astray {STAGINGS} times");
 }
 
 /// Copies what is in one folder to another, with all that `cp -a` can keep.

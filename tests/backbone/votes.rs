@@ -4,23 +4,23 @@ use std::fs;
 
 use coopmint_devnet::Layout;
 use coopmint_finality::vote_log::VoteLog;
-use coopmint_protocol::Timestamp;
+use coopmint_protocol::{Level, Timestamp};
 
 use crate::liar::{Conduct, Liar, Step};
 use crate::rig::{Network, binary, copy, payment, payments, staged, wait_for};
 
-/// Restarts a super peer with its log of votes spoilt, and then has a payment depend on its vote.
-///
-/// Says whether it has sat out the decisions that the log could have been about.
+/// Restarts a super peer in the middle of a decision, with its log of votes spoilt, and then has a
+/// payment depend on its vote. Says whether it has sat that decision out.
 fn sits_out_after(spoil: impl FnOnce(&mut Vec<u8>)) -> bool {
     let mut network = Network::start(&Layout::new(4, 0));
     let (all, mint) = (payments(&network.coins(2)), network.mint());
-    let [victim, spare, _] = network.founders_but(mint)[..] else { panic!("there are four") };
-    // Without the spare, the victim has to vote.
-    network.hosts_mut()[spare].kill();
-    network.pay(victim, &all[..1]);
-    network.start().unwrap();
-    let decided = network.figure(victim, "decision");
+    let [victim, spare, other] = network.founders_but(mint)[..] else { panic!("there are four") };
+    [spare, other].into_iter().for_each(|at| network.hosts_mut()[at].kill());
+    let decided = network.figure(mint, "decision");
+    network.client(mint, Level::Accepted).submit(&all[0]).unwrap();
+    wait_for("its prevote", || {
+        network.vote_log(victim).filter(|log| log.number > decided && !log.entries.is_empty())
+    });
     network.hosts_mut()[victim].kill();
     let path = network.hosts()[victim].data_dir.join("votes/log");
     let mut log = fs::read(&path).unwrap();
@@ -29,7 +29,7 @@ fn sits_out_after(spoil: impl FnOnce(&mut Vec<u8>)) -> bool {
 
     network.start().unwrap();
     network.hosts_mut()[spare].kill();
-    network.pay(victim, &all[1..]);
+    network.pay(victim, &all);
     network.stop_and_verify();
     network.abstention(victim) > decided
 }
@@ -57,8 +57,7 @@ fn a_node_that_is_restored_from_a_copy_does_not_vote_again_in_the_same_decision(
 
         let push_through = |liar: &Liar, peers: &[usize]| {
             let it = liar.all_shown(restored);
-            let [prevote, precommit] =
-                [Step::Prevote, Step::Precommit].map(|step| liar.vote(step, Some(&it)));
+            let [prevote, precommit] = liar.votes(0, Some(&it));
             liar.say(peers, &[liar.proposal((0, None), &it), prevote, precommit]);
             it
         };

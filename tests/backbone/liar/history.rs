@@ -24,7 +24,7 @@ pub(crate) struct History {
 }
 
 impl History {
-    /// A copy, in `dir`, of the ledger in the data folder `honest`, whose node is not running.
+    /// A copy, in `dir`, of the ledger in the data folder `honest`, as far as that has got.
     pub(super) fn copy(
         (honest, dir): (&Path, &Path),
         key: SigningKey,

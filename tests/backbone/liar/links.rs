@@ -17,7 +17,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
-use super::{Claims, Mind, Proposes, Step};
+use super::{Claims, Mind, Proposes};
 
 const TICK: Duration = Duration::from_millis(50);
 /// The time between two decisions that make nothing final.
@@ -91,8 +91,7 @@ impl Mind {
     fn ballots(&self, peer: NodeKey, proposed: &mut u64) -> Vec<Gossip> {
         let is_new = |it: &Decision| std::mem::replace(proposed, it.number) != it.number;
         let Some(offer) = self.offer(peer).filter(is_new) else { return Vec::new() };
-        let votes = [Step::Prevote, Step::Precommit]
-            .map(|step| self.vote(step, offer.number, Some(offer.id())));
+        let votes = self.votes((offer.number, 0), Some(offer.id()));
         [self.proposal((0, None), &offer)].into_iter().chain(votes).collect()
     }
 

@@ -118,10 +118,14 @@ impl Mind {
         Gossip::Agree(Packet::Proposal(proposal, signature))
     }
 
-    fn vote(&self, step: Step, number: u64, value: Option<Hash>) -> Gossip {
+    fn vote(&self, step: Step, (number, round): (u64, u32), value: Option<Hash>) -> Gossip {
         let precommit = step == Step::Precommit;
-        let vote = Vote { precommit, number, round: 0, value, voter: self.keys.public };
+        let vote = Vote { precommit, number, round, value, voter: self.keys.public };
         Gossip::Agree(Packet::Vote(vote, vote.sign(&self.keys)))
+    }
+
+    fn votes(&self, place: (u64, u32), value: Option<Hash>) -> [Gossip; 2] {
+        [Step::Prevote, Step::Precommit].map(|step| self.vote(step, place, value))
     }
 }
 
@@ -157,16 +161,17 @@ impl Liar {
         };
         let peers: Vec<_> = (0..network.hosts().len()).filter(is_peer).collect();
         let mint = network.mint();
-        let past =
-            (last_decision(network, mint), Height(network.figure(mint, "height") as u32 + 1));
+        let open = Height(network.figure(mint, "height") as u32 + 1);
+        let past = (last_decision(network, mint), open);
+        let mut liar = Liar::prepare(network, (at, peers), past, conduct);
         // It answers no call for the directory, by which a node that starts again would find it.
         let contact = format!("--peer={}@{}", network.hosts()[at].key, network.hosts()[at].listen);
-        for &peer in &peers {
+        for &peer in &liar.peers {
             network.hosts_mut()[peer].flags.push(contact.clone());
             network.hosts_mut()[peer].process_mut().unwrap().pause().unwrap();
         }
         network.hosts_mut()[at].kill();
-        let liar = Liar::start(network, (at, peers), past, conduct);
+        liar.open_links(network);
         for &peer in &liar.peers {
             network.hosts_mut()[peer].process_mut().unwrap().resume().unwrap();
         }
@@ -176,11 +181,13 @@ impl Liar {
     /// Hangs up on all, and comes back having forgotten all that it has written and heard.
     pub(crate) fn start_over(self, network: &Network, conduct: Conduct) -> Liar {
         let (places, past) = ((self.at, self.peers.clone()), (self.last.clone(), self.open));
+        let mut liar = Liar::prepare(network, places, past, conduct);
         drop(self);
-        Liar::start(network, places, past, conduct)
+        liar.open_links(network);
+        liar
     }
 
-    fn start(
+    fn prepare(
         network: &Network,
         (at, peers): (usize, Vec<usize>),
         (last, open): (Decision, Height),
@@ -203,19 +210,24 @@ impl Liar {
             decided: Mutex::new((last.clone(), Timestamp::now())),
             talks: Mutex::default(),
         });
+        let keys = hosts.iter().map(|host| host.key).collect();
+        Liar { at, peers, last, term, keys, open, mind, running: None }
+    }
+
+    fn open_links(&mut self, network: &Network) {
+        let (hosts, mind) = (network.hosts(), self.mind.clone());
         // A child of another test holds this process's sockets between its fork and its exec.
-        let listener = wait_for("the port", || TcpListener::bind(host.listen).ok());
-        let addresses = peers.iter().map(|&peer| hosts[peer].listen).collect();
-        let (keys, links) = (hosts.iter().map(|host| host.key).collect(), mind.clone());
+        let listener = wait_for("the port", || TcpListener::bind(hosts[self.at].listen).ok());
+        let addresses = self.peers.iter().map(|&peer| hosts[peer].listen).collect();
         let (stay, dropped) = oneshot::channel::<()>();
         let thread = thread::spawn(move || {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
             runtime.unwrap().block_on(async {
-                tokio::spawn(links::keep(links, listener, addresses));
+                tokio::spawn(links::keep(mind, listener, addresses));
                 drop(tokio::time::timeout(LIFE, dropped).await);
             });
         });
-        Liar { at, peers, last, term, keys, open, mind, running: Some((stay, thread)) }
+        self.running = Some((stay, thread));
     }
 
     /// Accepts each payment, unchecked, in the history that the super peer beside it is shown.
@@ -254,7 +266,12 @@ impl Liar {
 
     /// Its vote in the first round of the decision after [`Liar::last`].
     pub(crate) fn vote(&self, step: Step, value: Option<&Decision>) -> Gossip {
-        self.mind.vote(step, self.last.number + 1, value.map(Decision::id))
+        self.mind.vote(step, (self.last.number + 1, 0), value.map(Decision::id))
+    }
+
+    /// Both its votes in a round of that decision.
+    pub(crate) fn votes(&self, round: u32, value: Option<&Decision>) -> [Gossip; 2] {
+        self.mind.votes((self.last.number + 1, round), value.map(Decision::id))
     }
 
     /// Sends `gossip` to each of `peers`, and waits until it has left.
