@@ -7,6 +7,7 @@ mod devnet;
 mod faults;
 mod finality;
 mod forks;
+mod golden;
 mod liar;
 mod lies;
 mod moves;
