@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use bitcoin::consensus::encode::{deserialize, serialize, serialize_hex};
 use bitcoin::{Block, Transaction};
 use coopmint_devnet::Bitcoind;
-use coopmint_protocol::{Entry, Event, Hash, Level, LogIndex, Reason};
+use coopmint_protocol::{Entry, Event, Hash, Level, LogIndex, Reason, Receipt};
 use serde_json::json;
 
 use super::payer::Payment;
@@ -40,6 +40,12 @@ impl Ledger {
         };
         Ledger { name: name.into(), entries: (0..size).map(LogIndex).map(read).collect() }
     }
+
+    /// Whether it has the entry of `receipt`, in its place.
+    pub(super) fn keeps(&self, receipt: &Receipt) -> bool {
+        let stored = self.entries.get(receipt.index.0 as usize);
+        stored.is_some_and(|it| (it.entry, it.body_hash) == (receipt.entry, receipt.body_hash))
+    }
 }
 
 /// All that a schedule has left.
@@ -64,6 +70,12 @@ pub(super) struct Counts {
 
 impl Outcome {
     pub(super) fn check(&self) -> Result<Counts> {
+        let counts = self.check_ledgers()?;
+        self.bitcoind_accepts().map(|()| counts)
+    }
+
+    /// All but what Bitcoin Core is asked.
+    pub(super) fn check_ledgers(&self) -> Result<Counts> {
         let longest = self.ledgers.iter().max_by_key(|ledger| ledger.entries.len());
         let longest = longest.context("there is no ledger")?;
         for Ledger { name, entries } in &self.ledgers {
@@ -82,8 +94,7 @@ impl Outcome {
             }
         }
         self.every_contest_has_a_winner()?;
-        self.blocks_are_the_ledgers(longest)?;
-        self.bitcoind_accepts().map(|()| counts)
+        self.blocks_are_the_ledgers(longest).map(|()| counts)
     }
 
     fn payments(&self) -> impl Iterator<Item = &Payment> {
@@ -99,10 +110,7 @@ impl Outcome {
         let bytes = serialize(&payment.transaction);
         for receipt in &payment.receipts {
             ensure!(receipt.is_for(&bytes), "its receipt is for another payment");
-            let (index, promised) = (receipt.index.0 as usize, (receipt.entry, receipt.body_hash));
-            let kept = |ledger: &Ledger| {
-                ledger.entries.get(index).is_some_and(|it| (it.entry, it.body_hash) == promised)
-            };
+            let (index, kept) = (receipt.index.0 as usize, |it: &Ledger| it.keeps(receipt));
             if receipt.level == Level::Final {
                 if let Some(Ledger { name, .. }) = self.ledgers.iter().find(|each| !kept(each)) {
                     bail!("a final receipt is lost: {name} lacks entry {index}");

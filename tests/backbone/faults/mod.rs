@@ -4,6 +4,7 @@
 mod checker;
 mod payer;
 mod schedule;
+mod upgrade;
 mod wires;
 
 use std::env;

@@ -30,6 +30,16 @@ pub(super) struct Payment {
     /// Whether other clients may spend the same coin.
     pub(super) is_contested: bool,
     pub(super) receipts: Vec<Receipt>,
+    pub(super) made: Instant,
+    /// When its final receipt came.
+    pub(super) settled: Option<Instant>,
+}
+
+impl Payment {
+    fn new(transaction: Transaction, is_contested: bool) -> Payment {
+        let (receipts, made, settled) = (Vec::new(), Instant::now(), None);
+        Payment { transaction, is_contested, receipts, made, settled }
+    }
 }
 
 /// What the clients of one schedule share.
@@ -137,6 +147,7 @@ impl<'a> Payer<'a> {
             let next = if is_final { &mut self.settled } else { &mut promised };
             for receipt in run.receipts()? {
                 self.history[*next].receipts.push(receipt);
+                self.history[*next].settled = is_final.then(Instant::now);
                 *next += 1;
             }
             moved = if is_final { Instant::now() } else { moved };
@@ -153,13 +164,13 @@ impl<'a> Payer<'a> {
             let change = key.output(coin.output.value - Coin::FEE);
             let transaction = spend(&[coin], vec![change]);
             self.coin = Coin::find(&transaction, &key).unwrap();
-            self.history.push(Payment { transaction, is_contested: false, receipts: Vec::new() });
+            self.history.push(Payment::new(transaction, false));
         }
         let contest = self.market.opened.elapsed().div_duration_f64(CONTEST) as usize;
         let is_new = self.last_bid.replace(contest) != Some(contest);
         if let Some(coin) = self.market.contested.get(contest).filter(|_| is_new) {
             let transaction = coin.pay(&Key::random(Kind::P2wpkh), Amount::from_sat(1000));
-            self.history.push(Payment { transaction, is_contested: true, receipts: Vec::new() });
+            self.history.push(Payment::new(transaction, true));
         }
     }
 }

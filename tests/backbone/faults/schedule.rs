@@ -18,8 +18,8 @@ use super::payer::{Market, Payer};
 use super::wires::Wires;
 use crate::rig::{Network, coopmint, wait_for};
 
-const SUPER_PEERS: usize = 4;
-const NODES: usize = SUPER_PEERS + 2;
+pub(super) const SUPER_PEERS: usize = 4;
+pub(super) const NODES: usize = SUPER_PEERS + 2;
 /// One stays with each node for as long as it is connected. Two more move on when kept waiting.
 const CLIENTS: usize = NODES + 2;
 const IMPATIENCE: Duration = Duration::from_secs(1);
@@ -66,7 +66,7 @@ pub(super) struct Schedule {
     seed: u64,
     rng: StdRng,
     // Fields drop in order, so the nodes are dead before their namespaces go.
-    network: Network,
+    pub(super) network: Network,
     wires: Result<Wires, String>,
 }
 
@@ -99,13 +99,30 @@ impl Schedule {
         Schedule { seed, rng: StdRng::seed_from_u64(seed), network, wires }
     }
 
+    /// For a network of as many nodes that is running on loopback.
+    pub(super) fn of(network: Network) -> Schedule {
+        let wires = Err("the nodes are on loopback".into());
+        Schedule { seed: 0, rng: StdRng::seed_from_u64(0), network, wires }
+    }
+
     /// Has the clients pay through `faults`, and then ends the nodes.
     pub(super) fn run(&mut self, faults: &[Fault]) -> Outcome {
-        let mut purses = self.network.coins(CLIENTS + CONTESTED_COINS);
+        self.under_load(CLIENTS, |this| {
+            for &fault in faults {
+                this.linger(100..900);
+                this.inflict(fault);
+            }
+            this.linger(700..1000);
+        })
+    }
+
+    /// Has so many clients pay during `work`, and then ends the nodes.
+    pub(super) fn under_load(&mut self, clients: usize, work: impl FnOnce(&mut Self)) -> Outcome {
+        let mut purses = self.network.coins(clients + CONTESTED_COINS);
         let market = &Market {
             nodes: self.network.hosts().iter().map(|host| host.listen).collect(),
             trust: self.network.trust(),
-            contested: purses.split_off(CLIENTS),
+            contested: purses.split_off(clients),
             opened: Instant::now(),
             is_closed: AtomicBool::new(false),
         };
@@ -119,11 +136,7 @@ impl Schedule {
                 scope.spawn(move || payer.run(number % NODES))
             };
             let payers: Vec<_> = purses.into_iter().enumerate().map(pay).collect();
-            for &fault in faults {
-                self.linger(100..900);
-                self.inflict(fault);
-            }
-            self.linger(700..1000);
+            work(self);
             drop(closing);
             payers.into_iter().map(|payer| payer.join().unwrap()).collect()
         });
