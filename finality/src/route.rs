@@ -91,7 +91,8 @@ impl Router {
             Some((via, _)) => !serves(&via),
         };
         if is_overdue || is_stranded {
-            let via = schedule::after(view.roster(), self.tried.unwrap_or(view.us)).find(serves);
+            let mut others = schedule::after(view.roster(), self.tried.unwrap_or(view.us));
+            let via = others.find(|key| serves(key) && self.detour.is_none_or(|it| it.0 != *key));
             (self.detour, self.tried) = (via.map(|via| (via, now)), via.or(self.tried));
         }
     }

@@ -1,10 +1,10 @@
 //! The one rule that a mint is held to: *no host may keep this node waiting for [`PATIENCE`].*
 //!
-//! A node waits for its payments to be final, for the entries that it holds to be final, and for a
-//! term that is over to be handed on. The wait is timed on its own clock and ended by its own
-//! ledger, so nothing that a mint says, and no new epoch or empty decision, shortens it. It is
-//! counted against whoever is the mint meanwhile, and stays counted until the wait is over, so
-//! liars gain nothing by passing the mint among themselves.
+//! A node waits for its payments to be answered and final, for the entries that it holds to be
+//! final, and for a term that is over to be handed on. The wait is timed on its own clock and ended
+//! by its own ledger, so nothing that a mint says, and no new epoch or empty decision, shortens it.
+//! It is counted against whoever is the mint meanwhile, and stays counted until the wait is over,
+//! so liars gain nothing by passing the mint among themselves.
 //!
 //! A node with a grievance votes against the mint, which is thus replaced once over a third of the
 //! stake has one. A mint that is merely gone needs no grievance: the next proposer takes over.
@@ -90,6 +90,7 @@ impl Watch {
 
         let waits = [
             (view.host.waiting_since(), Grievance::Ignores),
+            (view.host.unanswered_since(), Grievance::Ignores),
             (refused_since, Grievance::Rejects),
             (self.sizes.front().map(|oldest| oldest.1), Grievance::Withholds),
             (self.heir_due.map(|since| since + HANDOVER_TIME), Grievance::Overstays),

@@ -208,8 +208,12 @@ impl World {
             self.convict(node, entry.mint);
         }
         goal.and_then(|goal| self.certify(node, goal, Provenance::Hearsay));
-        let keep = self.nodes[node].disk.decisions.yields_from();
-        keep.filter(|keep| keep.0 <= index).into_iter().for_each(|keep| self.cut(node, keep));
+        let decisions = &self.nodes[node].disk.decisions;
+        let is_proved = goal.is_some_and(|goal| {
+            index < goal.decision.size().0 && !decisions.lineage.is_superseded(goal)
+        });
+        let keep = decisions.yields_from().filter(|keep| is_proved && keep.0 <= index);
+        keep.into_iter().for_each(|keep| self.cut(node, keep));
     }
 
     fn extend(&mut self, node: usize, index: u64, entry: Entry) -> Option<()> {
