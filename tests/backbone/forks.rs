@@ -10,7 +10,7 @@ use crate::liar::{Conduct, Liar, Step, certificate, precommit};
 use crate::rig::{Network, payment, payments, staged, wait_for};
 
 /// Two super peers have prevoted for a liar's entry. The third is down, so the liar has the say.
-struct Scene {
+struct Setup {
     network: Network,
     voters: [usize; 2],
     absent: usize,
@@ -22,8 +22,8 @@ struct Scene {
     later: Vec<Vec<u8>>,
 }
 
-impl Scene {
-    fn new() -> Option<(Scene, Liar)> {
+impl Setup {
+    fn new() -> Option<(Setup, Liar)> {
         let mut network = Network::start(&Layout::new(4, 0));
         let coins = network.coins(2);
         let (voted, rival, later) = (payment(&coins[0]), payment(&coins[0]), payments(&coins[1..]));
@@ -34,7 +34,7 @@ impl Scene {
         let decision = liar.all_shown(absent);
         liar.say(&voters, &[liar.proposal((0, None), &decision)]);
         liar.await_support(&voters, Step::Prevote, &decision)?;
-        Some((Scene { network, voters, absent, decision, voted, rival, later }, liar))
+        Some((Setup { network, voters, absent, decision, voted, rival, later }, liar))
     }
 
     /// Has the liar feed the rival in the entry's place.
@@ -66,14 +66,14 @@ impl Scene {
 #[test]
 fn a_fork_after_the_prevotes_cuts_nothing_that_nodes_may_be_locked_on() {
     staged(|| {
-        let (mut scene, liar) = Scene::new()?;
-        let liar = scene.fork(liar);
-        scene.voters.into_iter().for_each(|at| scene.assert_keeps_the_entry(at));
-        liar.say(&scene.voters, &[liar.vote(Step::Prevote, Some(&scene.decision))]);
-        liar.await_support(&scene.voters, Step::Precommit, &scene.decision)?;
+        let (mut setup, liar) = Setup::new()?;
+        let liar = setup.fork(liar);
+        setup.voters.into_iter().for_each(|at| setup.assert_keeps_the_entry(at));
+        liar.say(&setup.voters, &[liar.vote(Step::Prevote, Some(&setup.decision))]);
+        liar.await_support(&setup.voters, Step::Precommit, &setup.decision)?;
         drop(liar);
-        scene.network.launch([scene.absent]).unwrap();
-        scene.assert_goes_on();
+        setup.network.launch([setup.absent]).unwrap();
+        setup.assert_goes_on();
         Some(())
     });
 }
@@ -81,26 +81,26 @@ fn a_fork_after_the_prevotes_cuts_nothing_that_nodes_may_be_locked_on() {
 #[test]
 fn nor_does_one_after_the_signers_of_a_certificate_have_restarted() {
     staged(|| {
-        let (mut scene, liar) = Scene::new()?;
-        let (voters, decision) = (scene.voters, scene.decision.clone());
+        let (mut setup, liar) = Setup::new()?;
+        let (voters, decision) = (setup.voters, setup.decision.clone());
         liar.say(&voters, &[liar.vote(Step::Prevote, Some(&decision))]);
         let theirs = liar.await_support(&voters, Step::Precommit, &decision)?;
-        let own = (liar.at, precommit(&scene.network, liar.at, &decision));
+        let own = (liar.at, precommit(&setup.network, liar.at, &decision));
         let theirs = voters.into_iter().zip(theirs.iter().map(|it| it.1));
         let withheld = certificate(&decision, theirs.chain([own]));
 
-        voters.into_iter().for_each(|at| scene.network.hosts_mut()[at].kill());
-        let liar = scene.fork(liar);
+        voters.into_iter().for_each(|at| setup.network.hosts_mut()[at].kill());
+        let liar = setup.fork(liar);
         // One at a time, so that no quorum reminds them of the decision.
         for at in voters {
-            scene.network.launch([at]).unwrap();
-            scene.assert_keeps_the_entry(at);
-            scene.network.hosts_mut()[at].kill();
+            setup.network.launch([at]).unwrap();
+            setup.assert_keeps_the_entry(at);
+            setup.network.hosts_mut()[at].kill();
         }
-        scene.network.launch(liar.peers.clone()).unwrap();
+        setup.network.launch(liar.peers.clone()).unwrap();
         liar.say(&liar.peers, &[Gossip::Certificates(vec![withheld])]);
         drop(liar);
-        scene.assert_goes_on();
+        setup.assert_goes_on();
         Some(())
     });
 }

@@ -17,7 +17,7 @@ use crate::rig::{Network, coopmint, payment, payments, wait_for};
 const RELAY: usize = 4;
 
 /// A network whose mint is a liar, which has so far told the truth and been believed.
-struct Scene {
+struct Setup {
     liar: Liar,
     network: Network,
     coins: Vec<Coin>,
@@ -25,24 +25,24 @@ struct Scene {
     truth: Transaction,
 }
 
-impl Scene {
-    fn new() -> Scene {
-        Scene::with_flags(&[])
+impl Setup {
+    fn new() -> Setup {
+        Setup::with_flags(&[])
     }
 
-    fn with_flags(flags: &[&str]) -> Scene {
+    fn with_flags(flags: &[&str]) -> Setup {
         let mut layout = Layout::new(4, 1);
         layout.flags = flags.iter().map(|&flag| flag.into()).collect();
         let mut network = Network::start(&layout);
         let coins = network.coins(2);
         let (liar, truth) = (Liar::usurp(&mut network, Conduct::MINT), payment(&coins[0]));
         liar.accept_for_all(&truth, Timestamp::now());
-        let scene = Scene { liar, network, coins, truth };
-        for at in scene.honest() {
-            let receipt = wait_for("the truth to be final", || scene.receipt(at, &scene.truth));
-            assert_eq!(receipt.entry.epoch, scene.liar.term.epoch);
+        let setup = Setup { liar, network, coins, truth };
+        for at in setup.honest() {
+            let receipt = wait_for("the truth to be final", || setup.receipt(at, &setup.truth));
+            assert_eq!(receipt.entry.epoch, setup.liar.term.epoch);
         }
-        scene
+        setup
     }
 
     fn honest(&self) -> impl Iterator<Item = usize> {
@@ -94,20 +94,20 @@ impl Scene {
 
 /// Shows each super peer the one of several spends of a coin that `shown` names.
 fn equivocation(shown: [usize; 3]) {
-    let scene = Scene::new();
-    let rivals = [(); 3].map(|()| payment(&scene.coins[1]));
-    let peers = scene.liar.peers.iter().copied();
-    scene.liar.accept(peers.zip(shown.map(|rival| &rivals[rival])), Timestamp::now());
-    scene.await_replacement();
+    let setup = Setup::new();
+    let rivals = [(); 3].map(|()| payment(&setup.coins[1]));
+    let peers = setup.liar.peers.iter().copied();
+    setup.liar.accept(peers.zip(shown.map(|rival| &rivals[rival])), Timestamp::now());
+    setup.await_replacement();
 
-    let verdicts = scene.verdicts(&rivals);
+    let verdicts = setup.verdicts(&rivals);
     assert_eq!(verdicts.iter().filter(|&&is_accepted| is_accepted).count(), 1);
-    scene.network.mint();
-    for at in scene.honest() {
-        let finals = rivals.each_ref().map(|rival| scene.receipt(at, rival).is_some());
+    setup.network.mint();
+    for at in setup.honest() {
+        let finals = rivals.each_ref().map(|rival| setup.receipt(at, rival).is_some());
         assert_eq!(finals[..], verdicts);
     }
-    scene.convict("signed two histories");
+    setup.convict("signed two histories");
 }
 
 #[test]
@@ -122,45 +122,45 @@ fn so_is_one_whose_own_vote_gives_one_history_a_quorum() {
 
 #[test]
 fn a_mint_that_accepts_a_double_spend_is_convicted_and_replaced() {
-    let scene = Scene::new();
-    let again = payment(&scene.coins[0]);
-    scene.liar.accept_for_all(&again, Timestamp::now());
-    scene.await_replacement();
-    assert!(scene.honest().all(|at| scene.receipt(at, &again).is_none()));
-    assert_eq!(scene.verdicts(&[again, scene.truth.clone()]), [false, true]);
-    scene.convict("missing-or-spent");
+    let setup = Setup::new();
+    let again = payment(&setup.coins[0]);
+    setup.liar.accept_for_all(&again, Timestamp::now());
+    setup.await_replacement();
+    assert!(setup.honest().all(|at| setup.receipt(at, &again).is_none()));
+    assert_eq!(setup.verdicts(&[again, setup.truth.clone()]), [false, true]);
+    setup.convict("missing-or-spent");
 }
 
 #[test]
 fn a_double_spend_that_one_super_peer_alone_is_shown_convicts_the_mint_with_all() {
-    let scene = Scene::new();
-    let (again, sound) = (payment(&scene.coins[0]), payment(&scene.coins[1]));
-    let (witness, others) = scene.liar.peers.split_first().unwrap();
-    scene.liar.accept([(*witness, &again)], Timestamp::now());
-    wait_for("the one to see it", || scene.evidence().pop());
-    scene.liar.accept(others.iter().map(|&peer| (peer, &sound)), Timestamp::now());
-    scene.await_replacement();
-    assert_eq!(scene.verdicts(&[again, sound]), [false, true]);
-    scene.convict("missing-or-spent");
+    let setup = Setup::new();
+    let (again, sound) = (payment(&setup.coins[0]), payment(&setup.coins[1]));
+    let (witness, others) = setup.liar.peers.split_first().unwrap();
+    setup.liar.accept([(*witness, &again)], Timestamp::now());
+    wait_for("the one to see it", || setup.evidence().pop());
+    setup.liar.accept(others.iter().map(|&peer| (peer, &sound)), Timestamp::now());
+    setup.await_replacement();
+    assert_eq!(setup.verdicts(&[again, sound]), [false, true]);
+    setup.convict("missing-or-spent");
 }
 
 /// Has the liar accept a payment with a time to come, at the moment that `stage` chooses.
-fn predate(stage: impl FnOnce(&mut Network, &Liar, &dyn Fn())) -> Scene {
-    let mut scene = Scene::new();
-    let (early, ahead) = (payment(&scene.coins[1]), CLOCK_TOLERANCE + Duration::from_secs(600));
+fn predate(stage: impl FnOnce(&mut Network, &Liar, &dyn Fn())) -> Setup {
+    let mut setup = Setup::new();
+    let (early, ahead) = (payment(&setup.coins[1]), CLOCK_TOLERANCE + Duration::from_secs(600));
     let time = Timestamp(Timestamp::now().0 + ahead.as_micros() as u64);
-    stage(&mut scene.network, &scene.liar, &|| scene.liar.accept_for_all(&early, time));
-    scene.await_replacement();
-    let receipt = wait_for("the payment to be salvaged", || scene.receipt(RELAY, &early));
-    assert!(receipt.entry.epoch > scene.liar.term.epoch && receipt.entry.time <= Timestamp::now());
-    scene.network.stop_and_verify();
-    scene
+    stage(&mut setup.network, &setup.liar, &|| setup.liar.accept_for_all(&early, time));
+    setup.await_replacement();
+    let receipt = wait_for("the payment to be salvaged", || setup.receipt(RELAY, &early));
+    assert!(receipt.entry.epoch > setup.liar.term.epoch && receipt.entry.time <= Timestamp::now());
+    setup.network.stop_and_verify();
+    setup
 }
 
 #[test]
 fn an_entry_from_the_future_never_becomes_final_and_its_mint_is_replaced() {
-    let scene = predate(|_, _, lie| lie());
-    assert!(scene.saying("an entry's time is far") >= 2);
+    let setup = predate(|_, _, lie| lie());
+    assert!(setup.saying("an entry's time is far") >= 2);
 }
 
 #[test]
@@ -183,38 +183,38 @@ fn nor_does_it_if_the_super_peers_restart_between_storing_it_and_voting() {
 
 #[test]
 fn a_mint_that_ignores_a_forwarded_payment_is_replaced() {
-    let mut scene = Scene::new();
-    let receipt = scene.network.pay(scene.liar.peers[0], &payments(&scene.coins[1..])).remove(0);
-    assert!(receipt.entry.epoch > scene.liar.term.epoch);
-    scene.await_replacement();
-    assert!(scene.saying("the mint ignores a payment") >= 2, "one alone replaces no mint");
-    assert_eq!(scene.evidence(), [] as [PathBuf; 0]);
-    scene.network.stop_and_verify();
+    let mut setup = Setup::new();
+    let receipt = setup.network.pay(setup.liar.peers[0], &payments(&setup.coins[1..])).remove(0);
+    assert!(receipt.entry.epoch > setup.liar.term.epoch);
+    setup.await_replacement();
+    assert!(setup.saying("the mint ignores a payment") >= 2, "one alone replaces no mint");
+    assert_eq!(setup.evidence(), [] as [PathBuf; 0]);
+    setup.network.stop_and_verify();
 }
 
-fn false_rejection(scene: Scene) {
-    let sound = payment(&scene.coins[1]);
-    scene.liar.reject_everything(Reason::Script);
-    let mut client = scene.network.client(scene.liar.peers[0], Level::Accepted);
+fn false_rejection(setup: Setup) {
+    let sound = payment(&setup.coins[1]);
+    setup.liar.reject_everything(Reason::Script);
+    let mut client = setup.network.client(setup.liar.peers[0], Level::Accepted);
     let answer = client.submit(&serialize(&sound)).unwrap();
     assert!(matches!(answer.entry.event, Event::Rejected { .. }));
-    scene.await_replacement();
-    assert_eq!(scene.verdicts(&[sound]), [true]);
+    setup.await_replacement();
+    assert_eq!(setup.verdicts(&[sound]), [true]);
     wait_for("the ban", || {
-        let bans = scene.network.http(RELAY).get("/api/bans").unwrap();
-        (bans[0]["key"] == scene.network.name(scene.liar.at)).then_some(())
+        let bans = setup.network.http(RELAY).get("/api/bans").unwrap();
+        (bans[0]["key"] == setup.network.name(setup.liar.at)).then_some(())
     });
-    scene.convict("reject");
+    setup.convict("reject");
 }
 
 #[test]
 fn a_mint_that_rejects_a_sound_payment_is_convicted_replaced_and_banned() {
-    false_rejection(Scene::new());
+    false_rejection(Setup::new());
 }
 
 #[test]
 fn so_it_is_by_nodes_that_log_nothing() {
-    false_rejection(Scene::with_flags(&["--log-level=off"]));
+    false_rejection(Setup::with_flags(&["--log-level=off"]));
 }
 
 #[test]

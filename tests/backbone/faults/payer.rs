@@ -43,7 +43,7 @@ impl Payment {
 }
 
 /// What the clients of one schedule share.
-pub(super) struct Market {
+pub(super) struct Workload {
     pub(super) nodes: Vec<SocketAddr>,
     pub(super) trust: Trust,
     pub(super) contested: Vec<Coin>,
@@ -52,7 +52,7 @@ pub(super) struct Market {
 }
 
 pub(super) struct Payer<'a> {
-    market: &'a Market,
+    workload: &'a Workload,
     level: Level,
     /// How long it waits for a final answer before it tries another node.
     patience: Duration,
@@ -67,18 +67,18 @@ pub(super) struct Payer<'a> {
 
 impl<'a> Payer<'a> {
     pub(super) fn new(
-        market: &'a Market,
+        workload: &'a Workload,
         coin: Coin,
         (level, patience): (Level, Duration),
         rng: StdRng,
     ) -> Payer<'a> {
         let (last_bid, history, settled, closed_at) = (None, Vec::new(), 0, None);
-        Payer { market, level, patience, rng, coin, last_bid, history, settled, closed_at }
+        Payer { workload, level, patience, rng, coin, last_bid, history, settled, closed_at }
     }
 
-    /// Pays, at first at `home`, until the market has closed and every answer is final.
+    /// Pays, at first at `home`, until the workload has closed and every answer is final.
     pub(super) fn run(mut self, home: usize) -> Vec<Payment> {
-        let mut node = self.market.nodes[home];
+        let mut node = self.workload.nodes[home];
         while !self.is_done() {
             match self.visit(node) {
                 Err(
@@ -89,20 +89,20 @@ impl<'a> Payer<'a> {
                 Err(_) => thread::sleep(REDIAL),
                 Ok(()) => {}
             }
-            node = *self.market.nodes.choose(&mut self.rng).unwrap();
+            node = *self.workload.nodes.choose(&mut self.rng).unwrap();
         }
         self.history
     }
 
     fn is_done(&mut self) -> bool {
-        self.market.is_closed.load(SeqCst) && {
+        self.workload.is_closed.load(SeqCst) && {
             let since = self.closed_at.get_or_insert_with(Instant::now).elapsed();
             self.settled == self.history.len() || since > DRAIN
         }
     }
 
     fn visit(&mut self, node: SocketAddr) -> Result<(), ClientError> {
-        let client = Client::connect_at(node, Some(self.market.trust.clone()), self.level)?;
+        let client = Client::connect_at(node, Some(self.workload.trust.clone()), self.level)?;
         let mut trust = client.trust().clone();
         let ((sender, mut receiver), (arrive, arrived)) = (client.split(), mpsc::channel());
         // It ends when the node hangs up, or has nobody to give the next receipts to.
@@ -166,9 +166,9 @@ impl<'a> Payer<'a> {
             self.coin = Coin::find(&transaction, &key).unwrap();
             self.history.push(Payment::new(transaction, false));
         }
-        let contest = self.market.opened.elapsed().div_duration_f64(CONTEST) as usize;
+        let contest = self.workload.opened.elapsed().div_duration_f64(CONTEST) as usize;
         let is_new = self.last_bid.replace(contest) != Some(contest);
-        if let Some(coin) = self.market.contested.get(contest).filter(|_| is_new) {
+        if let Some(coin) = self.workload.contested.get(contest).filter(|_| is_new) {
             let transaction = coin.pay(&Key::random(Kind::P2wpkh), Amount::from_sat(1000));
             self.history.push(Payment::new(transaction, true));
         }

@@ -14,7 +14,7 @@ use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 
 use super::checker::{Ledger, Outcome};
-use super::payer::{Market, Payer};
+use super::payer::{Payer, Workload};
 use super::wires::Wires;
 use crate::rig::{Network, coopmint, wait_for};
 
@@ -71,7 +71,7 @@ pub(super) struct Schedule {
 }
 
 /// Stops the clients however the faults end.
-struct Closing<'a>(&'a Market);
+struct Closing<'a>(&'a Workload);
 
 impl Drop for Closing<'_> {
     fn drop(&mut self) {
@@ -119,7 +119,7 @@ impl Schedule {
     /// Has so many clients pay during `work`, and then ends the nodes.
     pub(super) fn under_load(&mut self, clients: usize, work: impl FnOnce(&mut Self)) -> Outcome {
         let mut purses = self.network.coins(clients + CONTESTED_COINS);
-        let market = &Market {
+        let workload = &Workload {
             nodes: self.network.hosts().iter().map(|host| host.listen).collect(),
             trust: self.network.trust(),
             contested: purses.split_off(clients),
@@ -127,12 +127,12 @@ impl Schedule {
             is_closed: AtomicBool::new(false),
         };
         let histories = thread::scope(|scope| {
-            let closing = Closing(market);
+            let closing = Closing(workload);
             let pay = |(number, coin)| {
                 let level = [Level::Accepted, Level::Final][(number + self.seed as usize) % 2];
                 let patience = if number < NODES { Duration::MAX } else { IMPATIENCE };
                 let rng = StdRng::seed_from_u64(self.rng.r#gen());
-                let payer = Payer::new(market, coin, (level, patience), rng);
+                let payer = Payer::new(workload, coin, (level, patience), rng);
                 scope.spawn(move || payer.run(number % NODES))
             };
             let payers: Vec<_> = purses.into_iter().enumerate().map(pay).collect();

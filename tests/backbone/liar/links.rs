@@ -17,18 +17,22 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
-use super::{Claims, Mind, Proposes};
+use super::state::{Claims, Proposes, State};
 
 const TICK: Duration = Duration::from_millis(50);
 /// The time between two decisions that make nothing final.
 const REST_MICROS: u64 = 400_000;
 
-pub(super) async fn keep(mind: Arc<Mind>, listener: std::net::TcpListener, peers: Vec<SocketAddr>) {
+pub(super) async fn keep(
+    state: Arc<State>,
+    listener: std::net::TcpListener,
+    peers: Vec<SocketAddr>,
+) {
     for address in peers {
-        let mind = mind.clone();
+        let state = state.clone();
         tokio::spawn(async move {
             let mut proposed = 0;
-            while mind.speak(address, &mut proposed).await.is_err() {
+            while state.speak(address, &mut proposed).await.is_err() {
                 sleep(TICK).await;
             }
         });
@@ -36,12 +40,12 @@ pub(super) async fn keep(mind: Arc<Mind>, listener: std::net::TcpListener, peers
     listener.set_nonblocking(true).unwrap();
     let listener = TcpListener::from_std(listener).unwrap();
     while let Ok((stream, _)) = listener.accept().await {
-        let mind = mind.clone();
-        tokio::spawn(async move { mind.answer(stream).await });
+        let state = state.clone();
+        tokio::spawn(async move { state.answer(stream).await });
     }
 }
 
-impl Mind {
+impl State {
     fn learn(&self, certificates: Vec<Certificate>) {
         let mut decided = self.decided.lock().unwrap();
         let newest = certificates.into_iter().map(|each| each.decision).next_back();
@@ -50,7 +54,7 @@ impl Mind {
         }
     }
 
-    fn standing(&self, peer: NodeKey) -> message::Heartbeat {
+    fn mesh_heartbeat(&self, peer: NodeKey) -> message::Heartbeat {
         let (decided, _) = self.decided.lock().unwrap().clone();
         let held = match self.conduct().claims {
             Claims::WhatItShows => self.held(peer),
@@ -99,17 +103,17 @@ impl Mind {
     async fn speak(&self, address: SocketAddr, proposed: &mut u64) -> Result<()> {
         let Link { peer, mut reader, mut writer } =
             Link::join(TcpStream::connect(address).await?, &self.us).await?;
-        let hello = Hello { heartbeat: self.standing(peer.key), your_vote: None };
+        let hello = Hello { heartbeat: self.mesh_heartbeat(peer.key), your_vote: None };
         writer.send(&calls::message(&Call::Mesh(hello.into()))).await?;
         let writing = async {
             loop {
-                let standing = Gossip::Heartbeat(self.standing(peer.key).into());
+                let mesh_heartbeat = Gossip::Heartbeat(self.mesh_heartbeat(peer.key).into());
                 let ballots = self.ballots(peer.key, proposed);
-                let told = self.talk(peer.key, |talk| talk.unsent.clone());
-                for gossip in [&standing].into_iter().chain(&ballots).chain(&told) {
+                let told = self.with_peer(peer.key, |it| it.unsent.clone());
+                for gossip in [&mesh_heartbeat].into_iter().chain(&ballots).chain(&told) {
                     writer.send(&calls::message(gossip)).await?;
                 }
-                self.talk(peer.key, |talk| drop(talk.unsent.drain(..told.len())));
+                self.with_peer(peer.key, |it| drop(it.unsent.drain(..told.len())));
                 sleep(TICK).await;
             }
         };
@@ -139,10 +143,10 @@ impl Mind {
             match calls::read(link.reader.receive().await?) {
                 Ok(Gossip::Certificates(certificates)) => self.learn(certificates),
                 Ok(Gossip::Agree(Packet::Vote(vote, signature))) if vote.voter == peer => {
-                    self.talk(peer, |talk| talk.votes.push((vote, signature)))
+                    self.with_peer(peer, |it| it.votes.push((vote, signature)))
                 }
                 Ok(Gossip::Heartbeat(_)) => {
-                    self.talk(peer, |talk| talk.heartbeats += 1);
+                    self.with_peer(peer, |it| it.heartbeats += 1);
                     link.writer.send(&calls::message(&[(); 0])).await?
                 }
                 _ => {}
@@ -166,7 +170,7 @@ impl Mind {
             loop {
                 match timeout(TICK, arrived.recv()).await {
                     Ok(Some(Message::SubscribeTerms(from, _))) => {
-                        self.talk(peer.key, |talk| talk.has_subscribed = true);
+                        self.with_peer(peer.key, |it| it.has_subscribed = true);
                         next = Some(from);
                     }
                     Ok(Some(Message::Heartbeat(_))) => writer.send(&self.heartbeat()).await?,
@@ -186,17 +190,17 @@ impl Mind {
     }
 
     fn feed(&self, peer: NodeKey, next: &mut LogIndex) -> Option<Message> {
-        let faces = self.faces.lock().unwrap();
-        let face = faces.get(&peer).filter(|face| face.size() > *next)?;
-        Some(Message::Feed(face.feed(std::mem::replace(next, face.size()))))
+        let histories = self.histories.lock().unwrap();
+        let history = histories.get(&peer).filter(|history| history.size() > *next)?;
+        Some(Message::Feed(history.feed(std::mem::replace(next, history.size()))))
     }
 
     /// Rejects them in every history, and answers `peer`.
     fn reject(&self, peer: NodeKey, payments: &[Vec<u8>], reason: Reason) -> Message {
         let (time, mut runs) = (Timestamp::now(), Vec::new());
-        for (&shown_to, face) in self.faces.lock().unwrap().iter_mut() {
+        for (&shown_to, history) in self.histories.lock().unwrap().iter_mut() {
             let rejected: Vec<_> =
-                payments.iter().map(|each| face.reject(each, reason, time)).collect();
+                payments.iter().map(|each| history.reject(each, reason, time)).collect();
             runs.extend(rejected.into_iter().filter(|_| shown_to == peer));
         }
         Message::Answer { activity: self.activity().into(), runs }

@@ -5,8 +5,8 @@
 
 mod history;
 mod links;
+mod state;
 
-use std::collections::BTreeMap;
 use std::net::TcpListener;
 use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
@@ -15,119 +15,19 @@ use std::time::Duration;
 use bitcoin::Transaction;
 use coopmint_backbone::mesh::Gossip;
 use coopmint_finality::Keys;
-use coopmint_finality::message::{Packet, Proposal, Signable, Signature, Vote};
+use coopmint_finality::message::{Signable, Signature, Vote};
 use coopmint_protocol::certificate::{Certificate, Decision, Term};
-use coopmint_protocol::{Checkpoint, Hash, Height, NodeKey, Reason, Timestamp};
+use coopmint_protocol::{Height, NodeKey, Reason, Timestamp};
 use coopmint_relay::link::Identity;
 use tokio::sync::oneshot;
 
 use crate::rig::{Network, wait_for};
 pub(crate) use history::History;
+pub(crate) use state::{Claims, Conduct, Proposes, Step};
+use state::{Peer, State};
 
 /// It ends by itself after this long.
 const LIFE: Duration = Duration::from_secs(300);
-
-/// What a liar does unasked.
-#[derive(Clone, Copy)]
-pub(crate) struct Conduct {
-    pub(crate) proposes: Proposes,
-    pub(crate) claims: Claims,
-    /// Its answer to every payment that is forwarded to it. With none, it passes them over.
-    pub(crate) rejects: Option<Reason>,
-}
-
-impl Conduct {
-    /// The others have no cause to replace it but what it writes, and that it answers no payment.
-    pub(crate) const MINT: Conduct =
-        Conduct { proposes: Proposes::WhatItShows, claims: Claims::WhatItShows, rejects: None };
-    /// It is there, and no more.
-    pub(crate) const IDLE: Conduct =
-        Conduct { proposes: Proposes::Nothing, claims: Claims::Nothing, rejects: None };
-}
-
-/// What it proposes and votes for, while it is the mint.
-#[derive(Clone, Copy)]
-pub(crate) enum Proposes {
-    WhatItShows,
-    Nothing,
-    NoEntries,
-    /// One term of its own after another.
-    NewEpochs,
-}
-
-/// What its heartbeats say that it holds.
-#[derive(Clone, Copy)]
-pub(crate) enum Claims {
-    WhatItShows,
-    Nothing,
-    LongTail,
-}
-
-/// The two votes of a round.
-#[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Step {
-    Prevote,
-    Precommit,
-}
-
-/// What the test and the links share.
-struct Mind {
-    us: Identity,
-    keys: Keys,
-    term: Term,
-    conduct: Mutex<Conduct>,
-    /// The newest decision that it has heard of, and when it did.
-    decided: Mutex<(Decision, Timestamp)>,
-    /// What each super peer is shown.
-    faces: Mutex<BTreeMap<NodeKey, History>>,
-    talks: Mutex<BTreeMap<NodeKey, Talk>>,
-}
-
-/// What goes between it and one super peer.
-#[derive(Default)]
-struct Talk {
-    unsent: Vec<Gossip>,
-    votes: Vec<(Vote, Signature)>,
-    heartbeats: usize,
-    has_subscribed: bool,
-}
-
-impl Mind {
-    fn conduct(&self) -> Conduct {
-        *self.conduct.lock().unwrap()
-    }
-
-    fn talk<T>(&self, peer: NodeKey, work: impl FnOnce(&mut Talk) -> T) -> T {
-        work(self.talks.lock().unwrap().entry(peer).or_default())
-    }
-
-    fn held(&self, peer: NodeKey) -> Option<Checkpoint> {
-        Some(self.faces.lock().unwrap().get(&peer)?.checkpoint())
-    }
-
-    /// The decision after `last` that makes final all that `peer` is shown.
-    fn all_shown(&self, peer: NodeKey, last: Decision) -> Decision {
-        let checkpoint = self.held(peer).filter(|held| held.size > last.size()).or(last.checkpoint);
-        Decision { number: last.number + 1, checkpoint, ..last }
-    }
-
-    fn proposal(&self, (round, valid_round): (u32, Option<u32>), decision: &Decision) -> Gossip {
-        let (value, proposer) = (decision.clone().into(), self.keys.public);
-        let proposal = Proposal { round, valid_round, value, proposer };
-        let signature = proposal.sign(&self.keys);
-        Gossip::Agree(Packet::Proposal(proposal, signature))
-    }
-
-    fn vote(&self, step: Step, (number, round): (u64, u32), value: Option<Hash>) -> Gossip {
-        let precommit = step == Step::Precommit;
-        let vote = Vote { precommit, number, round, value, voter: self.keys.public };
-        Gossip::Agree(Packet::Vote(vote, vote.sign(&self.keys)))
-    }
-
-    fn votes(&self, place: (u64, u32), value: Option<Hash>) -> [Gossip; 2] {
-        [Step::Prevote, Step::Precommit].map(|step| self.vote(step, place, value))
-    }
-}
 
 /// It falls silent when dropped.
 pub(crate) struct Liar {
@@ -141,7 +41,7 @@ pub(crate) struct Liar {
     pub(crate) term: Term,
     keys: Vec<NodeKey>,
     open: Height,
-    mind: Arc<Mind>,
+    state: Arc<State>,
     running: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
 
@@ -195,27 +95,27 @@ impl Liar {
     ) -> Liar {
         let (hosts, chain_id, term) = (network.hosts(), network.chain().id(), last.term);
         let (host, key) = (&hosts[at], hosts[at].secret().unwrap());
-        let face = |&peer: &usize| {
+        let history = |&peer: &usize| {
             let dir = network.dir.path().join(format!("lie-{:x}", rand::random::<u64>()));
             let history =
                 History::copy((&host.data_dir, &dir), key.clone(), (chain_id, term.epoch));
             (hosts[peer].key, history)
         };
-        let mind = Arc::new(Mind {
-            faces: Mutex::new(peers.iter().map(face).collect()),
+        let state = Arc::new(State {
+            histories: Mutex::new(peers.iter().map(history).collect()),
             keys: Keys::new(key.clone(), chain_id),
             us: Identity { key, chain_id, api: host.rpc_listen },
             term,
             conduct: Mutex::new(conduct),
             decided: Mutex::new((last.clone(), Timestamp::now())),
-            talks: Mutex::default(),
+            peers: Mutex::default(),
         });
         let keys = hosts.iter().map(|host| host.key).collect();
-        Liar { at, peers, last, term, keys, open, mind, running: None }
+        Liar { at, peers, last, term, keys, open, state, running: None }
     }
 
     fn open_links(&mut self, network: &Network) {
-        let (hosts, mind) = (network.hosts(), self.mind.clone());
+        let (hosts, state) = (network.hosts(), self.state.clone());
         // A child of another test holds this process's sockets between its fork and its exec.
         let listener = wait_for("the port", || TcpListener::bind(hosts[self.at].listen).ok());
         let addresses = self.peers.iter().map(|&peer| hosts[peer].listen).collect();
@@ -223,7 +123,7 @@ impl Liar {
         let thread = thread::spawn(move || {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
             runtime.unwrap().block_on(async {
-                tokio::spawn(links::keep(mind, listener, addresses));
+                tokio::spawn(links::keep(state, listener, addresses));
                 drop(tokio::time::timeout(LIFE, dropped).await);
             });
         });
@@ -238,9 +138,9 @@ impl Liar {
         payments: impl IntoIterator<Item = (usize, &'a Transaction)>,
         time: Timestamp,
     ) {
-        let mut faces = self.mind.faces.lock().unwrap();
+        let mut histories = self.state.histories.lock().unwrap();
         for (peer, payment) in payments {
-            faces.get_mut(&self.keys[peer]).unwrap().accept(payment, (self.open, time));
+            histories.get_mut(&self.keys[peer]).unwrap().accept(payment, (self.open, time));
         }
     }
 
@@ -251,41 +151,41 @@ impl Liar {
 
     /// From now on it rejects every forwarded payment for `reason`.
     pub(crate) fn reject_everything(&self, reason: Reason) {
-        self.mind.conduct.lock().unwrap().rejects = Some(reason);
+        self.state.conduct.lock().unwrap().rejects = Some(reason);
     }
 
     /// The decision after [`Liar::last`] that makes final all that `peer` is shown.
     pub(crate) fn all_shown(&self, peer: usize) -> Decision {
-        self.mind.all_shown(self.keys[peer], self.last.clone())
+        self.state.all_shown(self.keys[peer], self.last.clone())
     }
 
     /// Its proposal for a round, with the earlier one in which it says a quorum prevoted for that.
     pub(crate) fn proposal(&self, rounds: (u32, Option<u32>), decision: &Decision) -> Gossip {
-        self.mind.proposal(rounds, decision)
+        self.state.proposal(rounds, decision)
     }
 
     /// Its vote in the first round of the decision after [`Liar::last`].
     pub(crate) fn vote(&self, step: Step, value: Option<&Decision>) -> Gossip {
-        self.mind.vote(step, (self.last.number + 1, 0), value.map(Decision::id))
+        self.state.vote(step, (self.last.number + 1, 0), value.map(Decision::id))
     }
 
     /// Both its votes in a round of that decision.
     pub(crate) fn votes(&self, round: u32, value: Option<&Decision>) -> [Gossip; 2] {
-        self.mind.votes((self.last.number + 1, round), value.map(Decision::id))
+        self.state.votes((self.last.number + 1, round), value.map(Decision::id))
     }
 
     /// Sends `gossip` to each of `peers`, and waits until it has left.
     pub(crate) fn say(&self, peers: &[usize], gossip: &[Gossip]) {
         peers
             .iter()
-            .for_each(|&peer| self.talk(peer, |talk| talk.unsent.extend_from_slice(gossip)));
-        let has_left = |&peer: &usize| self.talk(peer, |talk| talk.unsent.is_empty());
+            .for_each(|&peer| self.with_peer(peer, |it| it.unsent.extend_from_slice(gossip)));
+        let has_left = |&peer: &usize| self.with_peer(peer, |it| it.unsent.is_empty());
         wait_for("the liar's words to leave", || peers.iter().all(has_left).then_some(()));
     }
 
     /// The votes that it has had from `peer` on the decision after [`Liar::last`].
     pub(crate) fn votes_of(&self, peer: usize) -> Vec<(Vote, Signature)> {
-        let mut votes = self.talk(peer, |talk| talk.votes.clone());
+        let mut votes = self.with_peer(peer, |it| it.votes.clone());
         votes.retain(|(vote, _)| vote.number == self.last.number + 1);
         votes
     }
@@ -309,18 +209,18 @@ impl Liar {
 
     /// Waits until `peer` has run for so many more heartbeats, and so has had time to act.
     pub(crate) fn await_heartbeats(&self, peer: usize, count: usize) {
-        let heard = || self.talk(peer, |talk| talk.heartbeats);
+        let heard = || self.with_peer(peer, |it| it.heartbeats);
         let goal = heard() + count;
         wait_for("heartbeats", || (heard() >= goal).then_some(()));
     }
 
     /// Whether `peer` has asked it for the ledger.
     pub(crate) fn has_subscriber(&self, peer: usize) -> bool {
-        self.talk(peer, |talk| talk.has_subscribed)
+        self.with_peer(peer, |it| it.has_subscribed)
     }
 
-    fn talk<T>(&self, peer: usize, work: impl FnOnce(&mut Talk) -> T) -> T {
-        self.mind.talk(self.keys[peer], work)
+    fn with_peer<T>(&self, peer: usize, work: impl FnOnce(&mut Peer) -> T) -> T {
+        self.state.with_peer(self.keys[peer], work)
     }
 }
 
