@@ -3,9 +3,12 @@
 use std::sync::mpsc;
 use std::{fs, thread};
 
-use coopmint_devnet::Layout;
+use bitcoin::consensus::serialize;
+use bitcoin::{Amount, TxOut};
+use coopmint_devnet::{Layout, spend};
 use coopmint_protocol::certificate::Certificate;
 use coopmint_protocol::{Level, Receipt, ReceiptError};
+use serde_json::Value;
 use serde_json::json;
 
 use crate::rig::{Network, assert_accepted, chain, coopmint, payments, wait_for};
@@ -109,6 +112,29 @@ fn without_a_quorum_the_tail_is_bounded_and_nothing_becomes_final() {
             .all(|(first, last)| (first.index, first.entry) == (last.index, last.entry))
     );
     network.stop_and_verify();
+}
+
+#[test]
+fn the_tail_is_bounded_in_bytes_too() {
+    let mut layout = Layout::new(4, 0);
+    layout.flags = vec!["--max-tail=20".into()];
+    let mut network = Network::start(&layout);
+    let (coins, mint) = (network.coins(12), network.mint());
+    for at in network.founders_but(mint).into_iter().take(2) {
+        network.hosts_mut()[at].kill();
+    }
+    let (mut sender, _receiver) = network.client(mint, Level::Accepted).split();
+    thread::spawn(move || {
+        for coin in coins {
+            let data = TxOut { value: Amount::ZERO, script_pubkey: vec![0x6a; 30_000].into() };
+            let change = coin.key.output(coin.output.value - Amount::from_sat(4000));
+            let payment = serialize(&spend(&[coin], vec![change, data]));
+            let _it_is_not_read_for_long = sender.submit(&payment).and(sender.flush());
+        }
+    });
+    let is_full = |status: &Value| status["stalled"].to_string().contains("takes no more payments");
+    let status = wait_for("the tail to be full", || Some(network.status(mint)).filter(is_full));
+    assert!(status["unsealed"].as_u64() < Some(12), "{status}");
 }
 
 #[test]

@@ -93,3 +93,23 @@ fn only_a_certificate_takes_a_tail_away() {
     let ended = take(&level, signed(Decision { term, ..later(6, 60) }, 3)).unwrap().unwrap();
     assert_eq!(ended.stray_from(tail, |_| true), Some(LogIndex(60)));
 }
+
+#[test]
+fn a_newcomer_is_sent_the_roster_changes_a_few_at_a_time() {
+    let lineage = Lineage { trust: Trust::backbone(CHAIN, roster(1)), changes: Vec::new() };
+    let mut newcomer = Decisions::new(lineage.into(), [None, None], LogIndex(0));
+    let change = |decisions: Decisions, number: u32| {
+        let change =
+            Decision { next_roster: Some(roster(1)), ..decision(u64::from(number) + 1, 9) };
+        take(&decisions, signed(Decision { roster: number, ..change }, 1)).unwrap().unwrap()
+    };
+    let old = (0..40).fold(newcomer.clone(), change);
+    for known in [16, 32, 40] {
+        let news = old.news_for(newcomer.lineage.changes.len() as u32, newcomer.number());
+        assert!(news.len() <= Decisions::MAX_NEWS);
+        for certificate in news {
+            newcomer = take(&newcomer, certificate.into()).ok().flatten().unwrap_or(newcomer);
+        }
+        assert_eq!(newcomer.lineage.changes.len(), known);
+    }
+}

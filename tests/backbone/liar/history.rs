@@ -103,3 +103,12 @@ impl History {
         feed
     }
 }
+
+/// A feed of so many entries that no checkpoint ever covers.
+pub(super) fn unsigned_entries(count: usize) -> Vec<u8> {
+    let event = Event::Rejected { hash: Wtxid::all_zeros(), reason: Reason::Busy };
+    let mut item = vec![ENTRY];
+    item.extend(Entry { epoch: Epoch(0), time: Timestamp(0), event }.encode());
+    put_blob(&mut item, &[]);
+    item.repeat(count)
+}

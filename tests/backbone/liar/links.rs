@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Result, anyhow, ensure};
 use coopmint_backbone::calls::{self, Call};
 use coopmint_backbone::mesh::Gossip;
 use coopmint_finality::message::{self, Hello, Packet};
@@ -17,6 +17,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 use tokio::time::{sleep, timeout};
 
+use super::history::unsigned_entries;
 use super::state::{Claims, Proposes, State};
 
 const TICK: Duration = Duration::from_millis(50);
@@ -145,6 +146,9 @@ impl State {
                 Ok(Gossip::Agree(Packet::Vote(vote, signature))) if vote.voter == peer => {
                     self.with_peer(peer, |it| it.votes.push((vote, signature)))
                 }
+                Ok(Gossip::Complaint(payments)) => {
+                    self.with_peer(peer, |it| it.complaints = payments)
+                }
                 Ok(Gossip::Heartbeat(_)) => {
                     self.with_peer(peer, |it| it.heartbeats += 1);
                     link.writer.send(&calls::message(&[(); 0])).await?
@@ -154,10 +158,14 @@ impl State {
         }
     }
 
-    /// A follower's link. Only super peers are served, and none of their payments is accepted.
+    /// A follower's link. None of its payments is accepted, and a relay is only kept busy.
     async fn serve_follower(&self, link: Link, first: Message) -> Result<()> {
         let Link { peer, mut reader, mut writer } = link;
-        self.held(peer.key).context("it is no super peer")?;
+        let is_relay = self.held(peer.key).is_none();
+        ensure!(
+            !is_relay || matches!(self.conduct().claims, Claims::LongTail),
+            "it is no super peer"
+        );
         let (arrive, mut arrived) = mpsc::channel(1);
         let reading = async {
             arrive.send(first).await?;
@@ -172,8 +180,13 @@ impl State {
                     Ok(Some(Message::SubscribeTerms(from, _))) => {
                         self.with_peer(peer.key, |it| it.has_subscribed = true);
                         next = Some(from);
+                        if is_relay {
+                            writer.send(&Message::Feed(unsigned_entries(30_000))).await?;
+                        }
                     }
-                    Ok(Some(Message::Heartbeat(_))) => writer.send(&self.heartbeat()).await?,
+                    Ok(Some(Message::Heartbeat(_))) => {
+                        writer.send(&self.heartbeat(peer.key)).await?
+                    }
                     Ok(Some(Message::Forward { transactions, .. })) => {
                         if let Some(reason) = self.conduct().rejects {
                             writer.send(&self.reject(peer.key, &transactions, reason)).await?
@@ -183,6 +196,9 @@ impl State {
                 }
                 if let Some(feed) = next.as_mut().and_then(|next| self.feed(peer.key, next)) {
                     writer.send(&feed).await?;
+                }
+                for _ in (0..200).filter(|_| is_relay && next.is_some()) {
+                    writer.send(&Message::Feed(Vec::new())).await?;
                 }
             }
         };
@@ -211,9 +227,8 @@ impl State {
         Checkpoint::sign(&self.us.key, activity_id(self.us.chain_id), Epoch(0), head)
     }
 
-    fn heartbeat(&self) -> Message {
-        Message::Heartbeat(
-            Heartbeat { activity: self.activity(), ledger: None, prefix: None }.into(),
-        )
+    fn heartbeat(&self, peer: NodeKey) -> Message {
+        let ledger = self.mesh_heartbeat(peer).held.filter(|_| self.held(peer).is_none());
+        Message::Heartbeat(Heartbeat { activity: self.activity(), ledger, prefix: None }.into())
     }
 }

@@ -219,6 +219,11 @@ impl Liar {
         self.with_peer(peer, |it| it.has_subscribed)
     }
 
+    /// The payments in the last complaint of `peer`.
+    pub(crate) fn complaint_of(&self, peer: usize) -> Vec<Vec<u8>> {
+        self.with_peer(peer, |it| it.complaints.iter().map(|payment| payment.0.clone()).collect())
+    }
+
     fn with_peer<T>(&self, peer: usize, work: impl FnOnce(&mut Peer) -> T) -> T {
         self.state.with_peer(self.keys[peer], work)
     }

@@ -5,7 +5,7 @@ use std::sync::Mutex;
 
 use coopmint_backbone::mesh::Gossip;
 use coopmint_finality::Keys;
-use coopmint_finality::message::{Packet, Proposal, Signable, Signature, Vote};
+use coopmint_finality::message::{Packet, Payment, Proposal, Signable, Signature, Vote};
 use coopmint_protocol::certificate::{Decision, Term};
 use coopmint_protocol::{Checkpoint, Hash, NodeKey, Reason, Timestamp};
 use coopmint_relay::link::Identity;
@@ -74,6 +74,7 @@ pub(super) struct Peer {
     pub(super) unsent: Vec<Gossip>,
     pub(super) votes: Vec<(Vote, Signature)>,
     pub(super) heartbeats: usize,
+    pub(super) complaints: Vec<Payment>,
     pub(super) has_subscribed: bool,
 }
 
