@@ -122,6 +122,10 @@ impl Complaints {
         } else if complaint.from == us && complaint.is_answered {
             actions.push(Action::LeaveUpstream);
         }
+        // What turns valid only later has not been refused.
+        if complaint.is_answered {
+            complaint.payments = valid.clone();
+        }
         (complaint.stage, complaint.sent) = (Stage::Sent, complaint.sent.or(Some(now)));
         actions.push(Action::Submit(id, valid));
     }

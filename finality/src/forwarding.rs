@@ -113,6 +113,8 @@ pub struct Failover {
     took_over: Instant,
     /// When the relay was last too busy to want more of it.
     excused: Instant,
+    /// The ledger's length, and when it was last seen to grow.
+    grown: (u64, Instant),
     /// A size that has been shown and that the ledger has not reached, and since when.
     behind: Option<(u64, Instant)>,
 }
@@ -122,7 +124,10 @@ pub struct Failover {
 pub struct Progress {
     /// The number of final entries in its ledger.
     pub size: u64,
-    /// The longest ledger that an upstream has shown, unless that one has failed to send it.
+    /// The number of all its entries.
+    pub held: u64,
+    /// The longest ledger that is certified or that an upstream has shown, unless that one has
+    /// failed to send it.
     pub shown_size: u64,
     /// See [`Queue::waiting_since`].
     pub waiting_since: Option<Instant>,
@@ -135,17 +140,19 @@ pub struct Progress {
 impl Failover {
     /// For an upstream that takes over now.
     pub fn new(now: Instant, patience: Duration) -> Failover {
-        Failover { patience, took_over: now, excused: now, behind: None }
+        Failover { patience, took_over: now, excused: now, grown: (0, now), behind: None }
     }
 
     /// Whether the upstream has withheld the ledger, its answers or their finality for too long.
     pub fn is_due(&mut self, now: Instant, progress: Progress) -> bool {
-        let Progress { size, shown_size, waiting_since, unanswered_since, is_busy } = progress;
+        let Progress { size, held, shown_size, waiting_since, unanswered_since, is_busy } =
+            progress;
         let is_ahead = |&(shown, _): &(u64, Instant)| shown > size;
         self.behind = self.behind.filter(is_ahead).or(Some((shown_size, now)).filter(is_ahead));
         if is_busy {
             self.excused = now;
         }
+        self.grown = (held, if held > self.grown.0 { now } else { self.grown.1 });
         let (behind, most) = (self.behind.map(|(_, since)| since), MOST_PATIENCE * self.patience);
         // Where several have failed, the cause is likely beyond them, and each change costs a
         // payment its place in line. So each is given as long as all before it.
@@ -153,7 +160,7 @@ impl Failover {
             since.is_some_and(|it| now - it.max(start) > (self.took_over - it).clamp(least, most))
         };
         is_over(unanswered_since, self.excused, self.patience)
-            || is_over(behind, self.excused, self.patience)
+            || is_over(behind, self.excused.max(self.grown.1), self.patience)
             || is_over(waiting_since, self.took_over, 2 * self.patience)
             || is_over(behind, self.took_over, most)
     }

@@ -4,9 +4,10 @@
 //! a *detour* through a peer. Entries that are needed and do not come are fetched over a second
 //! link, so nobody's claim to have some takes a node away from its upstream.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use coopmint_protocol::NodeKey;
+use coopmint_protocol::{Checkpoint, NodeKey};
 
 use crate::interface::Route;
 use crate::message::Proposal;
@@ -42,6 +43,10 @@ pub(crate) struct Router {
     fetch: Option<NodeKey>,
     /// The sources that have been tried in vain, one after the other.
     failures: u32,
+    /// For each peer, the first checkpoint that it has shown and the ledger lacks, and since when.
+    shown: BTreeMap<NodeKey, (Checkpoint, Instant)>,
+    /// When it began to fetch from one of those.
+    turn_began: Option<Instant>,
 }
 
 impl Router {
@@ -108,11 +113,9 @@ impl Router {
         let decided = view.decisions.newest.as_ref().filter(|_| !view.decisions.is_level());
         let decided = decided.map(|newest| newest.decision.size().0);
         let proposed = lacking.map(|proposal| proposal.value.decision.size().0);
-        // One of those is honest, so a mint that feeds this node slowly is found out.
-        let shared = || Some(view.size_held_by(1)).filter(|&size| size > held);
-        let Some(size) = decided.or(proposed).or_else(shared) else {
-            (self.need, self.fetch, self.failures) = (None, None, 0);
-            return;
+        let Some(size) = decided.or(proposed) else {
+            (self.need, self.failures) = (None, 0);
+            return self.fetch_tail(view, watch, upstream);
         };
         let (_, since) = match self
             .need
@@ -140,5 +143,35 @@ impl Router {
         if is_slow {
             (self.need, self.failures) = (Some((size, now)), self.failures + 1);
         }
+    }
+
+    /// Fetches what the mint has signed for another node and does not send here. So it can neither
+    /// starve a node, nor keep one alone in waiting for a tail.
+    fn fetch_tail(&mut self, view: &View<'_>, watch: &Watch, upstream: Option<NodeKey>) {
+        let (now, held, term) = (view.now.instant, view.host.held(), view.term());
+        let is_lacking = |it: &Checkpoint| {
+            it.size > held
+                && term.is_some_and(|term| (it.epoch, it.signer) == (term.epoch, term.mint))
+        };
+        let claim =
+            |key| view.alive(key).filter(|_| Some(key) != upstream)?.held.filter(is_lacking);
+        self.shown.retain(|&key, shown| is_lacking(&shown.0) && claim(key).is_some());
+        for (key, claim) in view.roster().keys().filter_map(|key| Some((key, claim(key)?))) {
+            self.shown.entry(key).or_insert((claim, now));
+        }
+        let patience = FETCH_AFTER[usize::from(watch.is_busy())];
+        let mut turns = schedule::after(view.roster(), self.fetch.unwrap_or(view.us));
+        let is_overdue =
+            |key: &NodeKey| self.shown.get(key).is_some_and(|it| now >= it.1 + patience);
+        if self.turn_began.is_none_or(|since| now >= since + patience)
+            && let Some(key) = turns.find(is_overdue)
+            && let Some((claim, since)) = self.shown.get_mut(&key)
+        {
+            *since = now;
+            if view.host.is_signed(claim) {
+                (self.fetch, self.turn_began) = (Some(key), Some(now));
+            }
+        }
+        self.fetch.take_if(|key| !self.shown.contains_key(key));
     }
 }

@@ -23,6 +23,7 @@ use crate::schedule;
 use crate::view::{Basis, View};
 
 const PATIENCE: Duration = Duration::from_secs(4);
+const MOST_PATIENCE: Duration = Duration::from_secs(32);
 /// A mint has this long to hand over before it is waited for.
 pub(crate) const HANDOVER_TIME: Duration = Duration::from_secs(6);
 /// A ledger that grows by an entry in this time shows that the mint is under load.
@@ -116,7 +117,7 @@ impl Watch {
         let are_several = aggrieved.nth(1).is_some();
         if are_several && view.roster().is_credible(|key| self.grievance(key).is_some()) {
             self.waited.clear();
-            self.patience *= 2;
+            self.patience = MOST_PATIENCE.min(2 * self.patience);
         }
     }
 

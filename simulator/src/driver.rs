@@ -175,9 +175,7 @@ impl World {
             }
             Action::LeaveUpstream => self.process(node).choice.1 = None,
             Action::Examine(id, payments, most) => {
-                let valid =
-                    payments.into_iter().filter(|it| disk.ledger.would_accept(Spend::decode(it)));
-                let valid = valid.take(most).collect();
+                let valid = disk.ledger.owed(payments).take(most).collect();
                 self.give(node, Input::Examined(id, valid));
             }
             Action::Submit(id, payments) => self.submit(

@@ -56,12 +56,14 @@ impl World {
         let backups = backups.into_iter().filter(|&backup| self.is_open(node, backup));
         let sizes = backups.map(|backup| self.nodes[backup].disk.decisions.size().0);
         let (shown_size, size) = (sizes.max(), self.nodes[node].disk.decisions.size().0);
+        let held = self.nodes[node].disk.ledger.size();
         // A lying upstream can keep a relay as busy as it likes.
         let upstream = self.resolve(node, seat(chosen));
         let is_busy = self.plays(upstream, Trick::Churn);
         let process = self.process(node);
         let progress = Progress {
             size,
+            held,
             shown_size: shown_size.unwrap_or(0),
             waiting_since: process.forwarded.waiting_since(),
             unanswered_since: process.forwarded.unanswered_since(),

@@ -79,10 +79,10 @@ impl World {
                 return self.close_feed(link);
             }
             let doubts = answer.iter().filter_map(|it| match ledger.entries[it.0].event {
-                Written::Rejected(spend) if ledger.would_accept(spend) => Some(spend.encode()),
+                Written::Rejected(spend) => Some(spend.encode()),
                 _ => None,
             });
-            let doubts: Vec<_> = doubts.collect();
+            let doubts: Vec<_> = ledger.owed(doubts.collect()).collect();
             let oldest = self.process(node).forwarded.unanswered().next();
             if !doubts.is_empty() && oldest.is_some_and(|it| !it.is_members) {
                 self.give(node, Input::Rejected(doubts));

@@ -1,6 +1,6 @@
 //! A stand-in for the ledger: entries chained by a hash, and the few rules that finality rests on.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use coopmint_finality::Decisions;
@@ -15,6 +15,10 @@ use crate::keys;
 pub(crate) enum Spend {
     /// One of the rival spends of a coin.
     Coin(u32, u8),
+    /// Spends what the spend of the coin before this one has made.
+    Child(u32),
+    /// It is valid, but pays no fee, so no mint owes it a place.
+    Free(u32),
     /// Calls for the plan's roster of this number.
     Roster(u32),
     /// It is never valid.
@@ -27,14 +31,19 @@ impl Spend {
             Spend::Coin(coin, rival) => (0, coin, rival),
             Spend::Roster(number) => (1, number, 0),
             Spend::Junk => (2, 0, 0),
+            Spend::Child(coin) => (3, coin, 0),
+            Spend::Free(coin) => (4, coin, 0),
         };
         Payment([&[kind, rival][..], &number.to_le_bytes()].concat())
     }
 
     pub(crate) fn decode(payment: &Payment) -> Spend {
-        match payment.0[..] {
-            [0, rival, a, b, c, d] => Spend::Coin(u32::from_le_bytes([a, b, c, d]), rival),
-            [1, _, a, b, c, d] => Spend::Roster(u32::from_le_bytes([a, b, c, d])),
+        let [kind, rival, a, b, c, d] = payment.0[..] else { return Spend::Junk };
+        match (kind, u32::from_le_bytes([a, b, c, d])) {
+            (0, coin) => Spend::Coin(coin, rival),
+            (1, number) => Spend::Roster(number),
+            (3, coin) => Spend::Child(coin),
+            (4, coin) => Spend::Free(coin),
             _ => Spend::Junk,
         }
     }
@@ -42,7 +51,7 @@ impl Spend {
     /// What only one entry may use.
     fn claim(self) -> Option<(bool, u32)> {
         match self {
-            Spend::Coin(coin, _) => Some((false, coin)),
+            Spend::Coin(coin, _) | Spend::Child(coin) | Spend::Free(coin) => Some((false, coin)),
             Spend::Roster(number) => Some((true, number)),
             Spend::Junk => None,
         }
@@ -108,7 +117,25 @@ impl Ledger {
     }
 
     pub(crate) fn would_accept(&self, spend: Spend) -> bool {
-        spend.claim().is_some_and(|claim| !self.claims.contains_key(&claim))
+        self.would_accept_after(spend, &BTreeSet::new())
+    }
+
+    fn would_accept_after(&self, spend: Spend, taken: &BTreeSet<(bool, u32)>) -> bool {
+        let is_taken = |claim| self.claims.contains_key(&claim) || taken.contains(&claim);
+        let is_orphan = matches!(spend, Spend::Child(coin) if !is_taken((false, coin - 1)));
+        spend.claim().is_some_and(|claim| !is_taken(claim)) && !is_orphan
+    }
+
+    /// Those of `payments` that a mint owes a place, in this order.
+    pub(crate) fn owed(&self, payments: Vec<Payment>) -> impl Iterator<Item = Payment> {
+        let mut taken = BTreeSet::new();
+        payments.into_iter().filter(move |payment| {
+            let spend = Spend::decode(payment);
+            let is_owed =
+                !matches!(spend, Spend::Free(_)) && self.would_accept_after(spend, &taken);
+            taken.extend(spend.claim().filter(|_| is_owed));
+            is_owed
+        })
     }
 
     /// Whether the first `size` entries have accepted `spend`, or a rival.

@@ -3,7 +3,7 @@
 //! They share their keys and all that they hear. What they do as mint is where that is simulated.
 
 use coopmint_finality::message::{Message, Packet, Proposal, Signable, Value, Vote};
-use coopmint_finality::{Input, schedule};
+use coopmint_finality::{Input, MAX_COMPLAINT_PAYMENTS, schedule};
 use coopmint_protocol::certificate::{Certificate, Decision, Term};
 use coopmint_protocol::{Epoch, Hash, NodeKey};
 use rand::Rng;
@@ -13,7 +13,7 @@ use crate::keys;
 use crate::ledger::Spend;
 use crate::node::Sender;
 use crate::plan::Trick;
-use crate::world::{World, tell};
+use crate::world::{Event, World, tell};
 
 const MEMORY: usize = 32;
 const FLOOD: u32 = 24;
@@ -160,6 +160,9 @@ impl World {
                 !self.roster(node).is_credible(is_liar)
                     && self.roster(node).is_quorum(|key| !is_liar(key))
             });
+            if self.liars.have_begun && self.plan.tricks.contains(&Trick::Hoard) {
+                self.fill_complaints();
+            }
             for twin in (self.plan.nodes..self.nodes.len())
                 .filter(|_| self.liars.have_begun)
                 .collect::<Vec<_>>()
@@ -178,6 +181,17 @@ impl World {
                 self.meddle(node);
                 self.feign_service(node);
             }
+        }
+    }
+
+    /// Puts a whole complaint's worth of what no mint owes a place ahead of the clients' payments.
+    fn fill_complaints(&mut self) {
+        if let Some(server) = self.plan.server {
+            let coins = (1 << 31..).take(MAX_COMPLAINT_PAYMENTS);
+            self.schedule(
+                self.time + 500_000,
+                Event::Submit(server, coins.map(Spend::Free).collect()),
+            );
         }
     }
 
@@ -243,9 +257,14 @@ impl World {
         if self.plays(node, Trick::Forge) {
             self.forge(node, to);
         }
-        let fresh = Spend::Coin(self.rng.gen_range(1 << 20..u32::MAX), 0);
+        let coin = self.rng.gen_range(1 << 20..1 << 31);
+        let fresh = Spend::Coin(coin, 0);
         if self.plays(node, Trick::Complain) && self.rng.gen_bool(0.2) {
-            self.gossip(node, to, Message::Complaint(vec![Spend::Junk.encode(), fresh.encode()]));
+            // Each child comes before its parent, so each look finds one more that is valid.
+            let children =
+                (1..self.rng.gen_range(1..FLOOD)).rev().map(|it| Spend::Child(coin + it));
+            let spends = children.chain([Spend::Junk, fresh]);
+            self.gossip(node, to, Message::Complaint(spends.map(Spend::encode).collect()));
         }
         if self.plays(node, Trick::Twins) && self.is_minting(node) && self.rng.gen_bool(0.2) {
             self.submit(node, vec![fresh], Sender::Nobody);

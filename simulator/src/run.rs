@@ -156,6 +156,7 @@ impl World {
     fn addressee(&self, event: &Event) -> Option<usize> {
         match *event {
             Event::Wake(node)
+            | Event::Submit(node, _)
             | Event::Tick(node, _)
             | Event::Input(node, ..)
             | Event::Certificates(node, ..) => Some(node),
@@ -218,6 +219,7 @@ impl World {
             }
             Event::Fault(fault) => self.befall(fault),
             Event::Pay(client) => self.pay(client),
+            Event::Submit(node, spends) => self.submit(node, spends, Sender::Nobody),
             Event::Plot => {
                 self.plot();
                 self.check_progress();

@@ -72,6 +72,8 @@ pub(crate) enum Event {
     Up(usize, Vec<Spend>),
     Fault(Fault),
     Pay(usize),
+    /// A liar pays at this node.
+    Submit(usize, Vec<Spend>),
     /// The liars think of something new.
     Plot,
 }

@@ -132,6 +132,13 @@ fn a_member_that_floods_or_proposes_what_nobody_has_delays_no_payment() {
 }
 
 #[test]
+fn no_complaint_of_a_liar_unseats_an_honest_mint() {
+    for seed in 0..SEEDS {
+        assert_undisturbed(&passes(lying(paying(seed, 4, 15), 1, &[Trick::Complain])));
+    }
+}
+
+#[test]
 fn a_super_peer_that_is_down_disturbs_nobody() {
     for seed in 0..SEEDS {
         let faults = vec![(2 * SECOND, Fault::Crash(Some(2), 8 * SECOND))];

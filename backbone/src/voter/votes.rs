@@ -70,8 +70,9 @@ impl VoteFiles {
         };
         let origin = read_if_there(&self.dir.join(ORIGIN))?;
         let is_moved = origin.as_ref().is_some_and(|it| self.origin().ok().as_ref() != Some(it));
-        let marks = self.marks()?;
-        if is_moved || marks.iter().any(|mark| mark.0 > (log.number, len as u64)) {
+        // A log is emptied once its decision is over, and the node may have died just then.
+        let end = (log.number, if log.entries.is_empty() { u64::MAX } else { len as u64 });
+        if is_moved || self.marks()?.iter().any(|mark| mark.0 > end) {
             tracing::warn!("{} is a copy, and may lack votes of this key", self.dir.display());
             return Ok(PastVotes::Copied(log));
         }
@@ -119,9 +120,10 @@ impl VoteFiles {
     pub(super) fn start(&mut self, log: &VoteLog) -> Result<(), Error> {
         let bytes = log.encode();
         self.at(LOG, |files, path| match &mut files.log {
-            // The last decision is stored, so its votes may go.
+            // The last decision is stored, so its votes may go. They go first, or a power cut
+            // could leave their end behind the new start, which would look like damage.
             Some((file, len)) => {
-                file.set_len(VoteLog::HEADER_LEN as u64)?;
+                file.set_len(VoteLog::HEADER_LEN as u64).and_then(|()| file.sync_data())?;
                 *len = bytes.len() as u64;
                 file.write_all_at(&bytes, 0).and_then(|()| file.sync_data())
             }
@@ -185,7 +187,13 @@ mod tests {
     }
 
     #[test]
-    fn one_that_is_only_handled_is_not() {
+    fn one_whose_node_died_as_it_emptied_the_log_is_not() {
+        let found = found_after("truncate --size=12 data/votes/log");
+        assert!(matches!(found, PastVotes::Own(log) if log.entries.is_empty()));
+    }
+
+    #[test]
+    fn nor_is_one_that_is_only_handled() {
         for script in ["chmod -R g+r data", "touch data/votes/*", "mv data new; mv new data"] {
             let found = found_after(script);
             assert!(matches!(found, PastVotes::Own(log) if log.entries.len() == 2), "{script}");

@@ -56,7 +56,8 @@ fn a_batch_that_the_ledger_has_answered_keeps_its_place_until_the_next_upstream(
 fn a_relay_leaves_an_upstream_that_keeps_it_waiting_however_busy_it_keeps_it() {
     let start = Instant::now();
     let (waiting_since, unanswered_since, is_busy) = (None, None, false);
-    let level = Progress { size: 5, shown_size: 5, waiting_since, unanswered_since, is_busy };
+    let level =
+        Progress { size: 5, held: 5, shown_size: 5, waiting_since, unanswered_since, is_busy };
     let leaves_after = |took_over, progress| {
         let mut failover = Failover::new(took_over, 2 * SECOND);
         (0..100).find(|&seconds| failover.is_due(took_over + seconds * SECOND, progress))
@@ -68,6 +69,11 @@ fn a_relay_leaves_an_upstream_that_keeps_it_waiting_however_busy_it_keeps_it() {
     assert_eq!(waits.map(|it| leaves_after(start, it)), [None, Some(3), Some(3), Some(5)]);
     let busy = waits.map(|it| leaves_after(start, Progress { is_busy: true, ..it }));
     assert_eq!(busy, [None, Some(25), Some(5), Some(5)]);
+    let mut failover = Failover::new(start, 2 * SECOND);
+    let is_due = |&held: &u32| {
+        failover.is_due(start + held * SECOND, Progress { held: held.into(), ..behind })
+    };
+    assert_eq!((0..100).find(is_due), Some(25), "a slow link is given long");
     let after_others = [10, 90].map(|seconds| leaves_after(start + seconds * SECOND, unanswered));
     assert_eq!(after_others, [Some(11), Some(25)]);
 }

@@ -116,15 +116,11 @@ impl Unsettled {
     }
 
     /// Settles each sender's collateral.
-    fn charge(
-        &mut self,
-        indexes: &[LogIndex],
-        mut settlements: Vec<Settlement>,
-        fresh_from: &mut LogIndex,
-    ) {
+    fn charge(&mut self, outcomes: Vec<(LogIndex, Settlement)>, fresh_from: &mut LogIndex) {
+        let (indexes, mut settlements): (Vec<_>, Vec<_>) = outcomes.into_iter().unzip();
         let senders =
             self.waiters.iter().flat_map(|it| std::iter::repeat_n(&it.collateral, it.count));
-        for ((settlement, &index), collateral) in settlements.iter_mut().zip(indexes).zip(senders) {
+        for ((settlement, index), collateral) in settlements.iter_mut().zip(indexes).zip(senders) {
             if index < *fresh_from || collateral.as_ref().is_some_and(|it| index < it.sent_at) {
                 *settlement = Settlement::Repeated;
             }
@@ -348,12 +344,13 @@ impl Forwarding {
 
     /// Gives the senders of the oldest unanswered batch the mint's answers.
     ///
-    /// `settlements` says what each answer's entry is, repeat or not. Without them, nobody is charged.
-    pub(super) fn settle(&self, answers: Answers, settlements: Option<Vec<Settlement>>) {
+    /// `outcomes` has each entry that the mint has named, and what that is, repeat or not. Without
+    /// them, nobody is charged.
+    pub(super) fn settle(&self, answers: Answers, outcomes: Option<Vec<(LogIndex, Settlement)>>) {
         let Lists { sent, fresh_from, .. } = &mut *self.lists.lock();
         let oldest = sent.answer(answers.clone()).expect("a batch was answered");
-        match settlements {
-            Some(settlements) => oldest.charge(&answers.indexes, settlements, fresh_from),
+        match outcomes {
+            Some(outcomes) => oldest.charge(outcomes, fresh_from),
             None => oldest
                 .waiters
                 .iter_mut()

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use bitcoin::Wtxid;
 use bitcoin::hashes::Hash;
+use bitcoin::{Txid, Wtxid};
 use coopmint_engine::{Era, FeedReader};
 use coopmint_finality::COMPLAIN_AFTER;
 use coopmint_finality::forwarding::{Failover, Progress};
@@ -20,7 +20,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 use super::failure::{Endless, LinkFailure};
 use super::forwarding::{ForwardedBatch, ForwardingJob, MAX_BATCHES};
-use super::relay::{State, UpstreamStatus};
+use super::relay::State;
 use super::upstream_link::UpstreamLink;
 use crate::Node;
 use crate::activity::Action;
@@ -166,29 +166,39 @@ impl<'a> Primary<'a> {
         let mut answers = self.answers.1.lock().await;
         loop {
             let (batch, runs) = answers.recv().await.ok_or(LinkError::Closed)?;
-            let (mut indexes, mut transactions) = (Vec::new(), batch.with_sources());
-            let mut settlements = Vec::new();
+            let mut payments = batch.with_sources().zip(batch.txids());
+            let (mut indexes, mut outcomes) = (Vec::new(), Vec::new());
             for run in runs {
                 let end = run.first.0.saturating_add(run.entries.len() as u64);
                 node.ledger.reach_held(LogIndex(end), era).await?;
                 self.hold_to(&run)?;
                 let numbered = (run.first.0..end).map(LogIndex).zip(&run.entries);
-                for ((index, (entry, _)), (transaction, source)) in numbered.zip(&mut transactions)
-                {
-                    // Another super peer doubts for itself.
-                    if let Event::Rejected { .. } = entry.event
-                        && let Some(backbone) = node.backbone.get()
-                        && source != Source::SuperPeer
-                    {
-                        backbone.doubt(index, transaction);
-                    }
-                    indexes.push(index);
-                    settlements.push(Settlement::of(&node.ledger, entry.event, transaction));
+                for ((index, (entry, _)), (payment, &txid)) in numbered.zip(&mut payments) {
+                    indexes.push(match entry.event {
+                        Event::Rejected { .. } => self.doubt(index, payment, txid),
+                        _ => index,
+                    });
+                    outcomes.push((index, Settlement::of(&node.ledger, entry.event, payment.0)));
                 }
             }
-            relay.forwarding.settle(Answers { indexes, era }, Some(settlements));
+            relay.forwarding.settle(Answers { indexes, era }, Some(outcomes));
             relay.forwarding.confirm(node.ledger.marks());
         }
+    }
+
+    /// The true answer to a payment that the entry at `index` rejects. On a backbone the mint may
+    /// have accepted it before, or may owe it a place.
+    fn doubt(&self, index: LogIndex, (bytes, source): (&[u8], Source), txid: Txid) -> LogIndex {
+        let node = self.link.node;
+        // Another super peer doubts for itself.
+        let Some(backbone) = node.backbone.get().filter(|_| source != Source::SuperPeer) else {
+            return index;
+        };
+        let accepted = node.ledger.find_held(txid).ok().flatten().filter(|&it| it < index);
+        accepted.unwrap_or_else(|| {
+            backbone.doubt(index, bytes);
+            index
+        })
     }
 
     /// Checks that the ledger holds what `run` promised. Its signature matters only if not.
@@ -214,23 +224,23 @@ impl<'a> Primary<'a> {
         loop {
             let is_asked = timeout(patience / 10, relay.leave.notified()).await.is_ok();
             let (statuses, size) = (relay.statuses(), node.ledger.size());
-            let is_linked =
-                |it: &&UpstreamStatus| matches!(it.state, State::Primary | State::Backup);
-            let believed = statuses.iter().filter(is_linked).filter(|it| it.owes <= size);
             let progress = Progress {
                 size: size.0,
-                shown_size: believed.map(|it| it.log_size.0).max().unwrap_or(0),
+                held: node.ledger.marks().held.0,
+                shown_size: relay.upstream_size().0,
                 waiting_since: relay.forwarding.waiting_since(),
                 unanswered_since: relay.forwarding.unanswered_since(),
                 is_busy: self.checking.load(Relaxed),
             };
             let is_due = failover.is_due(now(), progress) || is_asked;
             if is_due && statuses.iter().any(|it| it.state == State::Backup) {
+                for rank in 0..statuses.len() {
+                    relay.update(rank, |it| it.promised = it.promised.max(it.log_size));
+                }
+                // It is not to blame for another's claim, which may be false.
+                let is_late = progress.waiting_since.is_some_and(|it| it.elapsed() > patience);
                 relay.update(self.link.rank, |it| {
-                    it.owes = it.log_size.max(it.owes);
-                    // It is not to blame for another's claim, which may be false.
-                    it.has_withheld |=
-                        is_asked || progress.waiting_since.is_some() || it.owes > size;
+                    it.has_withheld |= is_asked || is_late || it.owes > size;
                 });
                 return Err(LinkFailure::Withholding);
             }

@@ -51,7 +51,10 @@ pub(crate) struct UpstreamStatus {
     pub(super) error: Option<String>,
     #[serde(skip)]
     pub(super) has_withheld: bool,
-    /// The size that it had shown when it was left. Its word counts again once the ledger is there.
+    /// The most that it had shown when a primary was left.
+    #[serde(skip)]
+    pub(super) promised: LogIndex,
+    /// The same, once it has had its turn or has hung up. Its word counts only if the ledger is there.
     #[serde(skip)]
     pub(super) owes: LogIndex,
 }
@@ -139,6 +142,7 @@ impl Relay {
             log_size: LogIndex(0),
             error: None,
             has_withheld: false,
+            promised: LogIndex(0),
             owes: LogIndex(0),
         };
         self.statuses.send_replace(upstreams.iter().map(status).collect());
@@ -149,10 +153,14 @@ impl Relay {
         self.statuses.borrow().clone()
     }
 
-    /// The size of the longest ledger that an upstream has shown, unless it has failed to send it.
+    /// The size of the longest ledger that is certified, or that an upstream has shown.
     pub fn upstream_size(&self) -> LogIndex {
-        let (statuses, size) = (self.statuses.borrow(), self.ledger.size());
-        statuses.iter().filter(|it| it.owes <= size).map(|it| it.log_size).max().unwrap_or_default()
+        // On a backbone any super peer can sign for a size, so one that has failed is not believed.
+        let size = if self.ledger.is_backbone() { self.ledger.size() } else { LogIndex(u64::MAX) };
+        let certified = self.ledger.newest_certificate().map(|it| it.decision.size());
+        let statuses = self.statuses.borrow();
+        let shown = statuses.iter().filter(|it| it.owes <= size).map(|it| it.log_size);
+        shown.chain(certified).max().unwrap_or_default()
     }
 
     /// Why payments are waiting, if they are.
@@ -164,7 +172,13 @@ impl Relay {
     }
 
     pub(super) fn update(&self, rank: usize, change: impl FnOnce(&mut UpstreamStatus)) {
-        self.statuses.send_modify(|statuses| change(&mut statuses[rank]));
+        self.statuses.send_modify(|statuses| {
+            let status = &mut statuses[rank];
+            change(status);
+            if status.state != State::Backup {
+                status.owes = status.promised;
+            }
+        });
     }
 
     pub(super) fn close(&self) -> Result<(), Error> {
