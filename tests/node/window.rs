@@ -67,21 +67,22 @@ fn an_address_that_waits_for_its_own_budget_holds_no_slot() {
     let old = toy::pay(coins[0]);
     relay.accept(std::slice::from_ref(&old));
 
-    // A child that looks cheap beside its parent, and is charged a quarter of a second without.
+    // A child that looks cheap beside its parent, and is charged an eighth of a second without.
     let costly_pair = |number| {
         let multisigs = |count| ScriptBuf::from(vec![OP_CHECKMULTISIG.to_u8(); count]);
         let mut parent = toy::pay(coins[1]);
         parent.input[0].previous_output.txid = Txid::from_byte_array([number; 32]);
         parent.output[0].script_pubkey = multisigs(40);
         let mut child = toy::pay(toy::coins(&parent)[0]);
-        (child.input[0].script_sig, child.input[0].witness) = (multisigs(205), Witness::new());
+        (child.input[0].script_sig, child.input[0].witness) = (multisigs(120), Witness::new());
         frames([parent, child].into_iter())
     };
     let mut wires: Vec<_> = (0..24 + 48).map(|_| send(NEIGHBOUR, &relay, &[])).collect();
-    let size: u64 = relay.status("log_size");
     let (costly, waiting) = wires.split_at_mut(24);
     (1..).zip(&mut *costly).for_each(|(at, wire)| wire.0.write_all(&costly_pair(at)).unwrap());
-    wait_until(|| relay.status::<u64>("log_size") >= size + 24);
+    // The debt is charged before the answer leaves, which follows the welcome.
+    let unread = |wire: &Wire| wire.0.peek(&mut [0; 1024]).unwrap();
+    wait_until(|| costly.iter().filter(|wire| unread(wire) > unread(&waiting[0])).count() >= 12);
     waiting.iter_mut().for_each(|wire| wire.0.write_all(&claim(0)).unwrap());
 
     // A repeat can take only an open slot. The debt lasts far longer than these do.
