@@ -44,7 +44,7 @@ pub(super) fn reduce(
         if signature == key_hash {
             return None;
         }
-        ecdsa(signature, key, key_hash, || sighashes.legacy(position, SIGHASH_ALL.into()))
+        ecdsa(signature, key, key_hash, || sighashes.legacy(position))
     } else if script.is_p2sh() {
         let (program, []) = direct_push(input.script)? else { return None };
         let nested = Script::from_bytes(program).is_p2wpkh() && hash160(program) == spent[2..22];

@@ -6,8 +6,10 @@
 //! audit all come through here.
 
 mod fast_path;
+mod legacy;
 mod locks;
 mod scripts;
+mod sha256;
 mod sighash;
 mod sigops;
 #[cfg(test)]

@@ -8,7 +8,8 @@ use bitcoin::VarInt;
 use bitcoin::consensus::Encodable;
 use sha2::{Digest, Sha256};
 
-use super::{OutPointBytes, Tx};
+use super::Tx;
+use super::legacy::Legacy;
 use crate::coins::Coin;
 use crate::hashing::{sha256, sha256d};
 
@@ -30,31 +31,6 @@ pub(super) struct Sighashes<'a> {
     taproot: OnceCell<[[u8; 32]; 5]>,
 }
 
-/// What the original messages share.
-struct Legacy {
-    /// The inputs, each with an empty script, and all that follows them.
-    blank: Vec<u8>,
-    /// The hash of the message up to this place in `blank`.
-    start: (usize, Sha256),
-}
-
-impl Legacy {
-    const INPUT_LEN: usize = 41;
-
-    fn new(tx: &Tx<'_>) -> Legacy {
-        let mut blank = Vec::with_capacity(tx.stripped_len);
-        for input in &tx.inputs {
-            blank.extend(input.outpoint.iter().chain(&[0]).chain(input.sequence));
-        }
-        VarInt::from(tx.outputs.len()).consensus_encode(&mut blank).expect("a vector takes all");
-        blank.extend(tx.output_bytes);
-        blank.extend(tx.lock_time.to_le_bytes());
-        let mut hasher = Sha256::new_with_prefix(tx.version.to_le_bytes());
-        put_count(&mut hasher, tx.inputs.len());
-        Legacy { blank, start: (0, hasher) }
-    }
-}
-
 impl<'a> Sighashes<'a> {
     pub(super) fn new(tx: &'a Tx<'a>, coins: &'a [Coin]) -> Sighashes<'a> {
         let (legacy, segwit, taproot) = Default::default();
@@ -62,20 +38,9 @@ impl<'a> Sighashes<'a> {
     }
 
     /// The original message, for an input whose coin's script has no code separator.
-    ///
-    /// `hash_type` is one that covers every input and output. Inputs that come in order share
-    /// the hashing of all that is before them.
-    pub(super) fn legacy(&self, signer: usize, hash_type: u32) -> [u8; 32] {
-        let script_at = signer * Legacy::INPUT_LEN + size_of::<OutPointBytes>();
-        let mut shared = self.legacy.borrow_mut();
-        shared.take_if(|shared| shared.start.0 > script_at);
-        let Legacy { blank, start } = shared.get_or_insert_with(|| Legacy::new(self.tx));
-        start.1.update(&blank[std::mem::replace(&mut start.0, script_at)..script_at]);
-        let mut hasher = start.1.clone();
-        put_blob(&mut hasher, &self.coins[signer].script);
-        hasher.update(&blank[script_at + 1..]);
-        hasher.update(hash_type.to_le_bytes());
-        Sha256::digest(hasher.finalize()).into()
+    pub(super) fn legacy(&self, signer: usize) -> [u8; 32] {
+        let new = || Legacy::new(self.tx, SIGHASH_ALL.into());
+        self.legacy.borrow_mut().get_or_insert_with(new).message(signer, self.coins)
     }
 
     /// BIP 143's message, for an input that spends from a key's hash.

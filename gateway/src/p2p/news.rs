@@ -20,8 +20,10 @@ use coopmint_relay::Node;
 const STEP: u64 = 250;
 /// More new blocks than this are announced by the last one's hash.
 const MAX_ANNOUNCED_HEADERS: u32 = 8;
-/// At least this many of the last wtxids announced can be asked for, and at most twice as many.
-const REMEMBERED: usize = 14_000;
+/// The last wtxids announced can be asked for. Their tables are forgotten one at a time.
+const TABLES: usize = 9;
+/// What a table of 2,048 buckets holds.
+const TABLE_LEN: usize = 1792;
 
 pub(super) struct News {
     /// The peer wants blocks announced by their headers (BIP 130).
@@ -33,8 +35,8 @@ pub(super) struct News {
     wants_transactions: bool,
     next: LogIndex,
     tip: Height,
-    /// Two generations, the newer first. The ledger itself finds entries only by txid.
-    announced: [HashMap<u64, LogIndex>; 2],
+    /// The newest first. The ledger itself finds entries only by txid.
+    announced: [HashMap<u64, LogIndex>; TABLES],
     /// Makes the keys of those, which take a quarter of the room of a wtxid.
     hasher: RandomState,
 }
@@ -60,9 +62,8 @@ impl News {
 
     /// The entry of a transaction that was lately announced by its wtxid.
     pub(super) fn find(&self, wtxid: &Wtxid) -> Option<LogIndex> {
-        self.announced
-            .iter()
-            .find_map(|generation| generation.get(&self.hasher.hash_one(wtxid)).copied())
+        let key = self.hasher.hash_one(wtxid);
+        self.announced.iter().find_map(|table| table.get(&key).copied())
     }
 
     /// Announces the new blocks and the next few transactions, and says whether more wait.
@@ -116,8 +117,8 @@ impl News {
         if !self.by_wtxid {
             return Inventory::Transaction(txid);
         }
-        if self.announced[0].len() >= REMEMBERED {
-            self.announced.swap(0, 1);
+        if self.announced[0].len() >= TABLE_LEN {
+            self.announced.rotate_right(1);
             self.announced[0].clear();
         }
         self.announced[0].insert(self.hasher.hash_one(wtxid), index);

@@ -26,7 +26,7 @@ use tokio::time::Instant;
 use super::intake::Intake;
 use super::news::News;
 use super::version::{PROTOCOL_VERSION, USER_AGENT, services};
-use super::wire::{self, End, Message, Outbox};
+use super::wire::{self, End, MAX_ITEMS, Message, Outbox};
 use super::writer::Writer;
 
 /// The peers that have shaken hands.
@@ -37,8 +37,6 @@ const HANDSHAKE_TIME: Duration = Duration::from_secs(20);
 const MIN_VERSION: u32 = 70_001;
 /// A peer with this many requests unanswered is not read from.
 const MAX_REQUESTS: usize = 16;
-/// Longer lists are split, so that the queue of requests is bounded in bytes too.
-const MAX_REQUEST_ITEMS: usize = 128;
 
 type Inbox = wire::Inbox<Metered<OwnedReadHalf>>;
 
@@ -140,17 +138,10 @@ impl Reader<'_> {
                 self.intake.push(&bytes);
                 if self.intake.is_full() { self.submit().await } else { Ok(()) }
             }
-            Message::Other(NetworkMessage::Inv(items)) => {
-                self.split(&items, NetworkMessage::Inv).await
-            }
+            Message::Other(offer @ NetworkMessage::Inv(_)) => self.pass_on(offer).await,
             Message::Other(request) => {
                 self.submit().await?;
-                match request {
-                    NetworkMessage::GetData(items) => {
-                        self.split(&items, NetworkMessage::GetData).await
-                    }
-                    request => self.pass_on(request).await,
-                }
+                self.pass_on(request).await
             }
         }
     }
@@ -159,16 +150,8 @@ impl Reader<'_> {
     async fn submit(&mut self) -> Result<(), End> {
         let parents = self.intake.submit().await?;
         let offered: Vec<_> = parents.into_iter().map(Inventory::Transaction).collect();
-        self.split(&offered, NetworkMessage::Inv).await
-    }
-
-    async fn split(
-        &self,
-        items: &[Inventory],
-        request: fn(Vec<Inventory>) -> NetworkMessage,
-    ) -> Result<(), End> {
-        for some in items.chunks(MAX_REQUEST_ITEMS) {
-            self.pass_on(request(some.to_vec())).await?;
+        for some in offered.chunks(MAX_ITEMS) {
+            self.pass_on(NetworkMessage::Inv(some.to_vec())).await?;
         }
         Ok(())
     }

@@ -2,11 +2,13 @@
 //!
 //! Each command that is understood has its own limit on length. Any other payload
 //! is dropped as it arrives. A length that a peer claims gets a buffer only once
-//! its address has room for it, and a count never does.
+//! its address has room for it, and a count never does. A long list gets none: it
+//! is taken a few items at a time.
 
 use std::io;
 use std::time::Duration;
 
+use bitcoin::VarInt;
 use bitcoin::consensus::{Decodable, deserialize, deserialize_partial, serialize};
 use bitcoin::hashes::{Hash, HashEngine, sha256, sha256d};
 use bitcoin::p2p::Magic;
@@ -26,6 +28,9 @@ const COMMAND_LEN: usize = 12;
 const MAX_TRANSACTION_LEN: usize = 400_000;
 const MAX_LOCATOR_HASHES: usize = 101;
 const READ_LEN: usize = 16 << 10;
+/// The most items of a list in one message, so that the queue of requests is bounded in bytes too.
+pub(super) const MAX_ITEMS: usize = 128;
+const ITEM_LEN: usize = 36;
 
 /// Why a connection is over.
 #[derive(Debug, thiserror::Error)]
@@ -58,7 +63,7 @@ fn grammar(command: &[u8]) -> Option<(usize, Decoder)> {
     fn read<T: Decodable>(payload: &[u8], wrap: fn(T) -> M) -> Option<Message> {
         deserialize(payload).ok().map(wrap).map(Message::Other)
     }
-    let (inventory, locator) = (3 + 36 * MAX_INV_SIZE, 5 + 32 * (MAX_LOCATOR_HASHES + 1));
+    let (inventory, locator) = (3 + ITEM_LEN * MAX_INV_SIZE, 5 + 32 * (MAX_LOCATOR_HASHES + 1));
     Some(match command {
         b"tx" => (MAX_TRANSACTION_LEN, |bytes| Some(Message::Transaction(bytes.to_vec()))),
         b"inv" => (inventory, |bytes| read(bytes, M::Inv)),
@@ -92,11 +97,35 @@ pub(super) struct Inbox<R> {
     awaited_len: usize,
     /// Stands for a long payload and its copy, until the next message is waited for.
     hold: Option<Hold>,
+    list: Option<List>,
+}
+
+/// What is left of a long `inv` or `getdata`.
+struct List {
+    items: usize,
+    decode: Decoder,
+    summary: Summary,
+    checksum: [u8; 4],
+}
+
+impl List {
+    /// The next few items and their length, if `bytes` has them.
+    fn next(&mut self, bytes: &[u8]) -> Result<Option<(Message, usize)>, End> {
+        let count = self.items.min(MAX_ITEMS);
+        let Some(items) = bytes.get(..count * ITEM_LEN) else { return Ok(None) };
+        self.summary.add(items);
+        self.items -= count;
+        if self.items == 0 && self.summary.checksum() != self.checksum {
+            return Err(End::Breach("a wrong checksum"));
+        }
+        let message = (self.decode)(&[&[count as u8], items].concat());
+        Ok(Some((message.ok_or(End::Breach("a malformed message"))?, items.len())))
+    }
 }
 
 impl<R: AsyncRead + Unpin> Inbox<R> {
     pub(super) fn new(socket: R, magic: Magic) -> Inbox<R> {
-        Inbox { socket, magic, bytes: Vec::new(), start: 0, awaited_len: 0, hold: None }
+        Inbox { socket, magic, bytes: Vec::new(), start: 0, awaited_len: 0, hold: None, list: None }
     }
 
     /// The next message, waiting for it until `deadline`.
@@ -128,6 +157,14 @@ impl<R: AsyncRead + Unpin> Inbox<R> {
 
     /// The next message, if the whole of it is here already.
     pub(super) fn buffered(&mut self) -> Result<Option<Message>, End> {
+        if let Some(list) = &mut self.list {
+            let Some((message, len)) = list.next(&self.bytes[self.start..])? else {
+                return Ok(None);
+            };
+            self.start += len;
+            self.list.take_if(|list| list.items == 0);
+            return Ok(Some(message));
+        }
         while let Some((header, rest)) = self.bytes.get(self.start..).and_then(Header::split) {
             if header.magic != self.magic {
                 return Err(End::Breach("another network's magic"));
@@ -140,6 +177,20 @@ impl<R: AsyncRead + Unpin> Inbox<R> {
             };
             if header.len > max_len {
                 return Err(End::Breach("a message that is too long for its kind"));
+            }
+            if matches!(header.command, b"inv" | b"getdata")
+                && header.len > 1 + MAX_ITEMS * ITEM_LEN
+            {
+                let (items, count_len) = (header.len / ITEM_LEN, header.len % ITEM_LEN);
+                let Some(count) = rest.get(..count_len) else { break };
+                if count != serialize(&VarInt::from(items)) {
+                    return Err(End::Breach("a malformed message"));
+                }
+                let (mut summary, checksum) = (Summary::default(), *header.checksum);
+                summary.add(count);
+                self.list = Some(List { items, decode, summary, checksum });
+                self.start += HEADER_LEN + count_len;
+                return self.buffered();
             }
             self.awaited_len = header.len;
             let Some(payload) = rest.get(..header.len) else { break };
@@ -181,6 +232,11 @@ impl Summary {
     pub(super) fn add(&mut self, piece: &[u8]) {
         self.0.input(piece);
     }
+
+    fn checksum(&self) -> [u8; 4] {
+        let [a, b, c, d, ..] = sha256d::Hash::from_engine(self.0.clone()).to_byte_array();
+        [a, b, c, d]
+    }
 }
 
 /// Writes messages, and gives up on a peer that does not read them.
@@ -213,7 +269,7 @@ impl<W: AsyncWrite + Unpin> Outbox<W> {
         let mut header = [&self.magic.to_bytes()[..], command.as_bytes()].concat();
         header.resize(4 + COMMAND_LEN, 0);
         header.extend(len.to_le_bytes());
-        header.extend(&sha256d::Hash::from_engine(payload.0)[..4]);
+        header.extend(payload.checksum());
         self.write(&header).await
     }
 
@@ -229,6 +285,9 @@ impl<W: AsyncWrite + Unpin> Outbox<W> {
 
 #[cfg(test)]
 mod tests {
+    use bitcoin::Txid;
+    use bitcoin::p2p::message_blockdata::Inventory;
+
     use super::*;
 
     #[tokio::test]
@@ -243,5 +302,30 @@ mod tests {
         let message = inbox.receive(Instant::now() + patience).await.unwrap();
         assert!(matches!(message, Message::Other(NetworkMessage::Ping(5))));
         assert!(inbox.bytes.capacity() <= 4 * READ_LEN);
+    }
+
+    #[tokio::test]
+    async fn a_long_list_comes_a_few_items_at_a_time_and_is_never_held() {
+        for (len, is_spoiled) in [(128, false), (129, false), (253, true), (MAX_INV_SIZE, false)] {
+            let item = |at: usize| Inventory::Transaction(Txid::hash(&at.to_le_bytes()));
+            let (sent, mut taken): (Vec<_>, _) = ((0..len).map(item).collect(), Vec::new());
+            let encode = |message| serialize(&RawNetworkMessage::new(Magic::REGTEST, message));
+            let mut bytes = encode(NetworkMessage::Inv(sent.clone()));
+            *bytes.last_mut().unwrap() ^= u8::from(is_spoiled);
+            bytes.extend(encode(NetworkMessage::Verack));
+
+            let mut inbox = Inbox::new(&bytes[..], Magic::REGTEST);
+            let end = loop {
+                match inbox.receive(Instant::now() + Duration::from_secs(600)).await {
+                    Ok(Message::Other(NetworkMessage::Inv(items))) => taken.extend(items),
+                    end => break end,
+                }
+                assert!(inbox.bytes.capacity() <= 4 * READ_LEN);
+            };
+            match is_spoiled {
+                true => assert!(matches!(end, Err(End::Breach("a wrong checksum")))),
+                false => assert!(matches!(end, Ok(Message::Other(_))) && taken == sent),
+            }
+        }
     }
 }

@@ -16,6 +16,7 @@ use serde_json::Value;
 
 use super::assembly::assemble;
 use super::{coins, core_accepts, hex, libsecp, output, report, shared_data, unproven};
+use crate::rules::legacy::Legacy;
 use crate::rules::sighash::Sighashes;
 use crate::rules::{self, Cost, Spend, Tx};
 
@@ -172,7 +173,7 @@ fn legacy_messages_that_cover_everything_are_cores() {
             let tx = Tx::parse(&bytes).unwrap();
             let coins = coins(&vec![output(0, script); tx.inputs.len()]);
             let signer = case[2].as_u64().unwrap() as usize;
-            let mut message = Sighashes::new(&tx, &coins).legacy(signer, hash_type);
+            let mut message = Legacy::new(&tx, hash_type).message(signer, &coins);
             message.reverse();
             assert_eq!(message[..], hex(&case[4]), "{case:?}");
         }

@@ -1,10 +1,13 @@
 //! The parser, the count of signature operations and the signed messages, against other code.
 
+use bitcoin::absolute::LockTime;
 use bitcoin::consensus::{deserialize, serialize};
 use bitcoin::hashes::Hash;
 use bitcoin::sighash::{EcdsaSighashType, Prevouts, SighashCache, TapSighashType};
-use bitcoin::{ScriptBuf, Transaction, TxOut, WPubkeyHash};
+use bitcoin::transaction::Version;
+use bitcoin::{ScriptBuf, Sequence, Transaction, TxIn, TxOut, WPubkeyHash};
 use bitcoinkernel::core::TransactionExt;
+use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::{Index, select};
 
@@ -118,12 +121,40 @@ proptest! {
 
         for at in [at].into_iter().chain(0..spent.len()) {
             let legacy = twin.legacy_signature_hash(at, &spent[at].script_pubkey, 1);
-            prop_assert_eq!(ours.legacy(at, 1), legacy.unwrap().to_byte_array());
+            prop_assert_eq!(ours.legacy(at), legacy.unwrap().to_byte_array());
         }
         let program = ScriptBuf::new_p2wpkh(&WPubkeyHash::from_byte_array(key_hash));
         let segwit = twin.p2wpkh_signature_hash(at, &program, spent[at].value, EcdsaSighashType::All);
         prop_assert_eq!(ours.segwit(at, &key_hash), segwit.unwrap().to_byte_array());
         let taproot = twin.taproot_key_spend_signature_hash(at, &Prevouts::All(&spent), tap_type);
         prop_assert_eq!(ours.taproot(at, tap_type as u8), taproot.unwrap().to_byte_array());
+    }
+}
+
+proptest! {
+    #![proptest_config(seeded(100))]
+
+    #[test]
+    fn so_are_those_of_many_p2pkh_inputs_among_others(
+        lens in vec(prop_oneof![9 => Just(25), 1 => 0..300usize], 1..70),
+        output_len in 0..700usize,
+        first: Index,
+    ) {
+        let output = |len, byte| TxOut { script_pubkey: vec![byte; len].into(), value: bitcoin::Amount::ZERO };
+        let spent: Vec<_> = (0..).zip(lens).map(|(number, len)| output(len, number)).collect();
+        let input = |number| TxIn { sequence: Sequence(number as u32), ..TxIn::default() };
+        let transaction = Transaction {
+            version: Version::ONE,
+            lock_time: LockTime::ZERO,
+            input: (0..spent.len()).map(input).collect(),
+            output: vec![output(output_len, 7)],
+        };
+        let (bytes, coins) = (serialize(&transaction), coins(&spent));
+        let tx = Tx::parse(&bytes).unwrap();
+        let (ours, twin) = (Sighashes::new(&tx, &coins), SighashCache::new(&transaction));
+        for at in (first.index(spent.len())..spent.len()).chain(0..spent.len()) {
+            let legacy = twin.legacy_signature_hash(at, &spent[at].script_pubkey, 1);
+            prop_assert_eq!(ours.legacy(at), legacy.unwrap().to_byte_array());
+        }
     }
 }
