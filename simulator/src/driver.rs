@@ -12,7 +12,7 @@ use crate::keys;
 use crate::ledger::Spend;
 use crate::node::{Disk, Node, Process, Seen, Sender, VoteFile};
 use crate::plan::Trick;
-use crate::world::{Event, World, tell};
+use crate::world::{Event, World, micros, tell};
 
 /// How often a node looks after its links.
 pub(crate) const TICK: u64 = 100_000;
@@ -137,6 +137,11 @@ impl World {
             *copy = Some(self.nodes[node].disk.clone());
             tell!(self, "the folder of {node} is copied");
             self.schedule(time, Event::Forget);
+            // What it says from now on may reach only some, who can then not remind it.
+            if self.rng.r#gen() && time < micros(self.plan.calm) {
+                let side: Vec<_> = (0..self.plan.nodes).map(|_| self.rng.gen_bool(0.5)).collect();
+                self.sever(|a, b| side[a] != side[b], time);
+            }
         }
     }
 

@@ -308,7 +308,7 @@ impl World {
         }
     }
 
-    fn sever(&mut self, is_cut: impl Fn(usize, usize) -> bool, until: u64) {
+    pub(crate) fn sever(&mut self, is_cut: impl Fn(usize, usize) -> bool, until: u64) {
         let (ids, time): (Vec<_>, _) = (self.nodes.iter().map(|node| node.id).collect(), self.time);
         for (a, b) in (0..ids.len()).flat_map(|a| (0..ids.len()).map(move |b| (a, b))) {
             if is_cut(ids[a], ids[b]) {

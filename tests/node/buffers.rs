@@ -139,13 +139,14 @@ fn a_length_that_a_peer_claims_is_not_written_to() {
     let home = Home::new();
     let node = measured(&home, "--cores 8 --p2p-listen 127.0.0.1:0");
     let mut start = p2p(NetworkMessage::Inv(Vec::new()));
-    start[16..20].copy_from_slice(&1_800_000_u32.to_le_bytes());
+    start[4..7].copy_from_slice(b"tx\0");
+    start[16..20].copy_from_slice(&400_000_u32.to_le_bytes());
     let before = memory(&node);
     let open = |at| Wire::open_from(neighbour(at), p2p_listen(&home), &start);
-    let mut peers: Vec<_> = (0..12).map(open).collect();
-    wait_until(|| received(&node, "p2p") == 12 * start.len());
+    let mut peers: Vec<_> = (0..40).map(open).collect();
+    wait_until(|| received(&node, "p2p") == 40 * start.len());
     peers.iter_mut().for_each(|peer| peer.0.write_all(&[0]).unwrap());
-    wait_until(|| received(&node, "p2p") == 12 * (start.len() + 1));
+    wait_until(|| received(&node, "p2p") == 40 * (start.len() + 1));
     let growth = memory(&node).saturating_sub(before);
     assert!(growth < 8 << 20, "memory grew by {} MiB", growth >> 20);
 }
