@@ -91,7 +91,7 @@ pub enum CallError {
     #[error("its message is malformed: {0}")]
     Malformed(serde_json::Error),
     /// The caller wants to join the mesh, and is not in the roster.
-    #[error("it is no super peer")]
+    #[error("one of the two is no super peer")]
     NoSuperPeer,
     /// The record to ask about cannot be read.
     #[error(transparent)]

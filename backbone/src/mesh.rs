@@ -159,19 +159,21 @@ impl Mesh {
         tokio::select! { end = writing => end, end = reading => end }
     }
 
-    /// Listens to a link that a peer has made. One that is no member is only told what it has missed.
+    /// Listens to a link that a peer has made. Unless both are members, it is only told what it has
+    /// missed. So a node that has lost its seat hangs up, and tells those who dial again why.
     pub(crate) async fn listen(&self, link: Link, hello: Box<Hello>) -> Result<(), CallError> {
         let Link { peer, mut reader, mut writer } = link;
         let (key, Heartbeat { changes, decided, .. }) = (peer.key, hello.heartbeat);
         let news = calls::message(&self.replica.decisions().news_for(changes, decided));
         writer.send(&news).await?;
-        if !self.replica.node.is_member(key) {
+        let are_members = || self.replica.node.is_member(key) && self.replica.is_member();
+        if !are_members() {
             return Err(CallError::NoSuperPeer);
         }
         self.tell(key, Event::Hello(hello)).await;
         let _hang_up = HangUpGuard(self, key);
         let hearing = async {
-            while self.replica.node.is_member(key) {
+            while are_members() {
                 let message =
                     timeout(STALE, reader.receive()).await.map_err(|_| CallError::Silent)?;
                 // A later release may say things that this one does not know.

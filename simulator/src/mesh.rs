@@ -100,7 +100,7 @@ impl World {
             let time = self.time + self.delay(to, from);
             self.schedule(time, Event::Certificates(from, self.nodes[from].runs, news));
         }
-        if !self.roster(to).has(self.key(from)) {
+        if [from, to].iter().any(|&end| !self.roster(to).has(self.key(end))) {
             self.hang_up(from, to);
             return false;
         }

@@ -42,6 +42,12 @@ fn the_first_seeds_keep_every_promise() {
     assert!(count(|it| it.is_beyond_promise) < 30, "few runs go unchecked for progress");
 }
 
+/// In this seed only a node that has just lost its seat has the certificate that unseats it.
+#[test]
+fn a_roster_change_reaches_those_who_have_missed_it() {
+    passes(Plan::of(80_134));
+}
+
 #[test]
 fn a_seed_replays_exactly() {
     let story = |seed| run(Plan::of(seed), true);

@@ -7,7 +7,7 @@ use bitcoin::VarInt;
 use bitcoin::consensus::{Encodable, serialize};
 use sha2::{Digest, Sha256};
 
-use super::sha256::{self, BLOCK_LEN, LANES, Midstate};
+use super::sha256::{self, BLOCK_LEN, LANES, Midstate, Schedule};
 use super::tx::{OutPointBytes, Tx};
 use crate::coins::Coin;
 
@@ -24,6 +24,8 @@ pub(super) struct Legacy {
     first_script_at: usize,
     /// The hash of so much of that.
     start: (usize, Midstate),
+    /// The last blocks of every P2PKH input's message, from this place in `blank` on.
+    end: (usize, Vec<Schedule>),
     /// Inputs whose messages are hashed already.
     ready: Vec<(usize, Midstate)>,
 }
@@ -41,7 +43,8 @@ impl Legacy {
         blank.extend(serialize(&VarInt::from(tx.outputs.len())));
         blank.extend(tx.output_bytes);
         blank.extend([tx.lock_time, hash_type].into_iter().flat_map(u32::to_le_bytes));
-        Legacy { blank, first_script_at, start: (0, sha256::START), ready: Vec::new() }
+        let (start, end) = ((0, sha256::START), (usize::MAX, Vec::new()));
+        Legacy { blank, first_script_at, start, end, ready: Vec::new() }
     }
 
     /// The message of an input whose coin's script has no code separator.
@@ -85,9 +88,12 @@ impl Legacy {
         for (state, &signer) in states.iter_mut().zip(&signers) {
             sha256::compress(state, &self.part(signer, coins, end_at));
         }
-        let mut end = self.blank[end_at..].to_vec();
-        sha256::pad(&mut end, self.blank.len() + P2PKH_LEN);
-        sha256::compress_each(&mut states, &end);
+        if end_at < self.end.0 {
+            let mut end = self.blank[end_at..].to_vec();
+            sha256::pad(&mut end, self.blank.len() + P2PKH_LEN);
+            self.end = (end_at, end.as_chunks().0.iter().map(sha256::schedule).collect());
+        }
+        sha256::compress_each(&mut states, &self.end.1[(end_at - self.end.0) / BLOCK_LEN..]);
         self.ready = signers.into_iter().zip(states).collect();
     }
 

@@ -50,7 +50,7 @@ pub(super) fn pad(end: &mut Vec<u8>, len: usize) {
     end.extend((8 * len as u64).to_be_bytes());
 }
 
-/// Whether [`compress_each`] is several times as fast as one [`compress`] for each.
+/// Whether the CPU has what [`compress_each`] needs.
 pub(super) fn has_lanes() -> bool {
     #[cfg(target_arch = "x86_64")]
     return is_x86_feature_detected!("avx512f");
@@ -58,14 +58,34 @@ pub(super) fn has_lanes() -> bool {
     false
 }
 
-/// Has each of `states` take the same whole blocks.
-pub(super) fn compress_each(states: &mut [Midstate; LANES], bytes: &[u8]) {
-    #[cfg(target_arch = "x86_64")]
-    if has_lanes() {
-        // SAFETY: the CPU has the one feature that it is compiled for.
-        return unsafe { avx512::compress_each(states, bytes) };
+/// One block's message schedule, with the rounds' constants added.
+pub(super) type Schedule = [u32; 64];
+
+pub(super) fn schedule(block: &[u8; BLOCK_LEN]) -> Schedule {
+    const CONSTANTS: Schedule = roots_of_primes(3);
+    let mut words = [0; 64];
+    for (word, bytes) in words.iter_mut().zip(block.as_chunks().0) {
+        *word = u32::from_be_bytes(*bytes);
     }
-    states.iter_mut().for_each(|state| compress(state, bytes));
+    for at in 16..64 {
+        let (early, late) = (words[at - 15], words[at - 2]);
+        let early = early.rotate_right(7) ^ early.rotate_right(18) ^ (early >> 3);
+        let late = late.rotate_right(17) ^ late.rotate_right(19) ^ (late >> 10);
+        words[at] =
+            [words[at - 7], early, late].into_iter().fold(words[at - 16], u32::wrapping_add);
+    }
+    std::array::from_fn(|at| words[at].wrapping_add(CONSTANTS[at]))
+}
+
+/// Has each of `states` take the same blocks. It panics unless the CPU [has lanes](has_lanes).
+#[cfg_attr(not(target_arch = "x86_64"), allow(unused_variables))]
+pub(super) fn compress_each(states: &mut [Midstate; LANES], blocks: &[Schedule]) {
+    assert!(has_lanes());
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: the CPU has the one feature that it is compiled for.
+    unsafe {
+        avx512::compress_each(states, blocks)
+    }
 }
 
 #[cfg(target_arch = "x86_64")]
@@ -77,38 +97,21 @@ mod avx512 {
     use std::array::from_fn;
     use std::mem::transmute;
 
-    use super::{BLOCK_LEN, LANES, Midstate, roots_of_primes};
+    use super::{LANES, Midstate, Schedule};
 
-    const CONSTANTS: [u32; 64] = roots_of_primes(3);
     /// Truth tables of three bits.
     const PARITY: i32 = 0x96;
     const CHOICE: i32 = 0xca;
     const MAJORITY: i32 = 0xe8;
 
-    /// The message schedule, which all lanes share.
-    fn schedule(block: &[u8; BLOCK_LEN]) -> [u32; 64] {
-        let mut words = [0; 64];
-        for (word, bytes) in words.iter_mut().zip(block.as_chunks().0) {
-            *word = u32::from_be_bytes(*bytes);
-        }
-        for at in 16..64 {
-            let (early, late) = (words[at - 15], words[at - 2]);
-            let early = early.rotate_right(7) ^ early.rotate_right(18) ^ (early >> 3);
-            let late = late.rotate_right(17) ^ late.rotate_right(19) ^ (late >> 10);
-            words[at] =
-                [words[at - 7], early, late].into_iter().fold(words[at - 16], u32::wrapping_add);
-        }
-        from_fn(|at| words[at].wrapping_add(CONSTANTS[at]))
-    }
-
     #[target_feature(enable = "avx512f")]
-    pub(super) fn compress_each(states: &mut [Midstate; LANES], bytes: &[u8]) {
+    pub(super) fn compress_each(states: &mut [Midstate; LANES], blocks: &[Schedule]) {
         let words: [[u32; LANES]; 8] = from_fn(|word| from_fn(|lane| states[lane][word]));
         // SAFETY: a vector is sixteen words, and any bits are valid as either.
         let mut state = unsafe { transmute::<[[u32; LANES]; 8], [__m512i; 8]>(words) };
-        for block in bytes.as_chunks().0 {
+        for block in blocks {
             let [mut a, mut b, mut c, mut d, mut e, mut f, mut g, mut h] = state;
-            for word in schedule(block) {
+            for &word in block {
                 let big_e = logic::<PARITY>(ror::<6>(e), ror::<11>(e), ror::<25>(e));
                 let big_a = logic::<PARITY>(ror::<2>(a), ror::<13>(a), ror::<22>(a));
                 let sum = add(add(add(h, splat(word as i32)), logic::<CHOICE>(e, f, g)), big_e);
