@@ -81,7 +81,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         let _ = Record::decode(header, body);
     }
     // The kinds of a link's messages.
-    for kind in 40..=45 {
+    for kind in 40..=47 {
         let _ = Message::decode(kind, bytes);
     }
 });
