@@ -2,6 +2,7 @@
 
 mod agent;
 mod dashboard;
+mod manual;
 mod metrics;
 mod openapi;
 #[allow(dead_code, reason = "the backbone's own tests use the rest")]
