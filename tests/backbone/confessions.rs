@@ -33,7 +33,7 @@ fn confession(liar: &Identity, epoch: Epoch) -> Evidence {
 }
 
 #[test]
-fn a_member_that_confesses_again_and_again_costs_one_file_and_is_banned() {
+fn a_member_that_confesses_again_and_again_costs_one_file_of_each_kind_and_is_banned() {
     let mut network = Network::start(&Layout::new(4, 0));
     let liar = network.mint();
     let (honest, mut its_own, mut of_others) = (network.founders_but(liar), Vec::new(), Vec::new());
@@ -75,8 +75,11 @@ fn a_member_that_confesses_again_and_again_costs_one_file_and_is_banned() {
     for folder in folders {
         let files: Vec<_> =
             fs::read_dir(folder).unwrap().map(|file| file.unwrap().path()).collect();
-        let [file] = &files[..] else { panic!("{files:?}") };
-        let kept = Evidence::from_json(&fs::read_to_string(file).unwrap()).unwrap().unwrap();
-        assert!(its_own.contains(&kept.accused().epoch), "{:?}", kept.accused());
+        // A confession for the first epoch is also a second history, which a node may notice.
+        assert!((1..=2).contains(&files.len()), "{files:?}");
+        for file in files {
+            let kept = Evidence::from_json(&fs::read_to_string(file).unwrap()).unwrap().unwrap();
+            assert!(its_own.contains(&kept.accused().epoch), "{:?}", kept.accused());
+        }
     }
 }
