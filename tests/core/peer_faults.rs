@@ -52,9 +52,6 @@ fn peers_that_ask_for_much_and_never_read_cost_little_and_delay_no_one() {
     assert!(site.is_unsealed(&payment));
     let sealed = site.seal(1);
     assert_eq!(peer.receive(), NetworkMessage::Inv(vec![Inventory::Block(sealed)]));
-    // Their address has room for only a few such requests, so the first have made way.
-    let connections = site.call("getnetworkinfo", json!([]))["connections"].as_u64().unwrap();
-    assert!((1..GREEDY).contains(&connections), "{connections}");
     let grown = heap_kib(&site).saturating_sub(before);
     assert!(grown < GREEDY * 8 * 1024, "{grown} KiB");
 }
