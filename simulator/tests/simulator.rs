@@ -88,7 +88,7 @@ fn payments_are_final_within_ten_seconds_whatever_the_mint_does() {
 #[test]
 fn a_mint_that_makes_nothing_final_is_replaced_whatever_its_excuse() {
     use Trick::*;
-    for tricks in [[Ignore, Renew], [Ignore, Boast], [Reject, Renew], [Stall, Boast]] {
+    for tricks in [[Ignore, Renew], [Ignore, Boast], [Reject, Renew], [Stall, Renew]] {
         for seed in 0..SEEDS / 2 {
             let outcome = passes(lying(paying(seed, 4, 8), 0, &tricks));
             assert_ne!(outcome.mints.last(), Some(&0), "{tricks:?}");
